@@ -1,0 +1,40 @@
+//! The `gleaner-agent` command line.
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use crate::driver::trim::helper;
+use crate::{run, sweep};
+
+/// Gleaner's node agent: evicts caches and drives SSD garbage collection.
+#[derive(Debug, Parser)]
+#[command(name = "gleaner-agent", version)]
+pub struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Debug, Subcommand)]
+enum Command {
+    /// Run the node agent
+    Run(Box<run::Options>),
+    /// Apply a policy's shards to this machine until done, with no cluster
+    Sweep(sweep::Options),
+    /// Trim filesystems for an agent that has no CAP_SYS_ADMIN itself
+    TrimHelper(helper::Options),
+}
+
+impl Cli {
+    pub fn run(self) -> anyhow::Result<ExitCode> {
+        let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?;
+        let result = match self.command {
+            Command::Run(options) => runtime.block_on(run::run(*options)).map(|()| ExitCode::SUCCESS),
+            Command::Sweep(options) => sweep::run(&options, runtime.handle()),
+            Command::TrimHelper(options) => runtime.block_on(helper::serve(options)).map(|()| ExitCode::SUCCESS),
+        };
+        // A thread that is stuck on a dead disk must not hold up the exit.
+        runtime.shutdown_background();
+        result
+    }
+}

@@ -1,0 +1,196 @@
+//! Drivers. Each answers two calls, `survey` and `step`, both bounded in time.
+//! Leases, pacing, dry run, metrics and status are the runner's business.
+
+pub mod directory;
+pub mod hook;
+mod interval;
+pub mod trim;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use gleaner_crds::Bytes;
+use gleaner_crds::conditions::Note;
+use gleaner_crds::shard::{CacheShardStatus, Care, JobSize, NextJob, TrimProgress};
+use tokio::runtime::Handle;
+
+use crate::config::Config;
+use crate::host::space::Usage;
+use crate::host::{Host, Site};
+use interval::Interval;
+
+/// How long one token's job may go on, if its work can be cut.
+pub const JOB_TIME: Duration = Duration::from_secs(10);
+
+pub trait Driver {
+    /// Looks at the shard for a bounded time, and says whether the survey is now complete.
+    fn survey(&mut self, permit: &Permit<'_>) -> Result<bool, Note>;
+
+    /// A glance that costs next to nothing: has enough changed that the last survey should not be acted on?
+    fn outdated(&mut self) -> Result<bool, Note>;
+
+    /// How things stand after the last survey and any steps since.
+    fn report(&self) -> Report;
+
+    /// Does a bounded piece of the work that the report promises.
+    fn step(&mut self, permit: &Permit<'_>) -> Result<Step, Note>;
+
+    /// Ends the job. When it returns, nothing of the job is running any more.
+    fn halt(&mut self, _grace: Duration) {}
+
+    /// Someone asked for a run now, so intervals do not apply to the next survey.
+    fn hurry(&mut self) {}
+
+    /// Gives `tell` every entry and what would become of it, and changes nothing.
+    fn explain(&mut self, _tell: &(dyn Fn(directory::Explained<'_>) + Sync)) {}
+}
+
+/// Leave to work, for one call.
+pub struct Permit<'a> {
+    pub until: Instant,
+    pub threads: usize,
+    /// The job's time is up: finish what is under way, and start nothing new.
+    pub closing: bool,
+    /// Asked before each change to the disk. It turns false when the lease ends.
+    pub valid: &'a (dyn Fn() -> bool + Sync),
+}
+
+impl Permit<'_> {
+    pub fn lasts(&self) -> bool {
+        Instant::now() < self.until && (self.valid)()
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Report {
+    pub used: Bytes,
+    pub protected: Bytes,
+    pub reclaimable: Bytes,
+    pub unrecognized: Bytes,
+    pub next_job: Option<NextJob>,
+    /// The filesystem is above `emergencyPercent`.
+    pub emergency: bool,
+    /// The last survey was partial or its plan fell short, so another should follow at once.
+    pub unfinished: bool,
+    pub usage: Option<Usage>,
+    pub guarantee: Option<String>,
+    pub trim: Option<TrimProgress>,
+    pub warnings: Vec<Note>,
+    /// How many files the survey under way, or else the last one, has looked at.
+    pub looked_at: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Step {
+    pub progress: Progress,
+    pub tally: Tally,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Progress {
+    /// There is more, and the job may pause or end here.
+    More,
+    /// The job may pause here, but ending it would waste work.
+    Midway,
+    /// Something outside the agent is at work, and cannot be paused.
+    Running,
+    Done,
+    /// The cache's owner holds its lock.
+    Locked,
+}
+
+/// What steps have done.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Tally {
+    pub freed: u64,
+    pub removed: u64,
+    /// Entries that could not be removed.
+    pub failed: u64,
+    /// Entries found, after their removal, to have been protected. It stays at zero.
+    pub tripped: u64,
+}
+
+impl std::ops::AddAssign for Tally {
+    fn add_assign(&mut self, other: Self) {
+        self.freed += other.freed;
+        self.removed += other.removed;
+        self.failed += other.failed;
+        self.tripped += other.tripped;
+    }
+}
+
+/// The first job of work that can be cut anywhere.
+fn first_job(bytes: u64, work: Duration) -> NextJob {
+    let part = JOB_TIME.div_duration_f64(work.max(JOB_TIME));
+    NextJob {
+        free_bytes: Bytes((bytes as f64 * part) as u64).to_api(),
+        work_milliseconds: work.min(JOB_TIME).as_millis() as i64,
+        size: match work {
+            _ if work < JOB_TIME / 10 => JobSize::Light,
+            _ if work < JOB_TIME * 3 => JobSize::Medium,
+            _ => JobSize::Heavy,
+        },
+        divisible: true,
+        cost_percent: 100,
+    }
+}
+
+/// What drivers are made from, apart from their shard.
+pub struct Workshop {
+    pub host: Arc<Host>,
+    pub config: Config,
+    pub trim_socket: Option<PathBuf>,
+    pub runtime: Handle,
+    /// How much memory one directory's list of victims may take.
+    pub shortlist_bytes: usize,
+}
+
+/// The shard that a driver is for.
+pub struct Order<'a> {
+    pub name: &'a str,
+    pub care: &'a Care,
+    /// Whether its steps will ever be called.
+    pub acts: bool,
+    /// Whether it will be asked to `explain`, so that its survey should be exact whatever the cost.
+    pub explains: bool,
+    /// Its stored status, for work that resumes.
+    pub previous: Option<&'a CacheShardStatus>,
+}
+
+impl Workshop {
+    pub fn open(&self, order: &Order<'_>) -> Result<(Box<dyn Driver>, Option<Site>), Note> {
+        let opened = self.build(order);
+        if opened.is_err() || order.care.directory.is_none() {
+            self.host.tenancies.release(order.name);
+        }
+        opened
+    }
+
+    fn build(&self, order: &Order<'_>) -> Result<(Box<dyn Driver>, Option<Site>), Note> {
+        let site = self.host.site(order.care)?;
+        let driver: Box<dyn Driver> = match (order.care, site.clone()) {
+            (Care { directory: Some(spec), .. }, Some(site)) => {
+                let driver =
+                    directory::Directory::new(spec, order, site.clone(), self.host.clone(), self.shortlist_bytes)?;
+                self.host.tenancies.take(order.name, &site.root, &site.mount)?;
+                Box::new(driver)
+            }
+            (Care { trim: Some(spec), .. }, Some(site)) => {
+                Box::new(trim::Trim::new(*spec, order, site, self.trim_socket.clone())?)
+            }
+            (Care { hook: Some(spec), .. }, _) => {
+                Box::new(hook::Hook::new(spec, order, &self.config, self.runtime.clone())?)
+            }
+            _ => return Err(Note::new("UnknownDriver", "this agent has no driver for the shard: upgrade it")),
+        };
+        Ok((driver, site))
+    }
+}
+
+/// The driver's name, for metrics and reports.
+pub fn name(care: &Care) -> &'static str {
+    let drivers =
+        [(care.directory.is_some(), "directory"), (care.trim.is_some(), "trim"), (care.hook.is_some(), "hook")];
+    drivers.into_iter().find_map(|(set, name)| set.then_some(name)).unwrap_or("unknown")
+}

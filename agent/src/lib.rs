@@ -1,0 +1,11 @@
+//! Gleaner's node agent.
+//!
+//! This library exists for the `gleaner-agent` binary and its tests, and is not a public interface.
+#![doc(hidden)]
+
+pub mod cli;
+pub mod config;
+pub mod driver;
+pub mod host;
+mod run;
+mod sweep;

@@ -1,0 +1,57 @@
+//! The one job that an agent may run without a token, so that a dead controller does not fill disks.
+
+use std::sync::{Mutex, MutexGuard};
+use std::time::{Duration, Instant};
+
+use gleaner_crds::conditions::{STALLED, holding};
+use gleaner_crds::policy::INVALID_QUERY;
+use gleaner_crds::{CacheShard, GcPolicy};
+use gleaner_daemon::cluster::call_within;
+use kube::Api;
+
+use super::Node;
+
+const ASK_WITHIN: Duration = Duration::from_secs(3);
+const ASK_AGAIN: Duration = Duration::from_secs(10);
+
+#[derive(Default)]
+pub struct Emergency(Mutex<()>);
+
+impl Emergency {
+    /// The node's one emergency slot, if it is free.
+    pub fn slot(&self) -> Option<MutexGuard<'_, ()>> {
+        self.0.try_lock().ok()
+    }
+}
+
+/// What a shard's policy last said about acting.
+#[derive(Default)]
+pub struct Consent {
+    refused: Option<Instant>,
+}
+
+impl Consent {
+    /// With no controller, a policy's suspension never reaches its shards, so the policy itself is read.
+    /// If the API server is away too, the last answer stands, or else the shard's own spec.
+    pub fn given(&mut self, node: &Node, shard: &CacheShard) -> bool {
+        if !shard.spec.acts() || self.refused.is_some_and(|at| at.elapsed() < ASK_AGAIN) {
+            return false;
+        }
+        let Some(name) = &shard.spec.policy else { return true };
+        let api: Api<GcPolicy> = Api::all(node.client.clone());
+        let agrees = match node.workshop.runtime.block_on(call_within(ASK_WITHIN, api.get_opt(name))) {
+            Ok(policy) => policy.is_some_and(|policy| agrees(&policy, shard)),
+            Err(_) => self.refused.is_none(),
+        };
+        self.refused = (!agrees).then(Instant::now);
+        agrees
+    }
+}
+
+fn agrees(policy: &GcPolicy, shard: &CacheShard) -> bool {
+    let stalled = policy.status.as_ref().and_then(|status| holding(&status.conditions, STALLED));
+    let stamped = shard.metadata.owner_references.iter().flatten().any(|owner| owner.kind == "GcPolicy");
+    // An edit that the shard has not been told of may be the one that pins something.
+    let current = !stamped || policy.spec.shards.iter().any(|template| template.care == shard.spec.care);
+    policy.spec.acts() && current && stalled.is_none_or(|condition| condition.reason != INVALID_QUERY)
+}

@@ -1,0 +1,60 @@
+//! How a worker hears of its shard's changes, and of its end.
+
+use std::sync::{Arc, Mutex, OnceLock};
+use std::thread::Thread;
+
+use gleaner_crds::CacheShard;
+use tokio::sync::Notify;
+
+use crate::host::lock;
+
+pub struct Inbox {
+    uid: Option<String>,
+    /// `None` once the worker is to stop.
+    shard: Mutex<Option<Arc<CacheShard>>>,
+    pub(super) thread: OnceLock<Thread>,
+    pub(super) done: Notify,
+}
+
+impl Inbox {
+    pub(super) fn new(shard: Arc<CacheShard>) -> Self {
+        Self {
+            uid: shard.metadata.uid.clone(),
+            shard: Mutex::new(Some(shard)),
+            thread: OnceLock::new(),
+            done: Notify::new(),
+        }
+    }
+
+    /// False for a new object of the same name.
+    pub fn is_for(&self, shard: &CacheShard) -> bool {
+        self.uid == shard.metadata.uid
+    }
+
+    pub fn put(&self, shard: CacheShard) {
+        self.set(Some(Arc::new(shard)));
+    }
+
+    pub fn close(&self) {
+        self.set(None);
+    }
+
+    /// Waits for the worker to end, after `close`.
+    pub async fn ended(&self) {
+        self.done.notified().await;
+    }
+
+    fn set(&self, shard: Option<Arc<CacheShard>>) {
+        *lock(&self.shard) = shard;
+        self.thread.get().into_iter().for_each(Thread::unpark);
+    }
+
+    pub(super) fn latest(&self) -> Option<Arc<CacheShard>> {
+        lock(&self.shard).clone()
+    }
+
+    /// Whether the shard still exists with this spec.
+    pub(super) fn is_at(&self, generation: Option<i64>) -> bool {
+        lock(&self.shard).as_ref().is_some_and(|shard| shard.metadata.generation == generation)
+    }
+}

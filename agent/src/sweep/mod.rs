@@ -1,0 +1,253 @@
+//! `gleaner-agent sweep`: the same drivers, run flat out on this machine, with no cluster.
+
+mod listing;
+mod summary;
+
+use std::io::IsTerminal;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, bail};
+use gleaner_crds::Bytes;
+use gleaner_crds::conditions::Note;
+use gleaner_crds::manifest::{self, Content};
+use gleaner_crds::policy::Mode;
+use gleaner_crds::shard::Care;
+use gleaner_daemon::output::OutputOptions;
+use gleaner_daemon::process;
+use indicatif::{ProgressBar, ProgressStyle};
+use kube::ResourceExt;
+use tokio::runtime::Handle;
+
+use crate::config::Config;
+use crate::driver::{Driver, Order, Permit, Progress, Workshop};
+use crate::host::{Host, HostOptions};
+use summary::{DRY_RUN, Summary};
+
+const SHORTLIST_BYTES: usize = 32 << 20;
+const STEP: Duration = Duration::from_millis(200);
+/// How long to wait for a cache's owner to let go of its lock.
+const LOCK_WAIT: Duration = Duration::from_secs(10);
+/// A cache that is written as fast as it is swept would otherwise never be done.
+const MAX_ROUNDS: usize = 20;
+
+#[derive(clap::Args, Debug)]
+pub struct Options {
+    /// A manifest with GcPolicies or CacheShards, or - for standard input
+    #[arg(short = 'f', long = "filename", value_name = "FILE")]
+    file: PathBuf,
+    /// Show what would go and what would stay, and why, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// In a dry run, give only the totals and not a line for each entry
+    #[arg(long)]
+    summary: bool,
+    /// Threads for each directory [default: two for each core, at most 8]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=64))]
+    threads: Option<u8>,
+    /// Read shard paths below this directory
+    #[arg(long, value_name = "DIR", default_value = "/")]
+    host_root: PathBuf,
+    /// File that defines the hooks that policies may name
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    #[command(flatten)]
+    output: OutputOptions,
+}
+
+/// One shard of the manifest.
+struct Target {
+    name: String,
+    care: Care,
+    /// Why it is only looked at, if so.
+    held: Option<&'static str>,
+}
+
+struct Shard {
+    driver: Option<Box<dyn Driver>>,
+    summary: Summary,
+}
+
+struct Sweep {
+    threads: usize,
+    stopped: Arc<AtomicBool>,
+    progress: ProgressBar,
+}
+
+pub fn run(options: &Options, runtime: &Handle) -> anyhow::Result<ExitCode> {
+    let targets = read(options).with_context(|| options.file.display().to_string())?;
+    let workshop = Workshop {
+        // Whoever runs this could remove the same files by hand.
+        host: Arc::new(Host::new(HostOptions { allowed: vec!["/".into()], host_root: options.host_root.clone() })),
+        config: Config::load(options.config.as_deref())?,
+        trim_socket: None,
+        runtime: runtime.clone(),
+        shortlist_bytes: SHORTLIST_BYTES
+            / targets.iter().filter(|target| target.care.directory.is_some()).count().max(1),
+    };
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let sweep = Sweep {
+        threads: options.threads.map_or((2 * cores).min(8), usize::from),
+        stopped: stop_flag(runtime)?,
+        progress: if std::io::stderr().is_terminal() { ProgressBar::new_spinner() } else { ProgressBar::hidden() },
+    };
+    sweep.progress.set_style(ProgressStyle::with_template("{spinner} {elapsed} {wide_msg}")?);
+
+    let mut shards: Vec<Shard> = targets.iter().map(|target| open(&workshop, target)).collect();
+    // Nobody is there to read a status, so a manifest that contradicts itself removes nothing at all.
+    if let Some(fault) =
+        shards.iter().filter_map(|shard| shard.summary.fault()).find(|fault| fault.reason == "PathOverlap")
+    {
+        bail!("{}", fault.message);
+    }
+    sweep.all(&mut shards);
+    sweep.progress.finish_and_clear();
+    listing::print(&mut shards, options)?;
+    if sweep.stopped.load(Ordering::Relaxed) {
+        bail!("interrupted: run it again to finish");
+    }
+    Ok(if shards.iter().all(|shard| shard.summary.succeeded()) { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+/// Nothing is swept unless the whole manifest is valid.
+fn read(options: &Options) -> anyhow::Result<Vec<Target>> {
+    let held = |suspend, observe, dry_run| {
+        let reasons =
+            [(options.dry_run, DRY_RUN), (suspend, "suspended"), (observe, "mode Observe"), (dry_run, DRY_RUN)];
+        reasons.into_iter().find_map(|(applies, reason)| bool::then_some(applies, reason))
+    };
+    let mut targets: Vec<Target> = Vec::new();
+    for document in manifest::read(&options.file)? {
+        match document.content {
+            Content::Policy(policy) => targets.extend(policy.spec.shards.iter().map(|shard| Target {
+                name: format!("{}/{}", policy.name_any(), shard.name.0),
+                care: shard.care.clone(),
+                held: held(policy.spec.suspend, policy.spec.scheduling.mode == Mode::Observe, policy.spec.dry_run),
+            })),
+            Content::Shard(shard) => {
+                let held = held(shard.spec.suspend, shard.spec.observe, shard.spec.dry_run);
+                targets.push(Target { name: shard.name_any(), care: shard.spec.care, held });
+            }
+            Content::Invalid(problems) => {
+                bail!(
+                    "{} is invalid:{}",
+                    document.title,
+                    problems.iter().map(|problem| format!("\n  {problem}")).collect::<String>()
+                )
+            }
+            Content::Foreign => {}
+        }
+    }
+    if targets.is_empty() {
+        bail!("holds no GcPolicy or CacheShard");
+    }
+    if let Some(twice) =
+        targets.iter().find(|target| targets.iter().filter(|other| other.name == target.name).count() > 1)
+    {
+        bail!("{} is defined twice: rename or remove one", twice.name);
+    }
+    // A trim comes after whatever frees space.
+    targets.sort_by_key(|target| target.care.trim.is_some());
+    Ok(targets)
+}
+
+fn open(workshop: &Workshop, target: &Target) -> Shard {
+    let acts = target.held.is_none();
+    let mut summary = Summary::new(&target.name, &target.care, target.held);
+    let opened =
+        workshop.open(&Order { name: &target.name, care: &target.care, acts, explains: !acts, previous: None });
+    Shard { driver: opened.map_err(|fault| summary.fail(fault)).ok().map(|(driver, _)| driver), summary }
+}
+
+fn stop_flag(runtime: &Handle) -> std::io::Result<Arc<AtomicBool>> {
+    let _entered = runtime.enter();
+    let (stop, flag) = (process::stop_requested()?, Arc::new(AtomicBool::new(false)));
+    let raised = flag.clone();
+    runtime.spawn(async move {
+        stop.await;
+        raised.store(true, Ordering::Relaxed);
+    });
+    Ok(flag)
+}
+
+impl Sweep {
+    fn going(&self) -> bool {
+        !self.stopped.load(Ordering::Relaxed)
+    }
+
+    fn all(&self, shards: &mut [Shard]) {
+        // Shards that share a filesystem split its need, so each must be known before any is acted on.
+        self.each(shards, |driver, summary| self.survey(driver, summary));
+        if shards.len() > 1 {
+            self.each(shards, |driver, summary| if driver.outdated()? { self.survey(driver, summary) } else { Ok(()) });
+        }
+        self.each(shards, |driver, summary| self.finish(driver, summary));
+    }
+
+    fn each(&self, shards: &mut [Shard], act: impl Fn(&mut dyn Driver, &mut Summary) -> Result<(), Note>) {
+        for shard in shards {
+            if let Some(Err(fault)) = shard.driver.as_mut().map(|driver| act(&mut **driver, &mut shard.summary)) {
+                shard.summary.fail(fault);
+                shard.driver = None;
+            }
+        }
+    }
+
+    fn permit<'a>(&self, valid: &'a (dyn Fn() -> bool + Sync)) -> Permit<'a> {
+        Permit { until: Instant::now() + STEP, threads: self.threads, closing: false, valid }
+    }
+
+    fn survey(&self, driver: &mut dyn Driver, summary: &mut Summary) -> Result<(), Note> {
+        while self.going() && !driver.survey(&self.permit(&|| true))? {
+            self.progress.set_message(format!("{}: looked at {} files", summary.name, driver.report().looked_at));
+        }
+        summary.update(&driver.report());
+        Ok(())
+    }
+
+    fn finish(&self, driver: &mut dyn Driver, summary: &mut Summary) -> Result<(), Note> {
+        // Only for its look at the filesystem, which shows a trim what the other shards have freed.
+        driver.outdated()?;
+        for _ in 0..MAX_ROUNDS {
+            summary.update(&driver.report());
+            if summary.is_held() || !self.going() || driver.report().next_job.is_none() {
+                break;
+            }
+            let result = self.work(driver, summary);
+            driver.halt(Duration::from_secs(5));
+            summary.update(&driver.report());
+            result?;
+            if !driver.report().unfinished {
+                break;
+            }
+            self.survey(driver, summary)?;
+        }
+        Ok(())
+    }
+
+    fn work(&self, driver: &mut dyn Driver, summary: &mut Summary) -> Result<(), Note> {
+        let stopped = &self.stopped;
+        let mut unlocked = Instant::now();
+        while self.going() {
+            let step = driver.step(&self.permit(&|| !stopped.load(Ordering::Relaxed)))?;
+            summary.add(step.tally);
+            match step.progress {
+                Progress::Done => break,
+                Progress::Locked if unlocked.elapsed() > LOCK_WAIT => {
+                    return Err(Note::new(
+                        "Locked",
+                        "the cache's owner holds its lock: try again when it has finished",
+                    ));
+                }
+                Progress::Locked => std::thread::sleep(STEP),
+                _ => unlocked = Instant::now(),
+            }
+            let (freed, left) = (Bytes(summary.reclaimed_bytes), driver.report().reclaimable);
+            self.progress.set_message(format!("{}: reclaimed {freed}, {left} to go", summary.name));
+        }
+        Ok(())
+    }
+}

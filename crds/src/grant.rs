@@ -1,0 +1,107 @@
+//! The grant: the tokens that one node holds, carried by its Lease.
+//!
+//! A token is good for one job on one shard. The controller writes it as
+//! `Offered`; the agent claims it in the shard's status; the controller confirms
+//! it to that one agent process; and the agent returns it, again in the status.
+//! `docs/architecture.md` explains why this keeps the budget without comparing clocks.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use jiff::Timestamp;
+use k8s_openapi::api::coordination::v1::{Lease, LeaseSpec};
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::{MicroTime, ObjectMeta};
+use serde::{Deserialize, Serialize};
+
+use crate::names;
+
+/// The annotation that holds the grant. Its value is the format's version, a space, and JSON.
+pub const ANNOTATION: &str = "gleaner.dev/grant";
+/// The label on every Lease that carries a grant.
+pub const LABEL: &str = "gleaner.dev/grant";
+const VERSION: &str = "v1";
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Grant {
+    /// Differs after every write, so that a reader can tell a renewal from a reread.
+    pub epoch: i64,
+    /// By the name of the CacheShard.
+    pub shards: BTreeMap<String, Token>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Token {
+    /// Never used twice.
+    pub id: i64,
+    /// How much of the budgets the job takes: two for a heavy one.
+    pub tokens: u32,
+    /// The policy whose `fleetTokens` it counts against; empty for a shard with no policy.
+    pub policy: String,
+    /// The generation of the CacheShard that the job was planned for.
+    pub generation: i64,
+    #[serde(flatten)]
+    pub stage: Stage,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(tag = "stage")]
+pub enum Stage {
+    /// No job may start yet, so the controller can take it back at once.
+    Offered,
+    /// The named agent process may work for as long as it sees fresh renewals.
+    Confirmed { agent: String },
+    /// The job must stop. The token still counts until it is returned or has surely expired.
+    Revoked { agent: String },
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum GrantError {
+    #[error("the Lease has no {ANNOTATION} annotation")]
+    Missing,
+    #[error("the grant has format {0:?}, and this program reads {VERSION}: upgrade it")]
+    Version(String),
+    #[error("the grant is damaged: {0}")]
+    Damaged(#[from] serde_json::Error),
+}
+
+impl Grant {
+    pub fn from_lease(lease: &Lease) -> Result<Self, GrantError> {
+        let text = lease.metadata.annotations.as_ref().and_then(|all| all.get(ANNOTATION));
+        match text.and_then(|text| text.split_once(' ')).ok_or(GrantError::Missing)? {
+            (VERSION, json) => Ok(serde_json::from_str(json)?),
+            (version, _) => Err(GrantError::Version(version.into())),
+        }
+    }
+
+    /// `now` goes into `renewTime` for people to read. No program compares it with a clock.
+    pub fn to_lease(&self, node: &str, duration: Duration, now: Timestamp) -> Lease {
+        let json = serde_json::to_string(self).expect("a map with string keys");
+        Lease {
+            metadata: ObjectMeta {
+                name: Some(names::lease(node)),
+                labels: Some([(LABEL.into(), VERSION.into())].into()),
+                annotations: Some([(ANNOTATION.into(), format!("{VERSION} {json}"))].into()),
+                ..ObjectMeta::default()
+            },
+            spec: Some(LeaseSpec {
+                holder_identity: Some(node.into()),
+                lease_duration_seconds: Some(i32::try_from(duration.as_secs()).unwrap_or(i32::MAX)),
+                renew_time: Some(MicroTime(now)),
+                ..LeaseSpec::default()
+            }),
+        }
+    }
+}
+
+/// How long one renewal of `lease` lasts.
+pub fn duration(lease: &Lease) -> Duration {
+    let seconds = lease.spec.as_ref().and_then(|spec| spec.lease_duration_seconds);
+    Duration::from_secs(seconds.and_then(|seconds| u64::try_from(seconds).ok()).unwrap_or(0))
+}
+
+/// Who holds `lease`: for a grant, the node.
+pub fn holder(lease: &Lease) -> Option<&str> {
+    lease.spec.as_ref()?.holder_identity.as_deref().filter(|holder| !holder.is_empty())
+}

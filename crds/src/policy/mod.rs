@@ -1,0 +1,95 @@
+//! GcPolicy: which nodes, which shards, and how their work is scheduled.
+
+mod scheduling;
+mod selector;
+mod signals;
+mod status;
+
+use kube::CustomResource;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+pub use scheduling::{Cordoned, Day, Forecast, Mode, NodeTokens, Scheduling, Spread, Tuner, Weights, Window};
+pub use selector::{NodeSelector, Operator, Requirement};
+pub use signals::Signals;
+pub use status::{GcPolicyStatus, INVALID_QUERY, Ranked, SignalSource, Skip};
+
+use crate::shard::Care;
+
+/// Selects nodes, lists the shards to look after on each, and says how their work is scheduled.
+#[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[kube(
+    group = "gleaner.dev",
+    version = "v1alpha1",
+    kind = "GcPolicy",
+    plural = "gcpolicies",
+    shortname = "gcpol",
+    category = "gleaner",
+    status = "GcPolicyStatus",
+    derive = "PartialEq",
+    doc = "A GcPolicy reclaims storage on the nodes that it selects, a few at a time.",
+    validation = Rule::new("size(self.metadata.name) <= 63").message("metadata.name is used as a label: keep it to 63 characters"),
+    printcolumn(name = "Mode", type_ = "string", json_path = ".spec.scheduling.mode"),
+    printcolumn(name = "Nodes", type_ = "integer", json_path = ".status.nodes"),
+    printcolumn(name = "Jobs", type_ = "integer", json_path = ".status.activeJobs"),
+    printcolumn(name = "Reclaimable", type_ = "string", json_path = ".status.display.reclaimable"),
+    printcolumn(name = "Reclaimed", type_ = "string", json_path = ".status.display.reclaimed"),
+    printcolumn(name = "Signals", type_ = "string", json_path = ".status.signalSource"),
+    printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].status"),
+    printcolumn(name = "Reason", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].reason"),
+    printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"),
+    printcolumn(name = "Status", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].message")
+)]
+#[serde(rename_all = "camelCase")]
+pub struct GcPolicySpec {
+    /// The nodes to look after. `{}` selects every node.
+    pub node_selector: NodeSelector,
+    /// Stops all jobs, emergency ones too. Surveys go on.
+    #[serde(default)]
+    pub suspend: bool,
+    /// Schedules and reports as usual, but changes nothing on any disk.
+    #[serde(default)]
+    pub dry_run: bool,
+    /// How tokens are shared out.
+    #[serde(default)]
+    pub scheduling: Scheduling,
+    /// The PromQL that says how busy each node is. The defaults read node_exporter and the agent.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub signals: Option<Signals>,
+    /// What to look after on each node.
+    #[schemars(
+        length(min = 1, max = 16),
+        extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["name"]),
+        extend("x-kubernetes-validations" = [{
+            "rule": "self.all(a, self.all(b, a.name == b.name || !has(a.path) || !has(b.path) || has(a.trim) \
+                     || has(b.trim) || has(a.hook) || has(b.hook) || \
+                     !(a.path + '/').startsWith(b.path.endsWith('/') ? b.path : b.path + '/')))",
+            "message": "two shards have the same path, or one lies inside the other: give each its own directory",
+        }])
+    )]
+    pub shards: Vec<ShardTemplate>,
+}
+
+/// One thing to look after on every selected node.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct ShardTemplate {
+    /// Unique within the policy.
+    pub name: ShortName,
+    #[serde(flatten)]
+    pub care: Care,
+}
+
+/// A name that can serve as a label value.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
+#[schemars(extend("maxLength" = 63, "x-kubernetes-validations" = [{
+    "rule": "self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?$')",
+    "message": "use lower-case letters, digits and '-', and start and end with a letter or digit",
+}]))]
+pub struct ShortName(pub String);
+
+impl GcPolicySpec {
+    /// Whether jobs may change anything.
+    pub fn acts(&self) -> bool {
+        !self.suspend && !self.dry_run && self.scheduling.mode != Mode::Observe
+    }
+}

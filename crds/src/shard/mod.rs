@@ -1,0 +1,92 @@
+//! CacheShard: one thing to look after on one node.
+
+mod care;
+mod eviction;
+mod pins;
+mod status;
+
+use kube::CustomResource;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::names;
+pub use care::{Care, Directory, Hook, HostPath, HotWhen, Layout, Trim};
+pub use eviction::Eviction;
+pub use pins::Pins;
+pub use status::{CacheShardStatus, Claim, Display, Filesystem, JobSize, NextJob, Outcome, TrimProgress};
+
+/// Pressure is scaled so that a disk is hot from here up.
+pub const HOT_PERCENT: f64 = 80.0;
+/// Below this, pressure takes no token away.
+pub const WARM_PERCENT: f64 = 50.0;
+
+/// One thing to look after on one node.
+#[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[kube(
+    group = "gleaner.dev",
+    version = "v1alpha1",
+    kind = "CacheShard",
+    shortname = "shard",
+    shortname = "shards",
+    category = "gleaner",
+    status = "CacheShardStatus",
+    derive = "PartialEq",
+    selectable = ".spec.nodeName",
+    selectable = ".spec.policy",
+    doc = "A CacheShard is one thing that Gleaner looks after on one node. A GcPolicy stamps them out.",
+    printcolumn(name = "Node", type_ = "string", json_path = ".spec.nodeName"),
+    printcolumn(name = "Policy", type_ = "string", json_path = ".spec.policy", priority = "1"),
+    printcolumn(name = "Path", type_ = "string", json_path = ".spec.path", priority = "1"),
+    printcolumn(name = "Used", type_ = "string", json_path = ".status.display.used"),
+    printcolumn(name = "Reclaimable", type_ = "string", json_path = ".status.display.reclaimable"),
+    printcolumn(name = "Reclaimed", type_ = "string", json_path = ".status.display.reclaimed"),
+    printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].status"),
+    printcolumn(name = "Reason", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].reason"),
+    printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"),
+    printcolumn(name = "Status", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].message")
+)]
+#[serde(rename_all = "camelCase")]
+pub struct CacheShardSpec {
+    /// The node. It cannot be changed.
+    #[schemars(length(min = 1, max = 253), extend("x-kubernetes-validations" = [{
+        "rule": "self == oldSelf",
+        "message": "nodeName cannot be changed: create a new CacheShard",
+    }]))]
+    pub node_name: String,
+    /// The GcPolicy that schedules it. Shards with none share one budget, with the default scheduling.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 63))]
+    pub policy: Option<String>,
+    /// Stops all jobs, emergency ones too.
+    #[serde(default)]
+    pub suspend: bool,
+    /// Surveys and scores, but runs no job.
+    #[serde(default)]
+    pub observe: bool,
+    /// Takes tokens and reports, but changes nothing.
+    #[serde(default)]
+    pub dry_run: bool,
+    #[serde(flatten)]
+    pub care: Care,
+}
+
+impl CacheShardSpec {
+    /// Whether jobs may change anything.
+    pub fn acts(&self) -> bool {
+        !self.suspend && !self.observe && !self.dry_run
+    }
+}
+
+impl CacheShard {
+    /// The status, if it describes the present spec.
+    pub fn current_status(&self) -> Option<&CacheShardStatus> {
+        self.status.as_ref().filter(|status| Some(status.observed_generation) == self.metadata.generation)
+    }
+
+    /// A text that changes whenever a run is asked for, of this shard or of its policy.
+    pub fn run_request(&self) -> Option<String> {
+        let annotations = self.metadata.annotations.as_ref()?;
+        let values = [names::RUN_NOW, names::POLICY_RUN_NOW].into_iter().filter_map(|key| annotations.get(key));
+        values.map(|value| value.chars().take(100).collect::<String>()).reduce(|own, policy| format!("{own} {policy}"))
+    }
+}

@@ -1,0 +1,21 @@
+//! HTTP clients that work in an image with no CA bundle.
+
+use reqwest::{Certificate, ClientBuilder};
+
+/// Selects the TLS implementation. Safe to call more than once.
+#[allow(deprecated, reason = "kube is built on ring, and a second provider would make rustls panic")]
+pub fn install_crypto() {
+    let _already_installed = rustls::crypto::ring::default_provider().install_default();
+}
+
+/// A client that trusts `extra` and whatever roots the system has, which may be none.
+/// It follows no redirect, so that credentials go only where they were meant to.
+pub fn client(extra: Vec<Certificate>) -> ClientBuilder {
+    install_crypto();
+    let system = rustls_native_certs::load_native_certs().certs;
+    let system = system.iter().filter_map(|der| Certificate::from_der(der).ok());
+    reqwest::Client::builder()
+        .tls_certs_only(system.chain(extra))
+        .redirect(reqwest::redirect::Policy::none())
+        .user_agent(concat!("gleaner/", env!("CARGO_PKG_VERSION")))
+}

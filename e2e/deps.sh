@@ -1,0 +1,40 @@
+#!/usr/bin/env bash
+# Installs what the demo, the tests or the benchmarks need and this machine lacks: deps.sh demo|test|lint|bench
+set -euo pipefail
+
+# COMMAND:DEBIAN-PACKAGE
+demo=(cc:build-essential openssl:openssl curl:curl fio:fio mkfs.ext4:e2fsprogs
+  prometheus:prometheus prometheus-node-exporter:prometheus-node-exporter)
+case ${1:-} in
+  demo) needs=("${demo[@]}") ;;
+  lint) needs=(cc:build-essential shellcheck:shellcheck) ;;
+  test) needs=("${demo[@]}" mkfs.xfs:xfsprogs mkfs.btrfs:btrfs-progs ccache:ccache bazel:bazel-bootstrap
+    setpriv:util-linux script:bsdutils python3:python3) ;;
+  bench) needs=("${demo[@]}" systemd-tmpfiles:systemd) ;;
+  *) echo "usage: deps.sh demo|test|lint|bench" >&2; exit 2 ;;
+esac
+
+command -v cargo >/dev/null || { echo "Gleaner is built with Rust 1.95 or later. Install it from https://rustup.rs." >&2; exit 1; }
+
+missing=()
+for need in "${needs[@]}"; do
+  PATH=$PATH:/usr/sbin:/sbin command -v "${need%:*}" >/dev/null || missing+=("${need#*:}")
+done
+if ((${#missing[@]})); then
+  command -v apt-get >/dev/null || { echo "Install these first (the names are Debian's): ${missing[*]}" >&2; exit 1; }
+  echo "Installing ${missing[*]}" >&2
+  as_root=()
+  ((EUID == 0)) || as_root=(sudo)
+  "${as_root[@]}" apt-get update -qq
+  "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends "${missing[@]}" >/dev/null
+fi
+
+if [[ $1 == test ]]; then
+  tools=${XDG_CACHE_HOME:-$HOME/.cache}/gleaner/python-1
+  if [[ ! -e $tools/ready ]]; then
+    echo "Installing huggingface_hub" >&2
+    python3 -m venv "$tools" || { echo "Install python3-venv first." >&2; exit 1; }
+    "$tools/bin/pip" install --quiet --disable-pip-version-check huggingface_hub==2.8.0
+    touch "$tools/ready"
+  fi
+fi

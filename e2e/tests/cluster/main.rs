@@ -1,0 +1,9 @@
+//! The built binaries against a real API server. Each test has a control plane of its own.
+
+mod admission;
+mod disks;
+mod hooks;
+mod leases;
+mod policies;
+mod scheduling;
+mod signals;

@@ -1,0 +1,19 @@
+# The policy that `make demo` runs. Its times are short so that there is something to watch.
+apiVersion: gleaner.dev/v1alpha1
+kind: GcPolicy
+metadata:
+  name: demo
+spec:
+  nodeSelector:
+    matchLabels: {pool: demo}
+  scheduling:
+    mode: Observe # score only; the demo then switches to Targeted
+    rescoreInterval: 5s
+    fleetTokens: 1
+  shards:
+    - name: builds
+      path: /var/cache/builds
+      directory: {}
+      eviction:
+        maxAge: 14d
+        minAge: 1s # the default, 3h, would protect the files that the demo has just made

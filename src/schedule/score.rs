@@ -1,0 +1,74 @@
+//! The score: yield, less pressure, less recent work, plus age.
+
+use std::time::Duration;
+
+use gleaner_crds::policy::Weights;
+use gleaner_crds::shard::NextJob;
+use serde::{Deserialize, Serialize};
+
+/// Yield runs from 1 KiB to 1 TiB a second, as powers of two. On a fixed log
+/// scale, equal steps of score are equal ratios of yield on any fleet, and one
+/// shard's report never moves another's score.
+const YIELD_LOG2: std::ops::Range<f64> = 10.0..40.0;
+/// What every job costs before it does any work: the grant, the claim and the report.
+const OVERHEAD: Duration = Duration::from_secs(1);
+
+/// The four terms, each from 0 to 1.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Terms {
+    #[serde(rename = "yield")]
+    pub yield_: f64,
+    pub pressure: f64,
+    pub recent_gc: f64,
+    pub age: f64,
+}
+
+/// What one term adds to a score.
+pub struct Part {
+    pub name: &'static str,
+    pub term: f64,
+    pub weight: i32,
+    pub points: f64,
+}
+
+impl Terms {
+    /// From 0 to 1.
+    pub fn score(self, weights: Weights) -> f64 {
+        self.parts(weights).iter().map(|part| part.points).sum()
+    }
+
+    /// A penalty counts as credit that is lost, so no score is negative.
+    pub fn parts(self, weights: Weights) -> [Part; 4] {
+        let total = f64::from(weights.yield_ + weights.pressure + weights.recent_gc + weights.age).max(1.0);
+        let part =
+            |name, term, weight, credit: f64| Part { name, term, weight, points: f64::from(weight) * credit / total };
+        [
+            part("yield", self.yield_, weights.yield_, self.yield_),
+            part("pressure", self.pressure, weights.pressure, 1.0 - self.pressure),
+            part("recentGc", self.recent_gc, weights.recent_gc, 1.0 - self.recent_gc),
+            part("age", self.age, weights.age, self.age),
+        ]
+    }
+}
+
+/// Bytes freed per second of work, raised by `boost` where garbage is growing.
+pub fn yield_term(job: &NextJob, boost: f64) -> f64 {
+    let work = job.work_milliseconds.max(0) as f64 / 1000.0 * f64::from(job.cost_percent.max(1)) / 100.0;
+    let rate = job.free_bytes.max(1) as f64 * boost / (OVERHEAD.as_secs_f64() + work);
+    ((rate.log2() - YIELD_LOG2.start) / (YIELD_LOG2.end - YIELD_LOG2.start)).clamp(0.0, 1.0)
+}
+
+/// A job slows as the room on the disk halves and halves again; the term is 1 at an eighth. Unknown is not idle.
+pub fn pressure_term(percent: Option<f64>) -> f64 {
+    percent.map_or(1.0, |percent| (-(1.0 - percent / 100.0).log2() / 3.0).clamp(0.0, 1.0))
+}
+
+/// From the jobs that are running on the node and a fading count of those that ran.
+pub fn recent_gc_term(jobs: f64) -> f64 {
+    jobs / (jobs + 1.0)
+}
+
+pub fn age_term(waited: Duration, max_wait: Duration) -> f64 {
+    if waited >= max_wait { 1.0 } else { waited.div_duration_f64(max_wait) }
+}
