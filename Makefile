@@ -1,5 +1,5 @@
 .DEFAULT_GOAL := help
-.PHONY: help build demo test lint crds cluster-up cluster-down
+.PHONY: help build demo test lint bench crds cluster-up cluster-down
 
 CARGO ?= cargo
 TARGET := $(or $(CARGO_TARGET_DIR),target)
@@ -34,6 +34,12 @@ lint: ## Check formatting and run every linter
 
 crds: build ## Regenerate crds/*.yaml from the Rust types
 	for crd in $(CRDS); do $(GLEANER) crds $$crd >crds/$$crd.yaml; done
+
+bench: ## Run the benchmarks, as root; BENCH="sweep scale" picks some
+	@e2e/deps.sh bench
+	@e2e/cluster/build.sh >/dev/null
+	$(CARGO) build --locked --release
+	$(CARGO) bench --locked --bench bench -- $(BENCH)
 
 cluster-up: ## Start a control plane on loopback, with its kubeconfig in target/cluster
 	@e2e/cluster/ctl.sh up target/cluster

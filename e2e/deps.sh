@@ -10,7 +10,7 @@ case ${1:-} in
   lint) needs=(cc:build-essential shellcheck:shellcheck) ;;
   test) needs=("${demo[@]}" mkfs.xfs:xfsprogs mkfs.btrfs:btrfs-progs ccache:ccache bazel:bazel-bootstrap
     setpriv:util-linux script:bsdutils python3:python3) ;;
-  bench) needs=("${demo[@]}" systemd-tmpfiles:systemd) ;;
+  bench) needs=("${demo[@]}" systemd-tmpfiles:systemd /usr/bin/time:time) ;;
   *) echo "usage: deps.sh demo|test|lint|bench" >&2; exit 2 ;;
 esac
 

@@ -8,3 +8,4 @@ pub mod controller;
 pub mod schedule;
 pub mod scoreboard;
 pub mod signals;
+pub mod simulate;

@@ -172,7 +172,7 @@ mod tests {
             ("- {name: a, run: {command: [x]}, timout: 5m}", "unknown field `timout`"),
             ("- {name: a, run: {http: {url: 'localhost:80'}}}", "must be a whole URL"),
             ("- {name: a, run: {http: {url: 'http://h', headers: {X: \"a\\nb\"}}}}", "on one line"),
-            ("- {name: a, run: {command: [x]}}\n- {name: a, run: {command: [y]}}", "defined twice"),
+            ("- {name: a, run: {command: [x]}}\n- {name: a, run: {command: [z]}}", "defined twice"),
         ] {
             let message = format!("{:#}", Config::parse(&format!("{head}{hooks}")).unwrap_err());
             assert!(message.contains(expected), "{message}");

@@ -102,12 +102,14 @@ impl JsonSchema for Bytes {
     }
 
     fn json_schema(_: &mut SchemaGenerator) -> Schema {
+        // The CEL library behind `gleaner validate` has no `type()`.
+        let is_integer = "string(self) != self";
         let near_miss = "^ *[0-9]+([.][0-9]+)? *[KMGTPkmgtp]";
         json_schema!({
             "x-kubernetes-int-or-string": true,
             "maxLength": 32,
             "x-kubernetes-validations": [{
-                "rule": format!("type(self) == int || self.matches('{SIZE}')"),
+                "rule": format!("{is_integer} || self.matches('{SIZE}')"),
                 "message": "not a size: write a Kubernetes quantity such as 200Gi or 1.5T",
                 "messageExpression": format!(
                     "self.matches('{near_miss}') ? 'not a size: write %s%si'.format(\
@@ -115,7 +117,7 @@ impl JsonSchema for Bytes {
                      'not a size: write a Kubernetes quantity such as 200Gi or 1.5T'"
                 ),
             }, {
-                "rule": "type(self) == int ? self > 0 : !self.matches('^[0.]+([^0-9.].*)?$')",
+                "rule": format!("{is_integer} ? self > 0 : !self.matches('^[0.]+([^0-9.].*)?$')"),
                 "message": "must be above zero: leave the field out for no limit",
             }],
         })

@@ -50,6 +50,25 @@ impl Disk {
         let image = dir.path().join("image");
         File::create(&image).and_then(|file| file.set_len(mib << 20)).expect("an image");
         run(Command::new(format!("mkfs.{}", mkfs[0])).arg("-q").args(&mkfs[1..]).arg(&image));
+        Self::from_image(dir, options, at)
+    }
+
+    /// A second disk with the same contents, and nothing of it in the kernel's inode and name caches.
+    pub fn copy(&self) -> Self {
+        let dir = tempfile::Builder::new().prefix("gleaner-disk-").tempdir().expect("a scratch directory");
+        run(Command::new("fsfreeze").arg("--freeze").arg(self.path()));
+        let copied = Command::new("cp")
+            .arg("--sparse=always")
+            .args([&self.dir, &dir].map(|dir| dir.path().join("image")))
+            .status();
+        run(Command::new("fsfreeze").arg("--unfreeze").arg(self.path()));
+        assert!(copied.is_ok_and(|status| status.success()), "cannot copy the image");
+        rustix::fs::syncfs(File::open(dir.path()).expect("the directory")).expect("a sync");
+        Self::from_image(dir, "relatime", None)
+    }
+
+    fn from_image(dir: TempDir, options: &str, at: Option<&Path>) -> Self {
+        let image = dir.path().join("image");
         let arguments = ["-o", &format!("loop,nodiscard,{options}"), image.to_str().expect("a plain path")];
         Self { mounted: Mounted::new(&arguments, at.unwrap_or(&dir.path().join("mnt"))), dir }
     }

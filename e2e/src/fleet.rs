@@ -140,7 +140,7 @@ impl Fleet {
     /// Every job of the agents that are running, in the order that they started.
     pub fn jobs(&self) -> Vec<Job> {
         let mut all: Vec<Job> = self.agents.iter().flat_map(|(node, agent)| jobs::parse(node, &agent.log())).collect();
-        all.sort_by_key(|job| job.started);
+        all.sort_by(|a, b| a.started.total_cmp(&b.started));
         all
     }
 }

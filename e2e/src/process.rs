@@ -61,6 +61,7 @@ impl Daemon {
             (0..).map(|run| dir.join(format!("{name}-{run}.log"))).find(|path| !path.exists()).expect("a free name");
         let file = File::create(&log).expect("a log file");
         command.stdin(Stdio::null()).stdout(file.try_clone().expect("a log file")).stderr(file).process_group(0);
+        end_with_test(command);
         Self { child: command.spawn().unwrap_or_else(|error| panic!("cannot run {command:?}: {error}")), log }
     }
 
@@ -123,6 +124,13 @@ impl Daemon {
         let fields = stat.rsplit_once(") ").expect("a stat line").1.split(' ');
         fields.skip(11).take(2).map(|ticks| ticks.parse::<f64>().expect("a number")).sum::<f64>() / 100.0
     }
+}
+
+/// In a group of its own, a server would not hear the Ctrl-C that ends the test.
+#[allow(unsafe_code, reason = "std has no safe way to set a child's death signal")]
+fn end_with_test(command: &mut Command) {
+    // SAFETY: the closure makes one system call and allocates nothing, as code between fork and exec must.
+    unsafe { command.pre_exec(|| Ok(rustix::process::set_parent_process_death_signal(Some(Signal::TERM))?)) };
 }
 
 impl Drop for Daemon {

@@ -57,13 +57,22 @@ pub fn target(address: &str, labels: Value) -> Value {
 impl Prometheus {
     /// Starts it, and waits until every target has been scraped twice.
     pub fn start(dir: &Path, targets: &[Value]) -> Self {
-        let prometheus = Self::launch(dir, targets, &["--web.listen-address", "127.0.0.1:0"]);
+        Self::scraping(dir, "1s", targets)
+    }
+
+    pub fn scraping(dir: &Path, every: &str, targets: &[Value]) -> Self {
+        let prometheus = Self::spawn(dir, every, targets, &["--web.listen-address", "127.0.0.1:0"]);
         wait_until("two scrapes", || prometheus.query("sum_over_time(up[1m]) >= 2").len() == targets.len());
         prometheus
     }
 
+    /// Starts it with these arguments, and waits for nothing.
     pub fn launch(dir: &Path, targets: &[Value], arguments: &[&str]) -> Self {
-        let config = json!({"global": {"scrape_interval": "1s"}, "scrape_configs": [{"job_name": "nodes", "static_configs": targets}]});
+        Self::spawn(dir, "1s", targets, arguments)
+    }
+
+    fn spawn(dir: &Path, every: &str, targets: &[Value], arguments: &[&str]) -> Self {
+        let config = json!({"global": {"scrape_interval": every}, "scrape_configs": [{"job_name": "nodes", "static_configs": targets}]});
         fs::write(dir.join("prometheus.yml"), config.to_string()).expect("a config file");
         let mut command = Command::new("prometheus");
         command

@@ -2,6 +2,7 @@
 
 mod explain;
 mod overview;
+mod simulate;
 mod status;
 mod validate;
 
@@ -12,6 +13,7 @@ use clap::{Parser, Subcommand};
 use gleaner_crds::definition;
 
 use crate::controller;
+use crate::simulate::{Recipe, generate};
 
 /// Reclaims storage across a Kubernetes fleet, a few nodes at a time.
 #[derive(Debug, Parser)]
@@ -31,6 +33,10 @@ enum Command {
     Explain(explain::Options),
     /// Check manifests without a cluster, by the API server's rules
     Validate(validate::Options),
+    /// Replay a fleet through the scheduler
+    Simulate(simulate::Options),
+    /// Print a scenario for `simulate`, shaped like your own fleet
+    Scenario(Recipe),
     /// Print the CustomResourceDefinitions
     Crds {
         /// Print only this one
@@ -46,6 +52,8 @@ impl Cli {
             Command::Status(options) => block_on(status::run(options))?,
             Command::Explain(options) => block_on(explain::run(options))?,
             Command::Validate(options) => return validate::run(&options),
+            Command::Simulate(options) => simulate::run(&options)?,
+            Command::Scenario(recipe) => writeln!(io::stdout(), "{}", serde_json::to_string(&generate(&recipe)?)?)?,
             Command::Crds { resource } => {
                 for crd in definition::all() {
                     if resource.as_ref().is_none_or(|plural| crd["spec"]["names"]["plural"] == *plural) {

@@ -85,7 +85,7 @@ impl Fleet {
 
     /// The shards that `policy` schedules or owns.
     pub fn shards_under(&self, policy: &str) -> Vec<Name> {
-        let under = |shard: &CacheShard| scheduler_of(shard) == policy || owner_of(shard) == Some(policy);
+        let under = |shard: &CacheShard| scheduler_of(shard) == policy || shard.owner() == Some(policy);
         self.shards.iter().filter(|(_, shard)| under(shard)).map(|(name, _)| name.clone()).collect()
     }
 
@@ -111,12 +111,4 @@ impl Fleet {
 /// The policy whose budget a shard comes under. Those with none share the policy with the empty name.
 pub fn scheduler_of(shard: &CacheShard) -> &str {
     shard.spec.policy.as_deref().unwrap_or_default()
-}
-
-/// The policy that stamped a shard out. One written by hand has none, and is never changed or removed.
-pub fn owner_of(shard: &CacheShard) -> Option<&str> {
-    let ours = |owner: &&k8s_openapi::apimachinery::pkg::apis::meta::v1::OwnerReference| {
-        owner.kind == "GcPolicy" && owner.api_version.starts_with("gleaner.dev/") && owner.controller == Some(true)
-    };
-    shard.owner_references().iter().find(ours).map(|owner| owner.name.as_str())
 }

@@ -166,7 +166,7 @@ impl Leader<'_> {
             }
             Done::Stamp(name, origin, error) => state.backlog.finished(name, origin, error, now.elapsed),
             Done::Signals(name, asked, result)
-                if state.policies.get(&name).is_some_and(|policy| policy.queries == asked) =>
+                if state.policies.get(&name).is_some_and(|policy| policy.queries.ask_the_same(&asked)) =>
             {
                 let signals = match result {
                     None => Signals::NotConfigured,
@@ -241,7 +241,7 @@ impl Leader<'_> {
     fn stamp(&mut self, now: Now) {
         while let Some((name, origin)) = self.state.backlog.pop(now.elapsed) {
             if let Some(stamp) = self.state.stamp(&name, &origin) {
-                self.state.backlog.started(name.clone(), origin.policy.clone(), &stamp);
+                self.state.backlog.started(name.clone(), &origin, &stamp, now.elapsed);
                 let writer = self.writer.clone();
                 self.calls.spawn(async move {
                     let error = writer.shard(&name, stamp).await.err().map(|error| error.to_string());
@@ -263,7 +263,9 @@ impl Leader<'_> {
                 if let Some(status) = fleet.shard(&holding.shard).and_then(|shard| shard.status.as_ref()) {
                     ledger.observe(node, &holding.shard, status, now.elapsed);
                 }
+                let policy = holding.policy.clone();
                 planner.hold(holding, now);
+                planner.shed(&policy);
             }
         }
         Ok(())

@@ -130,7 +130,7 @@ impl Metrics {
 
     pub fn count_rescore(&self, policy: &str, signals: &Signals) {
         let result = match signals {
-            Signals::Failed(Failure::InvalidQuery(_)) => "InvalidQuery",
+            Signals::Failed(Failure::InvalidQuery(_) | Failure::Unevaluated(_)) => "InvalidQuery",
             Signals::Failed(Failure::Unavailable(_)) => "Unavailable",
             _ => "Ok",
         };

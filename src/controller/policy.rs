@@ -27,7 +27,11 @@ pub enum Signals {
 pub struct Policy {
     pub object: GcPolicy,
     rules: Result<Rules, Note>,
+    /// Only its metadata is real, so its shards are left as they are.
+    pub unreadable: bool,
     pub queries: Queries,
+    /// Whether these queries have ever been answered.
+    proven: bool,
     pub signals: Signals,
     /// When the next re-score starts. `None` while one is under way.
     pub next_rescore: Option<Duration>,
@@ -42,6 +46,8 @@ impl Policy {
         Self {
             rules: rules(&object.spec),
             queries: Queries::of(&object.spec),
+            unreadable: false,
+            proven: false,
             signals: Signals::Unread,
             next_rescore: Some(now),
             edited: now,
@@ -70,20 +76,30 @@ impl Policy {
         let changed = edited || object.metadata.annotations != self.object.metadata.annotations;
         if edited {
             let queries = Queries::of(&object.spec);
-            if queries != self.queries {
-                (self.queries, self.signals, self.next_rescore) = (queries, Signals::Unread, Some(now));
+            if !queries.ask_the_same(&self.queries) {
+                (self.signals, self.next_rescore, self.proven) = (Signals::Unread, Some(now), false);
             }
+            self.next_rescore = self.next_rescore.map(|due| due.min(now + queries.interval));
+            self.queries = queries;
             (self.rules, self.edited) = (rules(&object.spec), now);
         }
+        self.published.stored(object.status.as_ref(), now);
         self.object = object;
         changed
     }
 
     pub fn mark_unreadable(&mut self, error: &str) {
+        self.unreadable = true;
         self.rules = Err(Note::new("Unreadable", format!("this controller cannot read the policy: {error}")));
     }
 
     pub fn set_signals(&mut self, signals: Signals, now: Duration) {
+        self.proven |= matches!(signals, Signals::Read(_));
+        let signals = match signals {
+            Signals::Failed(Failure::Unevaluated(error)) if self.proven => Signals::Failed(Failure::Unavailable(error)),
+            Signals::Failed(Failure::Unevaluated(error)) => Signals::Failed(Failure::InvalidQuery(error)),
+            other => other,
+        };
         let outage = matches!(signals, Signals::Failed(Failure::Unavailable(_)));
         self.next_rescore = Some(now + if outage { self.queries.interval.min(RETRY) } else { self.queries.interval });
         // A query that was refused is no better for the server being down.

@@ -44,6 +44,14 @@ impl Published {
         Self { status, ..Self::default() }
     }
 
+    /// Takes in what the watch shows. A write that timed out, or an old leader's, may have landed after ours.
+    pub fn stored(&mut self, status: Option<&GcPolicyStatus>, now: Duration) {
+        let Gate { in_flight, last, .. } = self.status_gate;
+        if status.is_some() && !in_flight && last.is_none_or(|last| last + STATUS_GAP / 2 <= now) {
+            self.status = status.cloned();
+        }
+    }
+
     /// Whether to write `new` now. A change of generation or condition does not wait.
     pub fn start_status(&mut self, new: &GcPolicyStatus, now: Duration) -> bool {
         let routine = self.status.as_ref().is_some_and(|old| {

@@ -8,10 +8,11 @@ use gleaner_crds::shard::CacheShardSpec;
 use gleaner_crds::{CacheShard, GcPolicy, names};
 use kube::{Resource, ResourceExt};
 
-use super::fleet::{Fleet, Node, owner_of};
+use super::fleet::{Fleet, Node};
 use crate::schedule::Name;
 
 const WRITES_AT_ONCE: usize = 16;
+const ECHO_WITHIN: Duration = Duration::from_secs(30);
 const RETRY: Duration = Duration::from_secs(2);
 
 /// Where a stamped-out shard comes from.
@@ -25,7 +26,7 @@ pub struct Origin {
 impl Origin {
     pub fn of(shard: &CacheShard) -> Option<Self> {
         let entry = shard.labels().get(names::SHARD_LABEL).map_or("", String::as_str);
-        Some(Self { policy: owner_of(shard)?.into(), entry: entry.into(), node: shard.spec.node_name.as_str().into() })
+        Some(Self { policy: shard.owner()?.into(), entry: entry.into(), node: shard.spec.node_name.as_str().into() })
     }
 
     pub fn shard_name(&self) -> Name {
@@ -59,7 +60,7 @@ pub fn needed(name: &str, origin: &Origin, policy: Option<&GcPolicy>, fleet: &Fl
             }
             (updated.metadata != found.metadata || updated.spec != found.spec).then_some(Stamp::Update(updated))
         }
-        (None, Some(found)) if owner_of(found).is_some() && found.metadata.deletion_timestamp.is_none() => {
+        (None, Some(found)) if found.owner().is_some() && found.metadata.deletion_timestamp.is_none() => {
             Some(Stamp::Delete { uid: found.uid()? })
         }
         (None, _) => None,
@@ -95,8 +96,8 @@ pub struct Backlog {
     by_policy: BTreeMap<Name, BTreeMap<Name, Origin>>,
     /// By shard, with its policy.
     in_flight: HashMap<Name, Name>,
-    /// Shards that were created and have yet to come back through the watch, with their policies.
-    unseen: HashMap<Name, Name>,
+    /// Shards that were created and have yet to come back through the watch, and when to stop waiting.
+    unseen: HashMap<Name, (Origin, Duration)>,
     /// The last failure under each policy, and when to try again.
     failures: BTreeMap<Name, (String, Duration)>,
 }
@@ -108,6 +109,9 @@ impl Backlog {
 
     /// The next shard to look at. The policy with the least to do goes first, so a large one holds up no other.
     pub fn pop(&mut self, now: Duration) -> Option<(Name, Origin)> {
+        for (name, (origin, _)) in self.unseen.extract_if(|_, (_, due)| *due <= now).collect::<Vec<_>>() {
+            self.push(name, origin);
+        }
         self.by_policy.retain(|_, waiting| !waiting.is_empty());
         if self.in_flight.len() >= WRITES_AT_ONCE {
             return None;
@@ -125,11 +129,11 @@ impl Backlog {
         self.unseen.remove(name);
     }
 
-    pub fn started(&mut self, name: Name, policy: Name, stamp: &Stamp) {
+    pub fn started(&mut self, name: Name, origin: &Origin, stamp: &Stamp, now: Duration) {
         if matches!(stamp, Stamp::Create(_)) {
-            self.unseen.insert(name.clone(), policy.clone());
+            self.unseen.insert(name.clone(), (origin.clone(), now + ECHO_WITHIN));
         }
-        self.in_flight.insert(name, policy);
+        self.in_flight.insert(name, origin.policy.clone());
     }
 
     pub fn finished(&mut self, name: Name, origin: Origin, error: Option<String>, now: Duration) {
@@ -146,7 +150,11 @@ impl Backlog {
 
     pub fn busy_with(&self, policy: &str) -> bool {
         self.by_policy.get(policy).is_some_and(|waiting| !waiting.is_empty())
-            || self.in_flight.values().chain(self.unseen.values()).any(|other| **other == *policy)
+            || self
+                .in_flight
+                .values()
+                .chain(self.unseen.values().map(|(origin, _)| &origin.policy))
+                .any(|other| **other == *policy)
     }
 
     pub fn failure(&self, policy: &str) -> Option<&str> {

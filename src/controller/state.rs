@@ -52,7 +52,9 @@ impl State {
     pub fn set_policy(&mut self, name: Name, object: Option<GcPolicy>, unreadable: Option<&str>, now: Now) {
         let object = object.filter(|object| object.metadata.deletion_timestamp.is_none());
         match (self.policies.get_mut(&name), object) {
-            (Some(policy), Some(object)) if policy.object.uid() == object.uid() => {
+            (Some(policy), Some(object))
+                if policy.object.uid() == object.uid() && policy.unreadable == unreadable.is_some() =>
+            {
                 if !policy.update(object, now.elapsed) {
                     return;
                 }
@@ -101,7 +103,10 @@ impl State {
 
     /// The write that the shard called `name` needs, if any.
     pub fn stamp(&self, name: &str, origin: &Origin) -> Option<Stamp> {
-        stamp::needed(name, origin, self.policies.get(&origin.policy).map(|policy| &policy.object), &self.fleet)
+        match self.policies.get(&origin.policy) {
+            Some(policy) if policy.unreadable => None,
+            policy => stamp::needed(name, origin, policy.map(|policy| &policy.object), &self.fleet),
+        }
     }
 
     /// Just after an edit, holds a policy's tokens back until its shards have reported.
@@ -149,12 +154,15 @@ impl State {
     /// Checks one shard against its policy, and tells the planner how it stands.
     fn review(&mut self, name: &Name, now: Now) {
         let Some(shard) = self.fleet.shard(name) else { return };
-        let outdated = Origin::of(shard).filter(|origin| self.stamp(name, origin).is_some());
+        let pending = Origin::of(shard).and_then(|origin| Some((self.stamp(name, &origin)?, origin)));
+        // A new label or annotation is no reason to stop a job.
+        let outdated =
+            pending.as_ref().is_some_and(|(stamp, _)| !matches!(stamp, Stamp::Update(new) if new.spec == shard.spec));
         let node = self.fleet.nodes.get(&*shard.spec.node_name);
         let policy = self.policies.get(scheduler_of(shard));
-        let report = policy.map(|policy| view::report(shard, node, policy, outdated.is_some()));
+        let report = policy.map(|policy| view::report(shard, node, policy, outdated));
         self.planner.set_report(name, report, now);
-        if let Some(origin) = outdated {
+        if let Some((_, origin)) = pending {
             self.backlog.push(name.clone(), origin);
         }
     }

@@ -44,6 +44,7 @@ pub struct Shard {
     /// Its places in its pool, while it passes every gate.
     pub ticket: Option<Ticket>,
     pub waiting_since: Option<Duration>,
+    pub rests_until: Duration,
     pub forecast: Forecast,
     pub tuner: Tuner,
     /// The most tokens that its node has held since the last re-score.
@@ -58,6 +59,7 @@ impl Shard {
             standing: Standing::default(),
             ticket: None,
             waiting_since: None,
+            rests_until: Duration::ZERO,
             forecast: Forecast::default(),
             tuner: Tuner::default(),
             peak: 0,
@@ -112,6 +114,8 @@ impl Shard {
             waiting_since: since,
             last_turn: node.last_turn,
             deadline,
+            needs: self.report.next_job.map_or(1, |job| tokens::needed(rules, &job, node.budget)),
+            allowed: node_tokens,
         })
     }
 
@@ -122,7 +126,7 @@ impl Shard {
             Skip::AgentSilent
         } else if node_tokens < needed {
             if tokens::sane(self.report.pressure).is_some() { Skip::Hot } else { Skip::NoSignal }
-        } else if now < node.rests_until {
+        } else if now < node.rests_until.max(self.rests_until) {
             Skip::CoolingDown
         } else if node.held + needed > node_tokens {
             Skip::NodeBusy

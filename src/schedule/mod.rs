@@ -49,7 +49,7 @@ pub struct Now {
 }
 
 /// All that the planner knows about one shard.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Report {
     pub node: Name,
     pub policy: Name,
@@ -93,8 +93,10 @@ pub enum Decision {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Release {
     Finished,
-    /// The agent gave the job up. The node rests, and the token goes elsewhere.
-    Aborted,
+    /// The agent found its disk busy. The node rests, and the token goes elsewhere.
+    Hot,
+    /// The job failed or met a lock. The shard rests, and its neighbours go on.
+    Blocked,
     /// For no fault of the node's.
     Withdrawn,
     /// The agent did not answer.

@@ -12,7 +12,7 @@ use super::{Decision, Holding, Name, Now, Release, Report, Rules, Standing, Toke
 
 /// How long a node rests after its agent gives a job up, unless a re-score comes sooner.
 const REST_AFTER_ABORT: Duration = Duration::from_secs(30);
-/// A silent agent is tried again after this long, then twice as long each time, up to 64 times as long.
+/// A silent agent is tried again after this long, then twice as long each time, up to eight times as long.
 const FIRST_RETRY: Duration = Duration::from_secs(10);
 
 #[derive(Debug)]
@@ -61,12 +61,16 @@ impl Planner {
     fn grant_next(&mut self, policy: &Name, closed: &mut Vec<Name>, now: Now) -> Option<Decision> {
         let pool = self.pools.get_mut(policy).filter(|pool| pool.free() > 0 && !pool.deferred)?;
         loop {
-            let name = pool.choose(now.elapsed, closed)?;
+            let reserved = pool.reserved.take().filter(|name| {
+                self.shards.get(name).is_some_and(|shard| shard.ticket.is_some() && shard.report.policy == *policy)
+            });
+            let name = reserved.or_else(|| pool.choose(now.elapsed, closed))?;
             let shard = &self.shards[&name];
             let (node, job) = (&self.nodes[&shard.report.node], shard.report.next_job?);
             let needed = tokens::needed(pool.rules.as_ref()?, &job, node.budget);
             // A heavy job keeps its turn until its tokens are free, or light ones would starve it.
             if needed > pool.free() {
+                pool.reserved = Some(name);
                 return None;
             }
             let room = pool.free_in(&shard.report.domain).min(shard.standing.node_tokens - node.held);
@@ -111,15 +115,20 @@ impl Planner {
         node.held -= holding.tokens;
         let (cooldown, rescore) =
             pool.rules.as_ref().map(|rules| (rules.cooldown, rules.rescore_interval)).unwrap_or_default();
+        let mut shard_rest = Duration::ZERO;
         let rest = match why {
             Release::Finished => {
                 node.count_job(now.elapsed);
                 if light { Duration::ZERO } else { cooldown }
             }
-            Release::Aborted => REST_AFTER_ABORT.min(rescore),
+            Release::Hot => REST_AFTER_ABORT.min(rescore),
+            Release::Blocked => {
+                shard_rest = REST_AFTER_ABORT.min(rescore);
+                Duration::ZERO
+            }
             Release::Withdrawn => Duration::ZERO,
             Release::Unanswered => {
-                let misses = node.silent.map_or(0, |(misses, _)| misses + 1).min(6);
+                let misses = node.silent.map_or(0, |(misses, _)| misses + 1).min(3);
                 let until = now.elapsed + FIRST_RETRY * (1 << misses);
                 node.silent = Some((misses, until));
                 self.alarms.insert((until, holding.node.clone()));
@@ -129,6 +138,10 @@ impl Planner {
         if !rest.is_zero() {
             node.rests_until = node.rests_until.max(now.elapsed + rest);
             self.alarms.insert((node.rests_until, holding.node.clone()));
+        }
+        if let Some(shard) = self.shards.get_mut(shard).filter(|_| !shard_rest.is_zero()) {
+            shard.rests_until = now.elapsed + shard_rest;
+            self.alarms.insert((shard.rests_until, holding.node.clone()));
         }
         self.refresh(&holding.node, now);
     }
@@ -255,12 +268,15 @@ impl Planner {
             merits.push(merit.filter(|_| matches!(shard.standing.skip, Some(Skip::NoTokens | Skip::NodeBusy))));
         }
 
-        // The node's next token is kept for its most overdue shard, whichever policy that is under.
-        let overdue = merits.iter().flatten().map(|merit| merit.deadline).filter(|due| *due <= now.elapsed).min();
+        // The tokens that the node's most overdue shard needs are kept for it, whichever policy it is under.
+        let overdue = merits.iter().flatten().map(|merit| (merit.deadline, merit.needs, merit.allowed)).min();
+        let overdue = overdue.filter(|(deadline, ..)| *deadline <= now.elapsed);
         for (name, merit) in node.shards.iter().zip(merits) {
             let shard = self.shards.get_mut(name).expect("every name on a node is a shard");
             let pool = self.pools.get_mut(&shard.report.policy).expect("every shard has a pool");
-            if merit.as_ref().zip(overdue).is_some_and(|(merit, first)| merit.deadline > first) {
+            if merit.as_ref().zip(overdue).is_some_and(|(merit, (first, needs, allowed))| {
+                merit.deadline > first && node.held + merit.needs + needs > allowed
+            }) {
                 shard.standing.skip = Some(Skip::NodeBusy);
             }
             let passed = merit.zip(pool.rules.as_ref()).filter(|_| shard.standing.skip == Some(Skip::NoTokens));
@@ -275,9 +291,9 @@ impl Planner {
         barred.iter().for_each(|name| self.revoke(name));
     }
 
-    /// Revokes the jobs that no longer fit `policy`'s budgets, after an edit has lowered them.
-    fn shed(&mut self, policy: &Name) {
-        let Some(rules) = &self.pools[policy].rules else { return };
+    /// Revokes the jobs that do not fit `policy`'s budgets, which an edit may have lowered.
+    pub fn shed(&mut self, policy: &Name) {
+        let Some(rules) = self.pools.get(policy).and_then(|pool| pool.rules.as_ref()) else { return };
         let (mut fleet, mut domains, mut nodes) = (0, HashMap::new(), HashMap::new());
         let mut excess = Vec::new();
         for job in self.jobs.values().filter(|job| job.holding.policy == *policy && !job.revoked) {

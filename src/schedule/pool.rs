@@ -31,6 +31,9 @@ pub struct Merit {
     pub last_turn: Duration,
     /// From when it goes ahead of every score.
     pub deadline: Duration,
+    /// The tokens that its job needs, and the most that its node may hold for it to start.
+    pub needs: Tokens,
+    pub allowed: Tokens,
 }
 
 impl Ticket {
@@ -53,6 +56,8 @@ pub struct Pool {
     pub window_open: bool,
     /// Grants wait, and running jobs go on.
     pub deferred: bool,
+    /// A heavy job that has had its turn, and is waiting for a second token.
+    pub reserved: Option<Name>,
     pub members: BTreeSet<Name>,
     pub held: Tokens,
     held_by_domain: HashMap<Name, Tokens>,

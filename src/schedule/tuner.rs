@@ -6,18 +6,17 @@ use super::{Rules, Tokens};
 const PROPORTIONAL: f64 = 0.5;
 const INTEGRAL: f64 = 1.5;
 const DERIVATIVE: f64 = 0.1;
-/// What is left of the learned cost of a token after each re-score, so that it is tried again one day.
-const MEMORY: f64 = 0.998;
+/// A rise that missed the target is tried again once p99 is down to this share of what it was, or after this many steps.
+const RETRY_BELOW: f64 = 0.8;
+const RETRY_AFTER: u32 = 360;
 
 /// In velocity form: the state is the output itself, so clamping it leaves no integral to wind up.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Tuner {
     output: Option<f64>,
     errors: [f64; 2],
-    /// The base and the p99 at the last step.
-    last: Option<(Tokens, f64)>,
-    /// How much p99 one more token was seen to add.
-    token_cost: f64,
+    /// The base that it last rose from, the p99 there, and the steps since.
+    last_rise: Option<(Tokens, f64, u32)>,
 }
 
 impl Tuner {
@@ -35,10 +34,10 @@ impl Tuner {
             return *self = Self::default();
         };
         let base = self.base(rules);
-        self.token_cost *= MEMORY;
-        if let Some((was, then)) = self.last.replace((base, p99)).filter(|(was, _)| *was != base) {
-            self.token_cost = ((p99 - then) / (f64::from(base) - f64::from(was))).clamp(0.0, target);
-        }
+        self.last_rise = self
+            .last_rise
+            .map(|(from, then, steps)| (from, then, steps + 1))
+            .filter(|(.., steps)| *steps < RETRY_AFTER);
 
         let error = ((target - p99) / target).max(-1.0);
         let [previous, earlier] = std::mem::replace(&mut self.errors, [error, 0.0]);
@@ -47,12 +46,16 @@ impl Tuner {
             PROPORTIONAL * (error - previous) + INTEGRAL * error + DERIVATIVE * (error - 2.0 * previous + earlier);
 
         // Tokens come whole, so the target usually lies between two levels, and a plain PID would
-        // swing between them for ever. Rise only if the tokens were used and one more should fit.
-        let may_rise = peak >= base && p99 + self.token_cost <= target;
-        let lowest = if error < 0.0 { base.saturating_sub(2) } else { base };
+        // swing between them for ever. Rise only if the tokens were used, and not to where it has just come back from.
+        let was_undone = self.last_rise.is_some_and(|(from, then, _)| from == base && p99 > then * RETRY_BELOW);
+        let may_rise = peak >= base && error > 0.0 && !was_undone;
+        let lowest = base.saturating_sub(Tokens::from(error < 0.0) + Tokens::from(error < -0.9));
         let highest = base + Tokens::from(may_rise);
         let output = self.output.unwrap_or(f64::from(base)) + change;
         self.output = Some(output.clamp(f64::from(lowest.max(rules.floor)), f64::from(highest.min(rules.ceiling))));
+        if self.base(rules) > base {
+            self.last_rise = Some((base, p99, 0));
+        }
     }
 }
 

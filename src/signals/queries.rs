@@ -58,6 +58,8 @@ pub struct Answers {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Failure {
     InvalidQuery(String),
+    /// A query of the policy's own failed on the data, while the server answered the rest.
+    Unevaluated(String),
     Unavailable(String),
 }
 
@@ -89,6 +91,14 @@ impl Queries {
         Self { queries, node_label: own.node_label, interval: spec.scheduling.rescore_interval.0 }
     }
 
+    /// Whether the answers to `other` would serve for these.
+    pub fn ask_the_same(&self, other: &Self) -> bool {
+        let same = |(a, b): (&Query, &Query)| a.signal == b.signal && a.promql == b.promql;
+        self.node_label == other.node_label
+            && self.queries.len() == other.queries.len()
+            && self.queries.iter().zip(&other.queries).all(same)
+    }
+
     /// All the answers or none: a missing signal could be the one that shows a node to be hot.
     pub async fn run(&self, prometheus: &Prometheus) -> Result<Answers, Failure> {
         let limit = self.interval.min(LONGEST_QUERY);
@@ -112,6 +122,6 @@ impl Queries {
             }
         }
         // A query is to blame for not evaluating only if the server is otherwise well.
-        outage.map(Failure::Unavailable).or(suspect.map(Failure::InvalidQuery)).map_or(Ok(answers), Err)
+        outage.map(Failure::Unavailable).or(suspect.map(Failure::Unevaluated)).map_or(Ok(answers), Err)
     }
 }

@@ -52,7 +52,7 @@ pub struct Permit<'a> {
     pub threads: usize,
     /// The job's time is up: finish what is under way, and start nothing new.
     pub closing: bool,
-    /// Asked before each change to the disk. It turns false when the lease ends.
+    /// Asked before each entry or slice. It turns false when the lease ends.
     pub valid: &'a (dyn Fn() -> bool + Sync),
 }
 
@@ -154,27 +154,24 @@ pub struct Order<'a> {
     pub acts: bool,
     /// Whether it will be asked to `explain`, so that its survey should be exact whatever the cost.
     pub explains: bool,
+    /// Whether an earlier process died in the middle of a job.
+    pub orphaned_job: bool,
     /// Its stored status, for work that resumes.
     pub previous: Option<&'a CacheShardStatus>,
 }
 
 impl Workshop {
     pub fn open(&self, order: &Order<'_>) -> Result<(Box<dyn Driver>, Option<Site>), Note> {
-        let opened = self.build(order);
-        if opened.is_err() || order.care.directory.is_none() {
-            self.host.tenancies.release(order.name);
+        let site = self.host.site(order.care);
+        // A shard with a mistake in its rules still holds its path, or a neighbour would remove what it meant to pin.
+        match site.as_ref().ok().and_then(Option::as_ref).filter(|_| order.care.directory.is_some()) {
+            Some(site) => self.host.tenancies.take(order.name, &site.root, &site.mount)?,
+            None => self.host.tenancies.release(order.name),
         }
-        opened
-    }
-
-    fn build(&self, order: &Order<'_>) -> Result<(Box<dyn Driver>, Option<Site>), Note> {
-        let site = self.host.site(order.care)?;
+        let site = site?;
         let driver: Box<dyn Driver> = match (order.care, site.clone()) {
             (Care { directory: Some(spec), .. }, Some(site)) => {
-                let driver =
-                    directory::Directory::new(spec, order, site.clone(), self.host.clone(), self.shortlist_bytes)?;
-                self.host.tenancies.take(order.name, &site.root, &site.mount)?;
-                Box::new(driver)
+                Box::new(directory::Directory::new(spec, order, site, self.host.clone(), self.shortlist_bytes)?)
             }
             (Care { trim: Some(spec), .. }, Some(site)) => {
                 Box::new(trim::Trim::new(*spec, order, site, self.trim_socket.clone())?)

@@ -2,7 +2,7 @@
 //! leaps forward makes everything look old at once.
 
 use std::sync::Mutex;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use rustix::time::{ClockId, clock_gettime};
 
@@ -18,56 +18,60 @@ pub fn nanos(duration: Duration) -> Nanos {
     duration.as_nanos().try_into().unwrap_or(Nanos::MAX)
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default)]
 pub struct Moment {
     pub wall: Nanos,
-    /// How far the wall clock has jumped forward, less any jumps back since.
-    pub jumped: Nanos,
-    /// True time since the last jump forward.
-    pub since_jump: Nanos,
+    /// On a clock that cannot be set.
+    steady: Nanos,
+    /// The jumps forward that no jump back has undone: when, on the steady clock, and how far.
+    jumps: Vec<(Nanos, Nanos)>,
 }
 
 impl Moment {
-    /// Whether stamps from before a jump could still be mistaken for more than `age` old.
-    pub fn doubts(self, age: Duration) -> bool {
-        self.jumped > 0 && self.since_jump < nanos(age)
+    /// How much older than it is a stamp from within the last `age` may look.
+    pub fn error_within(&self, age: Duration) -> Nanos {
+        self.jumps
+            .iter()
+            .filter(|(when, _)| self.steady - when < nanos(age))
+            .fold(0, |sum, (_, far)| sum.saturating_add(*far))
     }
 
     /// The stamp that is surely at least `age` old.
-    pub fn ago(self, age: Duration) -> Nanos {
-        self.wall.saturating_sub(nanos(age)).saturating_sub(if self.doubts(age) { self.jumped } else { 0 })
+    pub fn ago(&self, age: Duration) -> Nanos {
+        self.wall.saturating_sub(nanos(age)).saturating_sub(self.error_within(age))
     }
 }
 
-/// Reads the wall clock and a clock that cannot be set.
+/// Reads the wall clock and the steady one.
 type Source = Box<dyn Fn() -> (Nanos, Nanos) + Send + Sync>;
 
 pub struct Clock {
     source: Source,
-    /// The last moment, and the steady clock's reading then.
-    last: Mutex<(Moment, Nanos)>,
+    last: Mutex<Moment>,
 }
 
 impl Clock {
     pub fn system() -> Self {
-        let read = |id| Duration::try_from(clock_gettime(id)).map_or(0, nanos);
-        Self::new(Box::new(move || (read(ClockId::Realtime), read(ClockId::Boottime))))
+        let steady = || Duration::try_from(clock_gettime(ClockId::Boottime)).map_or(0, nanos);
+        Self::new(Box::new(move || (SystemTime::UNIX_EPOCH.elapsed().map_or(0, nanos), steady())))
     }
 
     pub fn new(source: Source) -> Self {
         let (wall, steady) = source();
-        Self { source, last: Mutex::new((Moment { wall, ..Moment::default() }, steady)) }
+        Self { source, last: Mutex::new(Moment { wall, steady, jumps: Vec::new() }) }
     }
 
     pub fn now(&self) -> Moment {
         let mut last = lock(&self.last);
-        let (before, (wall, steady)) = (last.0, (self.source)());
-        let passed = steady - last.1;
-        let step = Some(wall - before.wall - passed).filter(|step| step.abs() > JUMP).unwrap_or(0);
-        let since_jump = if step > 0 { 0 } else { before.since_jump + passed };
-        // What is left after a jump there and back is only the drift in between.
-        let jumped = Some(before.jumped.saturating_add(step)).filter(|net| *net > JUMP).unwrap_or(0);
-        *last = (Moment { wall, jumped, since_jump }, steady);
-        last.0
+        let (wall, steady) = (self.source)();
+        let mut step = (wall - last.wall) - (steady - last.steady);
+        // A jump back undoes the latest jumps forward. What is left of one there and back is only drift.
+        let mut when = steady;
+        while let Some((then, far)) = last.jumps.pop_if(|_| step < -JUMP) {
+            (when, step) = (then, step + far);
+        }
+        last.jumps.extend((step > JUMP).then_some((when, step)));
+        (last.wall, last.steady) = (wall, steady);
+        last.clone()
     }
 }

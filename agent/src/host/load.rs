@@ -36,25 +36,29 @@ pub struct Load {
     in_memory: bool,
     hot_when: HotWhen,
     last: Sample,
-    foreground: Option<f64>,
+    foreground: (Option<f64>, Instant),
 }
 
 impl Load {
     pub fn new(mount: Option<&Mount>, hot_when: HotWhen) -> Self {
         let disks = mount.map(Mount::disks).unwrap_or_default();
         let in_memory = mount.is_some_and(|mount| matches!(&*mount.kind, "tmpfs" | "ramfs"));
-        Self { last: Sample::take(&disks), disks, in_memory, hot_when, foreground: None }
+        Self { last: Sample::take(&disks), disks, in_memory, hot_when, foreground: (None, Instant::now()) }
     }
 
     /// The latest reading that no job of this shard's had a part in. `None` where the kernel shows neither disks nor PSI.
     pub fn foreground(&self) -> Option<f64> {
-        self.foreground
+        self.foreground.0
+    }
+
+    pub fn foreground_age(&self) -> Duration {
+        self.foreground.1.elapsed()
     }
 
     /// Reads the pressure since the last reading, during which the shard ran no job.
     pub fn measure(&mut self) -> Option<f64> {
-        self.foreground = self.measure_with_job();
-        self.foreground
+        self.foreground = (self.measure_with_job(), Instant::now());
+        self.foreground.0
     }
 
     /// Reads the pressure since the last reading, waiting if that was only just now.

@@ -5,12 +5,16 @@ use std::iter::Sum;
 use std::ops::{Add, AddAssign, Sub};
 use std::os::fd::AsFd;
 use std::sync::{Arc, Mutex, Weak};
+use std::time::{Duration, Instant};
 
 use gleaner_crds::shard::Eviction;
 use rustix::fs::fstatvfs;
 use rustix::io::Errno;
 
 use super::lock;
+
+/// After this long the shares of a drain are worked out afresh, whoever has not done theirs.
+const WAIT_FOR_NEIGHBOURS: Duration = Duration::from_secs(600);
 
 /// Space and inodes. Subtraction stops at zero.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -119,6 +123,8 @@ struct Member {
     /// Whether it may really evict. One that may not is not counted on by the others.
     acts: bool,
     evictable: Amount,
+    /// What it has evicted in the present drain, and since when.
+    given: Option<(Amount, Instant)>,
     /// Set above the limit and cleared at the target.
     draining: [bool; 2],
 }
@@ -146,15 +152,11 @@ impl State {
 pub struct Filesystem(Mutex<State>);
 
 #[derive(Debug, Default)]
-pub struct Filesystems(Mutex<HashMap<String, Weak<Filesystem>>>);
+pub struct Filesystems(Mutex<HashMap<String, Arc<Filesystem>>>);
 
 impl Filesystems {
     pub fn get(&self, device: &str) -> Arc<Filesystem> {
-        let mut all = lock(&self.0);
-        all.retain(|_, filesystem| filesystem.strong_count() > 0);
-        let filesystem = all.get(device).and_then(Weak::upgrade).unwrap_or_default();
-        all.insert(device.into(), Arc::downgrade(&filesystem));
-        filesystem
+        lock(&self.0).entry(device.into()).or_default().clone()
     }
 }
 
@@ -175,6 +177,7 @@ impl Filesystem {
                     .map(|limit| usage.level(kind, limit - if member.draining[kind] { member.headroom } else { 0 }));
                 member.draining[kind] = floor.is_some_and(|floor| expected[kind] > floor);
             }
+            member.given.take_if(|(_, since)| member.draining == [false; 2] || since.elapsed() > WAIT_FOR_NEIGHBOURS);
         }
         Ok(usage)
     }
@@ -223,9 +226,10 @@ impl Filesystem {
         state.next_member += 1;
         let (id, limits) = (state.next_member, [eviction.max_filesystem_percent, eviction.max_inode_percent]);
         let (headroom, emergency) = (eviction.headroom_percent, eviction.emergency_percent);
-        state
-            .members
-            .insert(id, Member { limits, headroom, emergency, acts, evictable: Amount::ZERO, draining: [false; 2] });
+        state.members.insert(
+            id,
+            Member { limits, headroom, emergency, acts, evictable: Amount::ZERO, given: None, draining: [false; 2] },
+        );
         Membership { filesystem: self.clone(), id }
     }
 }
@@ -243,12 +247,12 @@ impl Membership {
         lock(&self.filesystem.0).members.entry(self.id).and_modify(|member| member.evictable = evictable);
     }
 
-    /// Lowers the offer, after some of it has gone.
-    pub fn shrink_to(&self, evictable: Amount) {
-        lock(&self.filesystem.0)
-            .members
-            .entry(self.id)
-            .and_modify(|member| member.evictable = member.evictable.zip(evictable, u64::min));
+    /// Notes that some of the offer has gone.
+    pub fn gave(&self, amount: Amount) {
+        lock(&self.filesystem.0).members.entry(self.id).and_modify(|member| {
+            member.evictable = member.evictable - amount;
+            member.given.get_or_insert((Amount::ZERO, Instant::now())).0 += amount;
+        });
     }
 
     pub fn demand(&self) -> Demand {
@@ -258,7 +262,8 @@ impl Membership {
         for (kind, used) in state.expected().into_iter().enumerate() {
             let Some(limit) = own.limits[kind].filter(|_| own.draining[kind]) else { continue };
             let peers = state.members.values().filter(|member| member.draining[kind] && member.acts == own.acts);
-            let pooled: u64 = peers.map(|member| member.evictable.both()[kind]).sum();
+            let given = |member: &Member| member.given.map_or(0, |(amount, _)| amount.both()[kind]);
+            let pooled: u64 = peers.clone().map(|member| member.evictable.both()[kind]).sum();
             // The lowest goal within reach. One that is out of reach is not worth a cache.
             let mut goals = vec![limit - own.headroom, limit];
             if used > state.usage.level(kind, own.emergency) {
@@ -270,11 +275,12 @@ impl Membership {
                 .find(|goal| used.saturating_sub(*goal) <= pooled);
             demand.unreachable |= used.saturating_sub(state.usage.level(kind, limit)) > pooled;
             let Some(goal) = goal.filter(|goal| used > *goal) else { continue };
-            let (need, mine) = (used - goal, own.evictable.both()[kind]);
-            // In proportion, but not in ever smaller bites while a neighbour waits for its token.
-            let fair = (u128::from(need) * u128::from(mine)).div_ceil(pooled.into()) as u64;
-            (share[kind], demand.goal[kind]) =
-                (fair.max(need.min(state.usage.level(kind, 1) / 4)).min(mine), Some(goal));
+            // In proportion, as if the drain were only starting, so that a shard that has done
+            // its part does not go on to do that of a neighbour who is waiting for a token.
+            let (need, mine, done) = (used - goal, own.evictable.both()[kind], peers.map(given).sum::<u64>());
+            let fair =
+                (u128::from(need + done) * u128::from(mine + given(own))).div_ceil((pooled + done).into()) as u64;
+            (share[kind], demand.goal[kind]) = (fair.saturating_sub(given(own)).min(need).min(mine), Some(goal));
         }
         Demand { share: Amount { bytes: share[0], inodes: share[1] }, ..demand }
     }

@@ -2,7 +2,7 @@
 
 use std::os::fd::AsFd;
 
-use rustix::fs::{AtFlags, FileType, StatxFlags, StatxTimestamp, statx};
+use rustix::fs::{AtFlags, FileType, StatxAttributes, StatxFlags, StatxTimestamp, statx};
 use rustix::io::Errno;
 use rustix::path::Arg;
 
@@ -24,6 +24,9 @@ pub struct Stat {
     /// Allocated, not apparent.
     pub bytes: u64,
     pub links: u32,
+    pub owner: u32,
+    /// Immutable or append-only, so that nobody can remove it.
+    pub frozen: bool,
     pub accessed: Nanos,
     pub modified: Nanos,
     pub changed: Nanos,
@@ -47,6 +50,8 @@ impl Stat {
             mount_id: raw.stx_mnt_id,
             bytes: raw.stx_blocks.saturating_mul(512),
             links: raw.stx_nlink,
+            owner: raw.stx_uid,
+            frozen: raw.stx_attributes.intersects(StatxAttributes::IMMUTABLE | StatxAttributes::APPEND),
             accessed: nanos(raw.stx_atime),
             modified: nanos(raw.stx_mtime),
             changed: nanos(raw.stx_ctime),

@@ -40,6 +40,10 @@ impl Tenancies {
         Ok(())
     }
 
+    pub fn holds(&self, shard: &str) -> bool {
+        lock(&self.0).contains_key(shard)
+    }
+
     pub fn release(&self, shard: &str) {
         lock(&self.0).remove(shard);
     }

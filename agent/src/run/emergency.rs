@@ -27,31 +27,40 @@ impl Emergency {
 /// What a shard's policy last said about acting.
 #[derive(Default)]
 pub struct Consent {
-    refused: Option<Instant>,
+    answer: Option<bool>,
+    /// No emergency job starts before this.
+    rest_until: Option<Instant>,
 }
 
 impl Consent {
     /// With no controller, a policy's suspension never reaches its shards, so the policy itself is read.
-    /// If the API server is away too, the last answer stands, or else the shard's own spec.
+    /// If the API server is away too, the last answer stands.
     pub fn given(&mut self, node: &Node, shard: &CacheShard) -> bool {
-        if !shard.spec.acts() || self.refused.is_some_and(|at| at.elapsed() < ASK_AGAIN) {
+        if !shard.spec.acts() || self.rest_until.is_some_and(|until| Instant::now() < until) {
             return false;
         }
         let Some(name) = &shard.spec.policy else { return true };
         let api: Api<GcPolicy> = Api::all(node.client.clone());
-        let agrees = match node.workshop.runtime.block_on(call_within(ASK_WITHIN, api.get_opt(name))) {
-            Ok(policy) => policy.is_some_and(|policy| agrees(&policy, shard)),
-            Err(_) => self.refused.is_none(),
-        };
-        self.refused = (!agrees).then(Instant::now);
+        if let Ok(policy) = node.workshop.runtime.block_on(call_within(ASK_WITHIN, api.get_opt(name))) {
+            self.answer = Some(policy.is_some_and(|policy| agrees(&policy, shard)));
+        }
+        // A stamped-out shard's spec is its policy's last known word. One written by hand says nothing of it.
+        let agrees = self.answer.unwrap_or(shard.owner().is_some());
+        if !agrees {
+            self.rest();
+        }
         agrees
+    }
+
+    /// After a refusal, or a job that got nowhere.
+    pub fn rest(&mut self) {
+        self.rest_until = Some(Instant::now() + ASK_AGAIN);
     }
 }
 
 fn agrees(policy: &GcPolicy, shard: &CacheShard) -> bool {
     let stalled = policy.status.as_ref().and_then(|status| holding(&status.conditions, STALLED));
-    let stamped = shard.metadata.owner_references.iter().flatten().any(|owner| owner.kind == "GcPolicy");
     // An edit that the shard has not been told of may be the one that pins something.
-    let current = !stamped || policy.spec.shards.iter().any(|template| template.care == shard.spec.care);
+    let current = shard.owner().is_none() || policy.spec.shards.iter().any(|template| template.care == shard.spec.care);
     policy.spec.acts() && current && stalled.is_none_or(|condition| condition.reason != INVALID_QUERY)
 }

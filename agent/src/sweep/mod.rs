@@ -157,8 +157,14 @@ fn read(options: &Options) -> anyhow::Result<Vec<Target>> {
 fn open(workshop: &Workshop, target: &Target) -> Shard {
     let acts = target.held.is_none();
     let mut summary = Summary::new(&target.name, &target.care, target.held);
-    let opened =
-        workshop.open(&Order { name: &target.name, care: &target.care, acts, explains: !acts, previous: None });
+    let opened = workshop.open(&Order {
+        name: &target.name,
+        care: &target.care,
+        acts,
+        explains: !acts,
+        orphaned_job: false,
+        previous: None,
+    });
     Shard { driver: opened.map_err(|fault| summary.fail(fault)).ok().map(|(driver, _)| driver), summary }
 }
 
@@ -214,24 +220,29 @@ impl Sweep {
         for _ in 0..MAX_ROUNDS {
             summary.update(&driver.report());
             if summary.is_held() || !self.going() || driver.report().next_job.is_none() {
-                break;
+                return Ok(());
             }
             let result = self.work(driver, summary);
             driver.halt(Duration::from_secs(5));
             summary.update(&driver.report());
             result?;
             if !driver.report().unfinished {
-                break;
+                return Ok(());
             }
             self.survey(driver, summary)?;
         }
-        Ok(())
+        Err(Note::new(
+            "Unfinished",
+            format!("the cache is still over its limits after {MAX_ROUNDS} passes, as it is in constant use"),
+        ))
     }
 
     fn work(&self, driver: &mut dyn Driver, summary: &mut Summary) -> Result<(), Note> {
         let stopped = &self.stopped;
         let mut unlocked = Instant::now();
         while self.going() {
+            let (freed, left) = (Bytes(summary.reclaimed_bytes), driver.report().reclaimable);
+            self.progress.set_message(format!("{}: reclaimed {freed}, {left} to go", summary.name));
             let step = driver.step(&self.permit(&|| !stopped.load(Ordering::Relaxed)))?;
             summary.add(step.tally);
             match step.progress {
@@ -245,8 +256,6 @@ impl Sweep {
                 Progress::Locked => std::thread::sleep(STEP),
                 _ => unlocked = Instant::now(),
             }
-            let (freed, left) = (Bytes(summary.reclaimed_bytes), driver.report().reclaimable);
-            self.progress.set_message(format!("{}: reclaimed {freed}, {left} to go", summary.name));
         }
         Ok(())
     }

@@ -65,7 +65,7 @@ pub fn parse(text: &str) -> Result<Vec<Document>, yaml::ReadError> {
         Some(Value::Array(items)) => std::mem::take(items),
         _ => vec![document],
     });
-    Ok(objects.map(|object| Document { title: title(&object), content: content(object) }).collect())
+    Ok(objects.map(|object| Document { title: title(&object), content: admit(object) }).collect())
 }
 
 fn title(object: &Value) -> String {
@@ -73,7 +73,8 @@ fn title(object: &Value) -> String {
     format!("{}/{}", part(&object["kind"]), part(&object["metadata"]["name"]))
 }
 
-fn content(object: Value) -> Content {
+/// Checks one object and fills in its defaults.
+pub fn admit(object: Value) -> Content {
     let invalid = |field: &str, message: &str| Content::Invalid(vec![Problem::new(field, message)]);
     let (Some(version), Some(kind)) = (object["apiVersion"].as_str(), object["kind"].as_str()) else {
         return invalid("", "not a Kubernetes object: it needs an apiVersion and a kind");

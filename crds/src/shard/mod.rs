@@ -83,6 +83,13 @@ impl CacheShard {
         self.status.as_ref().filter(|status| Some(status.observed_generation) == self.metadata.generation)
     }
 
+    /// The policy that stamped it out. One written by hand has none, and is never changed or removed.
+    pub fn owner(&self) -> Option<&str> {
+        let mut owners = self.metadata.owner_references.iter().flatten();
+        let ours = owners.find(|owner| owner.kind == "GcPolicy" && owner.api_version.starts_with("gleaner.dev/"));
+        ours.filter(|owner| owner.controller == Some(true)).map(|owner| owner.name.as_str())
+    }
+
     /// A text that changes whenever a run is asked for, of this shard or of its policy.
     pub fn run_request(&self) -> Option<String> {
         let annotations = self.metadata.annotations.as_ref()?;

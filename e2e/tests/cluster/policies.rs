@@ -41,7 +41,7 @@ fn exactly_the_expected_files_go_and_an_edit_takes_effect() {
 
     let status = fleet.shard("p-s-a");
     assert_eq!((status.used_bytes, status.reclaimable_bytes, status.active_jobs), (192 << 10, 0, 0));
-    wait_eq(|| fleet.events("Reclaimed").len(), 2);
+    wait_eq(|| fleet.events("Reclaimed"), ["reclaimed 128.0 KiB from 2 entries"]);
     assert_eq!(fleet.agents["a"].metric("gleaner_shard_reclaimed_bytes_total", "node=\"a\""), (192 << 10) as f64);
     assert_eq!(fleet.agents["a"].metric("gleaner_shard_evicted_while_protected_total", ""), 0.0);
     assert!(controller.metric("gleaner_grants_total", "policy=\"p\"") >= 2.0);
@@ -210,7 +210,8 @@ fn an_idle_fleet_writes_nothing_even_when_the_leader_changes() {
     wait_eq(|| (fleet.policy("p").reclaimed_bytes, fleet.skips("p")), (4096, "NothingToReclaim=2".into()));
     wait_eq(|| fleet.gleaner(&["status", "-o", "json"]).json()["policies"][0]["ranked"].clone(), 0);
 
-    let versions = || fleet.kubectl(&["get", "gleaner", "-o", "jsonpath={..resourceVersion}"]).ok();
+    let versions =
+        || fleet.kubectl(&["get", "gcpolicies,shards", "-o", "jsonpath={.items[*].metadata.resourceVersion}"]).ok();
     let writes = |controller: &gleaner_e2e::process::Daemon| {
         controller.metric("gleaner_api_writes_total", "")
             + fleet.agents.values().map(|agent| agent.metric("gleaner_agent_api_writes_total", "")).sum::<f64>()

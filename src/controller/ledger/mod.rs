@@ -242,7 +242,8 @@ impl Entry {
                 self.unanswered = true;
                 self.revoke();
             }
-            Stage::Revoked { .. } if self.expires.is_some_and(|expires| expires <= now) => {
+            // An agent that still shows life may be in a call that it cannot leave, such as a long sync.
+            Stage::Revoked { .. } if self.expires.is_some_and(|expires| expires <= now) && silence > self.lease => {
                 self.leaving = Some(if self.unanswered { Release::Unanswered } else { Release::Withdrawn });
             }
             _ => {}
@@ -253,7 +254,8 @@ impl Entry {
 fn release(outcome: Outcome) -> Release {
     match outcome {
         Outcome::Finished => Release::Finished,
-        Outcome::Hot | Outcome::Locked | Outcome::Failed => Release::Aborted,
+        Outcome::Hot => Release::Hot,
+        Outcome::Locked | Outcome::Failed => Release::Blocked,
         Outcome::Interrupted => Release::Withdrawn,
     }
 }

@@ -108,3 +108,14 @@ fn an_inherited_offer_is_waited_out_on_the_old_leader_s_lease() {
     assert_eq!(ledger.adopt("n".into(), grant, at(60), version(), at(0)).len(), 1);
     assert_eq!(released_at(&mut ledger, 0).0, 80);
 }
+
+#[test]
+fn a_revoked_token_stays_taken_while_its_agent_is_still_stopping() {
+    let mut ledger = confirmed();
+    ledger.revoke("n", "s", at(1));
+    for second in 1..=100 {
+        ledger.observe("n", "s", &status("a", second as i32, None), at(second));
+        assert_eq!(store(&mut ledger, second).1, []);
+    }
+    assert_eq!(released_at(&mut ledger, 101).0, 116);
+}

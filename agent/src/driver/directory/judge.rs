@@ -68,7 +68,7 @@ pub struct Judge {
 }
 
 impl Judge {
-    pub fn new(eviction: &Eviction, moment: Moment) -> Self {
+    pub fn new(eviction: &Eviction, moment: &Moment) -> Self {
         // With no minAge, a stamp that is a tick or a layout's slack ahead of the clock protects nothing either.
         let young_after = if eviction.min_age.0.is_zero() { Nanos::MAX } else { moment.ago(eviction.min_age.0) };
         Self {
@@ -85,8 +85,8 @@ impl Judge {
         }
     }
 
-    pub fn age_paused(eviction: &Eviction, moment: Moment) -> bool {
-        moment.jumped > nanos(PAUSING_JUMP) && eviction.max_age.is_some_and(|age| moment.doubts(age.0))
+    pub fn age_paused(eviction: &Eviction, moment: &Moment) -> bool {
+        eviction.max_age.is_some_and(|age| moment.error_within(age.0) > nanos(PAUSING_JUMP))
     }
 
     /// Takes the more careful of this judge's times and a later one's, so that a job removes

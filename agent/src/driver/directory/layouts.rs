@@ -1,5 +1,6 @@
 //! The cache layouts, as data. Paths are globs, relative to the shard.
 
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use gleaner_crds::shard::{Directory, Layout};
@@ -35,6 +36,8 @@ pub struct Description {
     pub stamp: Stamp,
     /// The files within a tree whose stamps count as its use. If unset, all do.
     pub used_through: Option<&'static str>,
+    /// Another file whose use counts as an entry's own, where the owner needs the entry but does not read it.
+    pub witness: Option<fn(&Path) -> Option<PathBuf>>,
     /// Downloads under way. One that is growing protects its entry, and one that was abandoned goes.
     pub partial: &'static [&'static str],
     /// The owner's own files, and whole directories of them.
@@ -120,6 +123,7 @@ pub fn describe(spec: &Directory) -> Description {
             .map(|(glob, shape)| (glob.into(), shape, 0))
             .into(),
             keep: &["bin", "registry/index", "*/CACHEDIR.TAG", ".*", "config*", "credentials*", "env*"],
+            witness: Some(unpacked_manifest),
             locks: &[(".package-cache-mutate", LockKind::Flock), (".package-cache", LockKind::Flock)],
             ..Description::default()
         },
@@ -130,6 +134,12 @@ pub fn describe(spec: &Directory) -> Description {
             ..Description::default()
         },
     }
+}
+
+/// Cargo downloads a crate again if its archive is gone, but once it is unpacked reads only the sources.
+fn unpacked_manifest(archive: &Path) -> Option<PathBuf> {
+    let below = archive.strip_prefix("registry/cache").ok()?;
+    Some(Path::new("registry/src").join(below.with_extension("")).join("Cargo.toml"))
 }
 
 /// A result is `KEYR` with raw files `KEY0W`, or, in later releases, `KEY` with `KEY_00`.

@@ -39,6 +39,7 @@ use super::{Driver, Order, Permit, Progress, Report, Step, Tally, first_job};
 use crate::host::space::{Amount, Membership};
 use crate::host::{Host, Site, lock};
 use advice::WorkingSet;
+use entry::Hold;
 use judge::Judge;
 use plan::{Plan, SizeNeed};
 use remove::{Harvest, Remover, Spared};
@@ -84,7 +85,8 @@ pub struct Directory {
     host: Arc<Host>,
     membership: Membership,
     acts: bool,
-    thorough: bool,
+    /// Whether surveys find out which files are open: always, and once a job has met one.
+    probing: (bool, bool),
     shortlist_bytes: usize,
     looking: Option<Looking>,
     outlook: Option<Outlook>,
@@ -123,7 +125,7 @@ impl Directory {
             membership: site.filesystem.join(&eviction, order.acts),
             guarantee: advice::guarantee(&cache, &site.mount),
             acts: order.acts,
-            thorough: order.explains,
+            probing: (order.explains, false),
             looking: None,
             outlook: None,
             looked_at: AtomicU64::new(0),
@@ -141,7 +143,7 @@ impl Directory {
     }
 
     fn judge(&self) -> Judge {
-        Judge::new(&self.eviction, self.host.clock.now())
+        Judge::new(&self.eviction, &self.host.clock.now())
     }
 
     fn start_survey(&mut self) -> Result<Looking, Note> {
@@ -176,12 +178,13 @@ impl Directory {
         } else {
             Amount::ZERO
         });
-        let size = SizeNeed::of(&self.eviction, &totals, self.draining);
+        let size = SizeNeed::of(&self.eviction, &totals, whole, self.draining);
         let mut plan = Plan::new(survey, looking.judge, size, self.membership.demand(), self.cache.layout.tiers());
         if !whole {
             plan.widen(self.cache.layout.tiers());
         }
         self.draining &= size.bytes > 0;
+        self.probing.1 &= totals.met_open;
         self.working_set.observe(totals.active + totals.pinned, Instant::now());
         let (walk, baseline) = (Walk::default(), looking.baseline);
         self.outlook =
@@ -193,6 +196,7 @@ impl Directory {
     fn absorb(&mut self, harvest: Harvest, took: Duration) -> Tally {
         let mut learned = false;
         for (inode, why) in harvest.spared {
+            self.probing.1 |= why == Hold::InUse;
             learned |= remove::remember(&mut self.spared.0, inode, why);
         }
         if let Some(example) = harvest.first_failure {
@@ -202,7 +206,7 @@ impl Directory {
             self.per_inode = (self.per_inode * 7 + took.div_f64(harvest.gone.inodes as f64)) / 8;
         }
         if let Some(outlook) = &mut self.outlook {
-            outlook.made_headway |= learned || harvest.tally.removed > 0;
+            outlook.made_headway |= learned || harvest.gone.inodes > 0;
             outlook.plan.left = outlook.plan.left - harvest.gone;
             outlook.totals.used = outlook.totals.used.saturating_sub(harvest.gone.bytes);
             outlook.totals.evictable = outlook.totals.evictable - harvest.gone;
@@ -226,18 +230,18 @@ impl Outlook {
 impl Driver for Directory {
     fn survey(&mut self, permit: &Permit<'_>) -> Result<bool, Note> {
         let mut looking = self.looking.take().map_or_else(|| self.start_survey(), Ok)?;
-        let began = Instant::now();
+        let (began, probing) = (Instant::now(), self.probing.0 || self.probing.1);
         let visitor = Counter { survey: &looking.survey, judge: looking.judge, spared: &self.spared.0 };
         Scan::new(&self.cache, &looking.walk, looking.judge, &self.looked_at, visitor)
             .counting(&looking.links)
-            .probing(self.thorough, self.thorough)
+            .probing(probing, probing)
             .run(permit);
         looking.spent += began.elapsed();
 
         // What part of a tree shows to be expired or surplus is so in the whole tree too.
         let enough = self.acts && self.outlook.is_none() && looking.spent > FIRST_LOOK && {
             let totals = &lock(&looking.survey).totals;
-            totals.due.inodes > 0 || SizeNeed::of(&self.eviction, totals, false).bytes > totals.used / 10
+            totals.due.inodes > 0 || SizeNeed::of(&self.eviction, totals, false, false).bytes > totals.used / 10
         };
         if !looking.walk.is_done() && !enough {
             self.looking = Some(looking);
@@ -250,7 +254,7 @@ impl Driver for Directory {
         self.site.observe()?;
         let Some(outlook) = &self.outlook else { return Ok(true) };
         let (plan, share) = (&outlook.plan, self.membership.demand().share);
-        let differs = |a: u64, b: u64| a.abs_diff(b) > a.max(b) / 4;
+        let differs = |a: u64, b: u64| a.abs_diff(b) > a.max(b) / 10;
         let gross = self.site.filesystem.gross();
         let (grown, shrunk) = (gross.saturating_sub(outlook.baseline), outlook.baseline.saturating_sub(gross));
         Ok(if outlook.has_work() {
@@ -299,7 +303,11 @@ impl Driver for Directory {
         for (path, kind) in self.cache.layout.description.locks {
             match locks::take(&self.cache.root, Path::new(path), *kind) {
                 Ok(lock) => held.push(lock),
-                Err(Errno::AGAIN) => return idle(Progress::Locked),
+                Err(Errno::AGAIN) => {
+                    // The owner is at work, perhaps in a tree that is half measured.
+                    self.halt(Duration::ZERO);
+                    return idle(Progress::Locked);
+                }
                 Err(errno) => {
                     return Err(Note::new("LockFailed", format!("cannot take the cache's lock {path}: {errno}")));
                 }
@@ -333,9 +341,9 @@ impl Driver for Directory {
             () if outlook.has_work() => Progress::More,
             () => Progress::Done,
         };
+        self.membership.gave(harvest.gone);
         let tally = self.absorb(harvest, began.elapsed() * permit.threads as u32);
         if let Some(outlook) = &self.outlook {
-            self.membership.shrink_to(outlook.totals.evictable);
             self.draining &= outlook.has_work() || outlook.unfinished();
         }
         // The space is freed whether or not the path still leads here. The next call will say if it does not.

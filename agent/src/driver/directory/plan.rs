@@ -21,24 +21,22 @@ const BATCH: usize = 256;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct SizeNeed {
     pub bytes: u64,
-    /// Removing all that may go would still leave the shard over its limit.
+    /// The shard is over its limit, and removing all that may go would not get it to its target.
     pub unreachable: bool,
 }
 
 impl SizeNeed {
+    /// For a survey that is not `whole`, it asks for no more than the whole one would.
     /// `draining` says that an earlier plan set out for the target and has not got there.
-    pub fn of(eviction: &Eviction, totals: &Totals, draining: bool) -> Self {
+    pub fn of(eviction: &Eviction, totals: &Totals, whole: bool, draining: bool) -> Self {
         let Some(limit) = eviction.max_size.map(|size| size.0) else { return Self::default() };
         let target = (u128::from(limit) * (100 - eviction.headroom_percent.clamp(0, 100) as u128) / 100) as u64;
-        // Where what can never go fills the quota by itself, the quota is applied to the rest alone.
-        // Counting it would empty the cache, and keep it empty, for a target that is out of reach.
-        let immovable = totals.used - totals.active - totals.evictable.bytes;
-        let counted = if immovable > target { totals.used - immovable } else { totals.used };
+        // Where what may not go fills the quota by itself, the quota is applied to the rest alone.
+        // Counting it would empty the cache for a target that is out of reach.
+        let out_of_reach = totals.used - totals.evictable.bytes > target;
+        let counted = if out_of_reach || !whole { totals.evictable.bytes } else { totals.used };
         let over = counted > if draining { target } else { limit };
-        Self {
-            bytes: if over { (counted - target).min(totals.evictable.bytes) } else { 0 },
-            unreachable: totals.used - totals.evictable.bytes > limit,
-        }
+        Self { bytes: if over { counted - target } else { 0 }, unreachable: out_of_reach && totals.used > limit }
     }
 }
 

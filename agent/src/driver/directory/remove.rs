@@ -54,9 +54,10 @@ impl Visitor for Remover<'_> {
         let wanted = match self.judge.verdict(&found.entry) {
             Reason::FilesystemFull => self.filesystem.still_needs(&self.demand),
             Reason::InUse => return self.spare(found.entry.inode, Hold::InUse),
+            Reason::Obstructed => return self.spare(found.entry.inode, Hold::Obstructed),
             verdict => verdict.removes(),
         };
-        if !wanted || !(self.valid)() {
+        if !wanted {
             return;
         }
         let result = match found.entry.form {
@@ -67,7 +68,7 @@ impl Visitor for Remover<'_> {
         match result {
             Ok(()) => {
                 let mut harvest = lock(self.harvest);
-                harvest.tally.removed += 1;
+                harvest.tally.removed += u64::from(found.entry.form != Form::Trash);
                 harvest.gone += found.entry.weight;
                 harvest.linked |= found.entry.linked;
             }
@@ -82,13 +83,16 @@ impl Visitor for Remover<'_> {
             return;
         }
         match despite_mode(fd, || unlinkat(fd, name, AtFlags::empty())) {
-            Ok(()) => self.count_freed(stat, stat.links == 1),
+            Ok(()) => {
+                self.count_freed(stat, stat.links == 1);
+                self.check_tripwire(stat, false);
+            }
             Err(Errno::NOENT) => {}
             Err(errno) => self.fail(tree, name.as_ref(), errno),
         }
     }
 
-    fn emptied(&self, dir: &Path, top: usize) {
+    fn emptied(&self, dir: &Path, top: usize, tree: u64) {
         // Whichever task finishes last in a directory finds it empty, and goes on to its parent.
         for dir in dir.ancestors().take_while(|dir| dir.as_os_str().len() >= top) {
             let Some((Ok(parent), name)) = dir.parent().map(|parent| self.cache.root.dir(parent)).zip(dir.file_name())
@@ -100,7 +104,8 @@ impl Visitor for Remover<'_> {
             let is_top = dir.as_os_str().len() == top;
             match if is_top { remove() } else { despite_mode(parent.as_fd(), remove) } {
                 Ok(()) => self.count_freed(&stat, true),
-                Err(_) => return,
+                Err(Errno::NOTEMPTY | Errno::NOENT) => return,
+                Err(errno) => return self.fail(tree, dir, errno),
             }
         }
     }
@@ -121,15 +126,19 @@ impl Remover<'_> {
             }
             unlinkat(found.fd, name, AtFlags::empty())?;
             self.count_freed(&before, before.links == 1);
-            // The tripwire. It looks at the file itself once more, and owes nothing to the verdict.
-            let mut after = look().unwrap_or(before);
-            after.changed = before.changed;
             let pinned = !self.cache.pins.is_empty() && self.cache.pins.hold(&found.dir.join(name));
-            if pinned || self.touched(&after) > self.judge.young_after {
-                lock(self.harvest).tally.tripped += 1;
-            }
+            self.check_tripwire(&Stat { changed: before.changed, ..look().unwrap_or(before) }, pinned);
         }
         Ok(())
+    }
+
+    /// Looks at a removed file's latest stamps, and owes nothing to the verdict.
+    fn check_tripwire(&self, file: &Stat, pinned: bool) {
+        // Unlinking one name moves the ctime of the others, so it cannot stand for arrival here.
+        let file = Stat { born: file.born.or(Some(Nanos::MIN)), ..*file };
+        if pinned || self.touched(&file) > self.judge.young_after {
+            lock(self.harvest).tally.tripped += 1;
+        }
     }
 
     fn touched(&self, stat: &Stat) -> Nanos {
@@ -170,9 +179,6 @@ impl Remover<'_> {
                 {
                     return Err(errno);
                 }
-            }
-            if found.entry.touched > self.judge.young_after || found.entry.hold.is_some() {
-                lock(self.harvest).tally.tripped += 1;
             }
         }
         let dir = found.dir.join(trash);

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use gleaner_crds::shard::Pins;
-use rustix::fs::FileType;
+use rustix::fs::{Access, AtFlags, FileType, accessat};
 use rustix::io::Errno;
 
 use super::entry::{Entry, Form, Hold};
@@ -22,6 +22,7 @@ use super::survey::Links;
 use super::usage::Probe;
 use super::walk::{self, Source, Task, Tree, Walk, Zone};
 use crate::driver::Permit;
+use crate::host::clock::Nanos;
 use crate::host::lock;
 use crate::host::root::Root;
 use crate::host::space::Amount;
@@ -59,7 +60,7 @@ pub trait Visitor: Sync {
     fn doomed(&self, _fd: BorrowedFd<'_>, _name: &OsStr, _stat: &Stat, _tree: u64) {}
 
     /// A directory of such a tree that may now be empty. The tree's own path is `top` bytes long.
-    fn emptied(&self, _dir: &Path, _top: usize) {}
+    fn emptied(&self, _dir: &Path, _top: usize, _tree: u64) {}
 }
 
 pub struct Scan<'a, V> {
@@ -98,7 +99,7 @@ impl<'a, V: Visitor> Scan<'a, V> {
             }
             match zone {
                 Zone::Tree(tree) => Arc::into_inner(tree).into_iter().for_each(|tree| self.hand_in(tree)),
-                Zone::Doomed { top, .. } => self.visitor.emptied(&dir, top),
+                Zone::Doomed { top, inode } => self.visitor.emptied(&dir, top, inode),
                 Zone::Open { .. } | Zone::Kept => {}
             }
         });
@@ -239,6 +240,9 @@ impl<'a, V: Visitor> Scan<'a, V> {
     fn member(&self, tree: &Tree, fd: BorrowedFd<'_>, name: &OsStr, path: &Path, stat: &Stat) -> Option<Entry> {
         let partial = stat.kind == FileType::RegularFile && self.cache.layout.is_partial(path);
         let form = if partial { Form::Partial } else { Form::Tree };
+        // Removing an abandoned download changes its directory, and must not make the tree look used.
+        let ours_to_change = stat.kind == FileType::Directory && !self.cache.layout.description.partial.is_empty();
+        let stat = &Stat { modified: if ours_to_change { Nanos::MIN } else { stat.modified }, ..*stat };
         let mut part = self.measure(Entry::new(form, 0, stat.id.inode), fd, name, path, stat, self.probes_trees);
         if partial && self.judge.verdict(&part) == Reason::Abandoned {
             return Some(part);
@@ -266,9 +270,21 @@ impl<'a, V: Visitor> Scan<'a, V> {
         let stamp = (regular && layout.shows_use(path)).then_some(layout.description.stamp);
         entry.add(stat, self.weigh(stat), stamp, self.judge.now);
         entry.linked = Links::concern(stat);
+        let witness = layout.description.witness.and_then(|witness| witness(path));
+        if let Some(seen) =
+            witness.and_then(|path| Stat::at(self.cache.root.dir(path.parent()?).ok()?, path.file_name()?).ok())
+        {
+            entry.add(&Stat { bytes: 0, ..seen }, Amount::ZERO, stamp, self.judge.now);
+        }
         if self.cache.pins.hold(path) {
             entry.hold(Hold::Pinned);
-        } else if probe && regular && self.cache.probe.is_in_use(fd, name, entry.linked) {
+        } else if stat.frozen || (stat.kind == FileType::Directory && cannot_be_emptied(fd, name, stat)) {
+            entry.hold(Hold::Obstructed);
+        } else if probe
+            && regular
+            && entry.touched <= self.judge.young_after
+            && self.cache.probe.is_in_use(fd, name, entry.linked)
+        {
             entry.hold(Hold::InUse);
         }
         entry
@@ -302,4 +318,11 @@ impl<'a, V: Visitor> Scan<'a, V> {
             self.visitor.entry(Found { entry, dir: &dir, fd: fd.as_fd(), names: &[name] });
         }
     }
+}
+
+/// Renaming such a tree away would lose the entry and free nothing. A directory of our own can be made writable.
+fn cannot_be_emptied(parent: BorrowedFd<'_>, name: &OsStr, stat: &Stat) -> bool {
+    stat.owner != rustix::process::geteuid().as_raw()
+        && accessat(parent, name, Access::WRITE_OK | Access::EXEC_OK, AtFlags::EACCESS | AtFlags::SYMLINK_NOFOLLOW)
+            == Err(Errno::ACCESS)
 }

@@ -135,9 +135,13 @@ pub struct Totals {
     /// The part of `evictable` that goes whatever the size: expired or abandoned.
     pub due: Amount,
     pub unreadable: u64,
+    pub obstructed: u64,
+    /// Whether any entry was found open.
+    pub met_open: bool,
     /// The first path of each kind, for messages.
     pub unrecognized_example: Option<PathBuf>,
     pub unreadable_example: Option<PathBuf>,
+    pub obstructed_example: Option<PathBuf>,
 }
 
 #[derive(Debug, Default)]
@@ -157,10 +161,14 @@ impl Survey {
     pub fn count_entry(&mut self, entry: &Entry, verdict: Reason, dir: &Arc<PathBuf>, names: &[OsString]) {
         let totals = &mut self.totals;
         totals.used += entry.weight.bytes;
+        totals.met_open |= verdict == Reason::InUse;
         match verdict {
             Reason::Young | Reason::InUse => totals.active += entry.weight.bytes,
             Reason::Pinned => totals.pinned += entry.weight.bytes,
-            Reason::Obstructed => {}
+            Reason::Obstructed => {
+                totals.obstructed += 1;
+                totals.obstructed_example.get_or_insert_with(|| dir.join(&names[0]));
+            }
             _ => {
                 totals.evictable += entry.weight;
                 if verdict.removes() {

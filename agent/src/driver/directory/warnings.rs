@@ -47,9 +47,9 @@ impl Directory {
     }
 
     fn clock_jump(&self) -> Option<Note> {
-        let moment = self.host.clock.now();
-        Judge::age_paused(&self.eviction, moment).then(|| {
-            let jump = Span(Duration::from_nanos(moment.jumped.unsigned_abs()));
+        let (moment, age) = (self.host.clock.now(), self.eviction.max_age?);
+        Judge::age_paused(&self.eviction, &moment).then(|| {
+            let jump = Span(Duration::from_nanos(moment.error_within(age.0).unsigned_abs()));
             let message = format!("the clock jumped forward by {jump}, so eviction by age is paused for one maxAge. If the new time is right, restart the agent");
             Note::new("ClockJumped", message)
         })
@@ -72,7 +72,9 @@ impl Directory {
             .map(|path| format!("{} could not be read, such as {path}", totals.unreadable));
         let stuck =
             self.failures.as_ref().map(|(count, example)| format!("{count} could not be removed, such as {example}"));
-        let parts: Vec<String> = unreadable.into_iter().chain(stuck).collect();
+        let whole = example(&totals.obstructed_example)
+            .map(|path| format!("{} cannot be removed whole, such as {path}", totals.obstructed));
+        let parts: Vec<String> = unreadable.into_iter().chain(stuck.or(whole)).collect();
         (!parts.is_empty())
             .then(|| Note::new("EntriesSkipped", format!("entries were passed over: {}", parts.join("; "))))
     }

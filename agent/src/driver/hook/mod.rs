@@ -27,6 +27,8 @@ struct Findings {
     reclaimable_bytes: u64,
     #[serde(default)]
     used_bytes: u64,
+    /// What one run frees, if not everything.
+    next_job_bytes: Option<u64>,
     work_milliseconds: Option<u32>,
     cost_percent: Option<u16>,
 }
@@ -59,7 +61,7 @@ impl Hook {
                 format!("the agent has no hook named {}: define it in its --config file", spec.name.0),
             )
         };
-        Ok(Self {
+        let hook = Self {
             config: config.hooks.iter().find(|hook| hook.name == spec.name.0).ok_or_else(unknown)?.clone(),
             queried: spec.reclaimable_query.is_some(),
             findings: None,
@@ -72,7 +74,11 @@ impl Hook {
             hurried: false,
             run_took: JOB_TIME,
             runtime,
-        })
+        };
+        if order.orphaned_job {
+            hook.cancel();
+        }
+        Ok(hook)
     }
 
     fn fault(&self, what: &str, cause: &str) -> Note {
@@ -118,7 +124,9 @@ impl Hook {
                 Some(Ok(_)) => {
                     (self.run_took, self.hurried) = (run.elapsed(), false);
                     self.last_run.restart();
-                    let Some(survey) = self.launch_survey()? else { return Ok(Some(0)) };
+                    // The run has worked even if measuring it does not. The next survey will show that fault.
+                    self.last_survey.expire();
+                    let Ok(Some(survey)) = self.launch_survey() else { return Ok(Some(0)) };
                     self.activity = Some(Activity::Measuring(survey));
                 }
             },
@@ -127,8 +135,9 @@ impl Hook {
                 Some(result) => {
                     let reclaimable = |hook: &Self| hook.findings.unwrap_or_default().reclaimable_bytes;
                     let before = reclaimable(self);
-                    self.take_findings(result)?;
-                    return Ok(Some(before.saturating_sub(reclaimable(self))));
+                    return Ok(Some(
+                        self.take_findings(result).map_or(0, |()| before.saturating_sub(reclaimable(self))),
+                    ));
                 }
             },
         }
@@ -173,7 +182,7 @@ impl Driver for Hook {
         let findings = self.findings.unwrap_or_default();
         let reclaimable = Bytes(findings.reclaimable_bytes);
         let job = NextJob {
-            free_bytes: reclaimable.to_api(),
+            free_bytes: findings.next_job_bytes.map_or(reclaimable, Bytes).to_api(),
             work_milliseconds: findings.work_milliseconds.map_or(self.run_took.as_millis() as i64, i64::from),
             size: self.config.size,
             divisible: false,

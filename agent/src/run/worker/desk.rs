@@ -17,6 +17,10 @@ use crate::run::{Node, status};
 
 /// A first survey that takes longer than this is announced. A shorter one would only cost a write.
 const ANNOUNCE_SURVEY: Duration = Duration::from_secs(1);
+/// By this time a write has come back through the watch.
+const ECHO_WITHIN: Duration = Duration::from_secs(15);
+/// Passes may end every few seconds, on thousands of nodes. One Event sums up those of this long.
+const EVENT_GAP: Duration = Duration::from_secs(600);
 /// A dry run takes another token only after this long, and only if the work has changed.
 const REHEARSE_AGAIN: Duration = Duration::from_secs(600);
 
@@ -37,8 +41,8 @@ pub struct Desk<'a> {
     rehearsal: Option<(Bytes, Instant)>,
     emergency: bool,
     waiting_since: Option<Instant>,
-    /// What jobs have done since there was last nothing to do.
-    pass: Tally,
+    /// What jobs have done since the last Event that said so.
+    untold: (Tally, Option<Instant>),
 }
 
 impl<'a> Desk<'a> {
@@ -60,7 +64,7 @@ impl<'a> Desk<'a> {
             rehearsal: None,
             emergency: false,
             waiting_since: None,
-            pass: Tally::default(),
+            untold: Default::default(),
             node,
             outbox,
             status,
@@ -125,7 +129,7 @@ impl<'a> Desk<'a> {
     }
 
     pub fn stepped(&mut self, tally: Tally) {
-        self.pass += tally;
+        self.untold.0 += tally;
         self.status.reclaimed_bytes = self.status.reclaimed_bytes.saturating_add(Bytes(tally.freed).to_api());
         self.metrics().count_step(tally);
         if tally.tripped > 0 {
@@ -166,8 +170,9 @@ impl<'a> Desk<'a> {
             }
             (None, None) => return,
         };
-        if view.is_some() || shard.spec.care.trim.is_none() {
-            self.status.held_path = view.as_ref().and(shard.spec.care.path.as_ref()).map(|path| path.0.clone());
+        let holds = view.is_some() || self.node.workshop.host.tenancies.holds(&self.tenant);
+        if holds || shard.spec.care.trim.is_none() {
+            self.status.held_path = shard.spec.care.path.as_ref().filter(|_| holds).map(|path| path.0.clone());
         }
         self.status.observed_generation = generation;
         status::finish(&mut self.status, &health, &warnings);
@@ -181,7 +186,7 @@ impl<'a> Desk<'a> {
             fault.is_some(),
             self.waiting_since.map(|since| since.elapsed()).unwrap_or_default(),
         );
-        self.dispatch();
+        self.dispatch(shard);
     }
 
     fn describe(&mut self, shard: &CacheShard, view: &View<'_>, report: &Report) -> (Health, Vec<Note>) {
@@ -197,8 +202,9 @@ impl<'a> Desk<'a> {
         self.status.next_job.take_if(|_| rehearsed);
         if self.status.next_job.is_none() && !view.stale {
             self.status.handled_run_request.clone_from(&self.request);
-            let pass = std::mem::take(&mut self.pass);
-            if pass.freed > 0 || pass.removed > 0 {
+            let (pass, told) = self.untold;
+            if (pass.freed > 0 || pass.removed > 0) && told.is_none_or(|told| told.elapsed() > EVENT_GAP) {
+                self.untold = (Tally::default(), Some(Instant::now()));
                 let entries = if pass.removed > 0 { format!(" from {} entries", pass.removed) } else { String::new() };
                 self.node.events.normal(
                     &self.object,
@@ -215,10 +221,12 @@ impl<'a> Desk<'a> {
         (Health::Ready(status::activity(shard, &self.status, report)), warnings)
     }
 
-    fn dispatch(&mut self) {
+    fn dispatch(&mut self, shard: &CacheShard) {
         let pulse = self.pulse.map(|every| (every, Instant::now()));
         let (old, since) = &self.sent;
-        if !status::matters(old, &self.status, since.elapsed()) {
+        // A write that timed out may have landed after a later one, so in the end what is stored counts.
+        let stored = shard.status.as_ref().filter(|_| since.elapsed() > ECHO_WITHIN && pulse.is_none());
+        if !status::matters(stored.unwrap_or(old), &self.status, since.elapsed()) {
             // Heartbeats carry the progress of a job, without a write of its own.
             self.outbox.send_if_modified(|dispatch| {
                 if pulse.is_some() {

@@ -90,7 +90,7 @@ impl Worker<'_> {
             let edited = shard.metadata.generation != self.shard.metadata.generation;
             self.shard = shard;
             if edited {
-                (self.failures, self.consent) = (0, Consent::default());
+                self.failures = 0;
                 self.desk.edited(&self.shard);
             }
             if edited || self.fault.as_ref().and_then(|(_, retry)| *retry).is_some_and(|retry| retry <= Instant::now())

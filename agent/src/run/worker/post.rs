@@ -43,8 +43,16 @@ pub struct Post {
 impl Post {
     pub fn open(node: &Node, shard: &CacheShard, desk: &Desk<'_>) -> Result<Self, Note> {
         let care = &shard.spec.care;
-        let order =
-            Order { name: &desk.tenant, care, acts: shard.spec.acts(), explains: false, previous: Some(desk.status()) };
+        let orphaned_job =
+            shard.status.as_ref().is_some_and(|stored| stored.active_jobs > 0 && stored.agent != node.identity);
+        let order = Order {
+            name: &desk.tenant,
+            care,
+            acts: shard.spec.acts(),
+            explains: false,
+            orphaned_job,
+            previous: Some(desk.status()),
+        };
         let (driver, site) = node.workshop.open(&order)?;
         let mut load = Load::new(site.as_ref().map(|site| &site.mount), care.hot_when.unwrap_or_default());
         load.measure();

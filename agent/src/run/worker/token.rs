@@ -7,9 +7,10 @@ use gleaner_crds::conditions::Note;
 use gleaner_crds::grant::Stage;
 use gleaner_crds::shard::Outcome;
 use kube::ResourceExt;
+use rustix::time::{ClockId, clock_gettime};
 
-use super::Worker;
 use super::post::View;
+use super::{GLANCE, Worker};
 use crate::driver::Tally;
 use crate::run::job::{self, Terms, is_hot};
 use crate::run::keeper::Held;
@@ -17,8 +18,11 @@ use crate::run::keeper::Held;
 /// With a token on offer, a survey that is needed first gets this long.
 const QUICK_SURVEY: Duration = Duration::from_millis(500);
 const LONGEST_GRACE: Duration = Duration::from_secs(5);
-/// After an emergency job that got nowhere, such as one that found the cache locked.
-const EMERGENCY_REST: Duration = Duration::from_secs(1);
+
+/// Orders the job records of one machine, whatever its wall clock does.
+fn uptime() -> f64 {
+    Duration::try_from(clock_gettime(ClockId::Monotonic)).unwrap_or_default().as_secs_f64()
+}
 
 impl Worker<'_> {
     /// A token that is on offer for the present spec, and has had no answer.
@@ -47,7 +51,9 @@ impl Worker<'_> {
         let Some(work) = post.work().filter(|_| !self.shard.spec.suspend && !self.shard.spec.observe) else {
             return Ok(Outcome::Interrupted);
         };
-        if !work.emergency && is_hot(post.load.foreground()) && is_hot(post.load.measure()) {
+        // Between jobs that come back to back, this is the only look at the disk without one.
+        let doubtful = is_hot(post.load.foreground()) || post.load.foreground_age() > GLANCE;
+        if doubtful && is_hot(post.load.measure()) && !work.emergency {
             self.desk.metrics().count_job(Outcome::Hot, Duration::ZERO, 0, false);
             return Ok(Outcome::Hot);
         }
@@ -98,7 +104,7 @@ impl Worker<'_> {
         if self.work(&Terms { threads: 1, valid: &valid, heeds_load: false, grace: LONGEST_GRACE }, None)?
             == Outcome::Locked
         {
-            thread::park_timeout(EMERGENCY_REST);
+            self.consent.rest();
         }
         Ok(true)
     }
@@ -108,7 +114,7 @@ impl Worker<'_> {
         let (name, token, tokens) =
             (self.shard.name_any(), held.map(|held| held.token.id), held.map_or(0, |held| held.token.tokens));
         let (began, mut total) = (Instant::now(), Tally::default());
-        tracing::info!(shard = name, policy = self.shard.spec.policy, token, tokens, "job started");
+        tracing::info!(shard = name, policy = self.shard.spec.policy, token, tokens, uptime = uptime(), "job started");
         self.desk.job_started(tokens);
         let View { opened, .. } = post.view();
         let ending = job::run(&mut *post.driver, &mut post.load, terms, |driver, load, tally| {
@@ -120,7 +126,7 @@ impl Worker<'_> {
                 None,
             );
         });
-        tracing::info!(shard = name, token, outcome = ?ending.outcome, freed = total.freed, removed = total.removed, "job ended");
+        tracing::info!(shard = name, token, outcome = ?ending.outcome, freed = total.freed, removed = total.removed, uptime = uptime(), "job ended");
         post.job_ended();
         self.desk.metrics().count_job(ending.outcome, began.elapsed(), ending.pauses, held.is_none());
         self.desk.job_ended(ending.complete && !post.is_stale());

@@ -1,0 +1,182 @@
+//! Each layout's rules, on trees built by hand. `tools` has those that the owners built.
+
+use std::fs::{self, File};
+use std::os::unix::fs::symlink;
+
+use gleaner_agent::driver::Progress;
+use gleaner_e2e::files::{self, KIB, days_ago, names};
+use rustix::fs::{FlockOperation, fcntl_lock, flock};
+use serde_json::json;
+
+use crate::rig::{Cache, Stepper, shard, sweep, warnings, week};
+
+#[test]
+fn a_tree_is_as_recent_as_its_newest_member_at_any_depth_asked_for() {
+    let cache = Cache::with(
+        KIB,
+        &[("go/1.20/a", 90), ("go/1.20/bin/b", 80), ("go/1.26/a", 90), ("go/1.26/bin/b", 1), ("go/1.20.complete", 90)],
+    );
+    let mut shard = shard(cache.path(), "Trees", week());
+    shard["directory"]["depth"] = json!(2);
+    sweep(shard);
+    assert_eq!(cache.files(), names(["go/1.20.complete", "go/1.26/a", "go/1.26/bin/b"]));
+    assert!(!cache.at("go/1.20").exists());
+}
+
+#[test]
+fn a_tree_that_does_not_match_its_layout_is_reported_and_left() {
+    let cache = Cache::with(64 * KIB, &[("m/r0/aa/1.bin", 30), ("m/r0/aa/2.safetensors", 30), ("m/config.json", 30)]);
+    let summary = cache.sweep("KvBlocks", week());
+    assert_eq!(cache.files(), names(["m/config.json", "m/r0/aa/2.safetensors"]));
+    assert_eq!((&summary["unrecognizedBytes"], warnings(&summary)), (&json!(64 * KIB), vec!["UnrecognizedData"]));
+}
+
+#[test]
+fn a_growing_download_protects_its_entry_and_an_abandoned_one_goes() {
+    let cache = Cache::with(
+        KIB,
+        &[
+            ("models--a--fetching/blobs/1", 30),
+            ("models--a--fetching/blobs/2.ab12.incomplete", 0),
+            ("models--a--used/blobs/1", 1),
+            ("models--a--used/blobs/2.incomplete", 2),
+            ("models--a--stale/blobs/1", 30),
+            ("models--a--stale/blobs/2.incomplete", 2),
+            (".locks/models--a--stale/1.lock", 30),
+        ],
+    );
+    cache.sweep("HuggingFace", week());
+    let left = [
+        ".locks/models--a--stale/1.lock",
+        "models--a--fetching/blobs/1",
+        "models--a--fetching/blobs/2.ab12.incomplete",
+        "models--a--used/blobs/1",
+    ];
+    assert_eq!(cache.files(), names(left));
+
+    let cache = Cache::with(KIB, &[("a/fresh.tmp", 0), ("a/abandoned.tmp", 1), ("a/block.bin", 1)]);
+    cache.sweep("KvBlocks", week());
+    assert_eq!(cache.files(), names(["a/block.bin", "a/fresh.tmp"]));
+}
+
+#[test]
+fn bazel_s_actions_go_before_its_blobs_and_a_read_alone_is_no_use() {
+    let entries = [
+        ("cas/aa/aaaaaaaa01", 40),
+        ("ac/bb/bbbbbbbb01", 30),
+        ("blake3/ac/cc/cccccccc01", 30),
+        ("tmp/upload", 40),
+        ("gc/lock", 40),
+    ];
+    let cache = Cache::with(KIB, &entries);
+    files::stamp(cache.at("cas/aa/aaaaaaaa01"), days_ago(1), days_ago(40));
+    let mut stepper = Stepper::new(shard(cache.path(), "BazelDisk", week()));
+    stepper.survey();
+    for checks in 1.. {
+        let progress = stepper.step_for(checks);
+        assert!(cache.at("cas/aa/aaaaaaaa01").exists() || !cache.files().iter().any(|file| file.contains("ac/")));
+        if progress == Progress::Done {
+            break;
+        }
+    }
+    assert_eq!(cache.files(), names(["gc/lock", "tmp/upload"]));
+}
+
+#[test]
+fn nothing_goes_while_the_owner_holds_its_lock() {
+    type Take = fn(&File, FlockOperation) -> rustix::io::Result<()>;
+    let (record, whole): (Take, Take) = (|file, how| fcntl_lock(file, how), |file, how| flock(file, how));
+    for (layout, entry, lock, take) in [
+        ("BazelDisk", "ac/00/00000000", "gc/lock", record),
+        ("Cargo", "registry/cache/x/a.crate", ".package-cache-mutate", whole),
+        ("Cargo", "registry/cache/x/a.crate", ".package-cache", whole),
+    ] {
+        let cache = Cache::with(KIB, &[(entry, 30), (lock, 30)]);
+        let mut stepper = Stepper::new(shard(cache.path(), layout, week()));
+        stepper.survey();
+        let owner = File::open(cache.at(lock)).unwrap();
+        take(&owner, FlockOperation::LockShared).unwrap();
+        assert_eq!(stepper.step_for(u64::MAX), Progress::Locked);
+        assert!(cache.at(entry).exists());
+        take(&owner, FlockOperation::Unlock).unwrap();
+        stepper.work();
+        assert_eq!(cache.files(), names([lock]));
+    }
+}
+
+#[test]
+fn go_s_stamps_may_be_an_hour_late_and_its_own_files_stay() {
+    let cache = Cache::with(
+        KIB,
+        &[
+            ("00/1-a", 30),
+            ("00/2-d", 30),
+            ("01/3-d/tool", 30),
+            ("02/4-a", 0),
+            ("README", 30),
+            ("trim.txt", 30),
+            ("fuzz/p/5-d", 30),
+        ],
+    );
+    let almost = days_ago(7) - std::time::Duration::from_secs(1800);
+    files::stamp(cache.at("02/4-a"), almost, almost);
+    cache.sweep("GoBuild", week());
+    assert_eq!(cache.files(), names(["02/4-a", "README", "fuzz/p/5-d", "trim.txt"]));
+    assert!(cache.at("00").is_dir() && cache.at("01").is_dir() && !cache.at("01/3-d").exists());
+}
+
+#[test]
+fn a_ccache_result_and_its_raw_files_are_one_entry() {
+    let name = |key: char, suffix: &str| format!("a/b/{}{suffix}", key.to_string().repeat(31));
+    let entries = [
+        ('c', "R", 30),
+        ('c', "0W", 1),
+        ('d', "R", 30),
+        ('d', "0W", 30),
+        ('d', "1W", 30),
+        ('e', "M", 30),
+        ('f', "", 1),
+        ('f', "_00", 30),
+    ];
+    let cache = Cache::with(KIB, &[("a/stats", 30), ("a/b/stats", 30), ("ccache.conf", 30), ("a/CACHEDIR.TAG", 30)]);
+    entries.iter().for_each(|(key, suffix, days)| files::write(cache.at(&name(*key, suffix)), KIB, *days));
+    symlink("host:1:2", cache.at("a/stats.lock")).unwrap();
+    let summary = cache.sweep("Ccache", week());
+    assert_eq!((&summary["removedEntries"], &summary["unrecognizedBytes"]), (&json!(2), &json!(0)));
+    let kept = [name('c', "R"), name('c', "0W"), name('f', ""), name('f', "_00")];
+    assert!(kept.iter().all(|file| cache.at(file).exists()) && cache.files().len() == 9);
+}
+
+#[test]
+fn a_shared_blob_goes_only_after_the_last_model_that_links_to_it_and_never_under_its_lock() {
+    let cache = Cache::new();
+    let blob = |hash: &str, users: &[&str], days| {
+        files::write(cache.at(&format!("blobs/{}/{hash}", &hash[..2])), 64 * KIB, days);
+        let links: Vec<String> = users.iter().map(|user| format!("models--o--{user}/blobs/{hash}")).collect();
+        for link in &links {
+            fs::create_dir_all(cache.at(link).parent().unwrap()).unwrap();
+            symlink(format!("../../blobs/{}/{hash}", &hash[..2]), cache.at(link)).unwrap();
+        }
+        fs::write(cache.at(&format!("blobs/{}/{hash}.refs", &hash[..2])), links.join("\n")).unwrap();
+        File::create(cache.at(&format!("blobs/{}/{hash}.lock", &hash[..2]))).unwrap()
+    };
+    blob("aa11", &["old", "used"], 30);
+    blob("bb22", &["used"], 1);
+    blob("cc33", &["old"], 30);
+    let publishing = blob("dd44", &[], 30);
+    files::write(cache.at("blobs/ee/ee55"), KIB, 30);
+    fs::write(cache.at("blobs/.huggingface-shared-blobs"), "1\n").unwrap();
+    flock(&publishing, FlockOperation::LockExclusive).unwrap();
+
+    cache.sweep("HuggingFace", week());
+    let exists = [
+        "models--o--old",
+        "models--o--used",
+        "blobs/aa/aa11",
+        "blobs/cc/cc33",
+        "blobs/cc/cc33.lock",
+        "blobs/dd/dd44",
+        "blobs/ee/ee55",
+    ];
+    assert_eq!(exists.map(|path| cache.at(path).exists()), [false, true, true, false, true, true, true]);
+}

@@ -1,0 +1,205 @@
+//! Each layout with the tool that owns it: the tool fills a cache with two things, one is
+//! evicted, and the tool must still hit on the other and be able to make the first again.
+
+use std::fs;
+use std::path::PathBuf;
+use std::process::Command;
+
+use gleaner_e2e::files;
+use gleaner_e2e::process::{Daemon, feed, run};
+use serde_json::json;
+
+use crate::rig::{Cache, warnings, week};
+
+struct Project {
+    work: Cache,
+    cache: Cache,
+}
+
+impl Project {
+    fn new(sources: &[(&str, &str)]) -> Self {
+        let work = Cache::new();
+        for (name, text) in sources {
+            fs::create_dir_all(work.at(name).parent().unwrap()).unwrap();
+            fs::write(work.at(name), text).unwrap();
+        }
+        Self { work, cache: Cache::new() }
+    }
+
+    fn command(&self, line: &str) -> Command {
+        let mut words = line.split(' ');
+        let mut command = Command::new(words.next().unwrap());
+        command.args(words).current_dir(self.work.path());
+        command
+    }
+
+    /// `build` makes the named thing from a clean slate, and says whether the cache had it.
+    fn prove(&self, layout: &str, build: impl Fn(&str) -> bool) {
+        assert_eq!([build("stale"), build("kept")], [false, false]);
+        files::age_all(self.cache.path(), 30);
+        // The tool's own way of marking a hit is what saves it.
+        assert!(build("kept"));
+        self.evict_stale(layout, build);
+    }
+
+    fn evict_stale(&self, layout: &str, build: impl Fn(&str) -> bool) {
+        let summary = self.cache.sweep(layout, week());
+        assert!(summary["removedEntries"].as_u64().unwrap() > 0, "{summary}");
+        assert_eq!(
+            (&summary["unrecognizedBytes"], warnings(&summary)),
+            (&json!(0), vec![]),
+            "{:?}",
+            self.cache.files()
+        );
+        assert_eq!([build("kept"), build("stale"), build("stale")], [true, false, true]);
+    }
+}
+
+#[test]
+fn ccache() {
+    let project =
+        Project::new(&[("stale.c", "int stale(void) { return 1; }"), ("kept.c", "int kept(void) { return 2; }")]);
+    files::age_all(project.work.path(), 1);
+    let ccache =
+        |line: &str| run(project.command(line).env("CCACHE_DIR", project.cache.path()).env("CCACHE_HARDLINK", "1"));
+    project.prove("Ccache", |name| {
+        ccache("ccache --zero-stats");
+        ccache(&format!("ccache cc -c {name}.c"));
+        fs::remove_file(project.work.at(&format!("{name}.o"))).unwrap();
+        ccache("ccache --print-stats").contains("cache_miss\t0")
+    });
+}
+
+#[test]
+fn go_build() {
+    let project = Project::new(&[
+        ("go.mod", "module m\ngo 1.21"),
+        ("stale/a.go", "package stale\nvar A = 1"),
+        ("kept/a.go", "package kept\nvar B = 2"),
+    ]);
+    project.prove("GoBuild", |name| {
+        let output = feed(
+            project
+                .command(&format!("go build -v ./{name}"))
+                .env("GOCACHE", project.cache.path())
+                .env("GOPROXY", "off"),
+            "",
+        );
+        assert_eq!(output.code, Some(0), "{output:?}");
+        !output.stderr.contains(&format!("m/{name}"))
+    });
+}
+
+#[test]
+fn bazel() {
+    let rule = "def _impl(ctx):\n    out = ctx.actions.declare_file(ctx.label.name + '.out')\n    \
+        ctx.actions.run_shell(outputs = [out], command = 'seq 1000 | sed s/^/%s/ >%s' % (ctx.label.name, out.path))\n    \
+        return [DefaultInfo(files = depset([out]))]\nmake = rule(implementation = _impl)\n";
+    let build = "load(':make.bzl', 'make')\nmake(name = 'stale')\nmake(name = 'kept')\nplatform(name = 'here')\n";
+    let project = Project::new(&[("src/WORKSPACE", ""), ("src/make.bzl", rule), ("src/BUILD", build)]);
+    let bazel = |line: &str| {
+        let root = project.work.at("root");
+        let mut command =
+            project.command(&format!("bazel --batch --nohome_rc --output_user_root={} {line}", root.display()));
+        let output = feed(command.current_dir(project.work.at("src")), "");
+        assert_eq!(output.code, Some(0), "{output:?}");
+        output.stderr
+    };
+    let build = |name: &str| {
+        let _ = fs::remove_file(project.work.at(&format!("src/bazel-bin/{name}.out")));
+        let flags = "--spawn_strategy=local --platforms=//:here --host_platform=//:here --experimental_repository_disable_download";
+        let said = bazel(&format!("build {flags} --disk_cache={} //:{name}", project.cache.path().display()));
+        said.contains("cache hit")
+    };
+    // Debian's Bazel 4 is too old to mark its hits, so here it is the later write that saves an entry.
+    assert!(!build("stale"));
+    files::age_all(project.cache.path(), 30);
+    assert!(!build("kept"));
+    project.evict_stale("BazelDisk", build);
+    run(Command::new("chmod").args(["-R", "u+w"]).arg(project.work.path()));
+}
+
+/// Serves the files below `dir` on loopback, as a crate registry or as the Hugging Face hub.
+fn serve(project: &Project) -> (Daemon, String) {
+    let script = gleaner_e2e::project("agent/tests/sweep/server.py");
+    let server = Daemon::start(project.command("python3").arg(script), project.work.path(), "server");
+    let url = format!("http://{}", server.address());
+    (server, url)
+}
+
+#[test]
+fn cargo() {
+    let project = Project::new(&[]);
+    let (server, url) = serve(&project);
+    let write = |path: &str, text: &str| {
+        fs::create_dir_all(project.work.at(path).parent().unwrap()).unwrap();
+        fs::write(project.work.at(path), text).unwrap();
+    };
+    write("index/config.json", &json!({"dl": format!("{url}/{{crate}}.crate")}).to_string());
+    for name in ["stale", "kept"] {
+        let package = |name: &str| format!("[package]\nname = '{name}'\nversion = '1.0.0'\nedition = '2021'\n");
+        write(&format!("{name}-1.0.0/Cargo.toml"), &package(name));
+        write(&format!("{name}-1.0.0/src/lib.rs"), "pub fn f() {}");
+        run(&mut project.command(&format!("tar czf {name}.crate {name}-1.0.0")));
+        let sum = run(&mut project.command(&format!("sha256sum {name}.crate")));
+        let entry = json!({"name": name, "vers": "1.0.0", "deps": [], "cksum": sum[..64], "features": {}});
+        write(&format!("index/{}/{}/{name}", &name[..2], &name[2..4]), &entry.to_string());
+        write(
+            &format!("{name}/Cargo.toml"),
+            &format!("{}[dependencies]\n{name} = {{version = '1', registry = 'local'}}", package("user")),
+        );
+        write(&format!("{name}/src/lib.rs"), &format!("pub use {name}::f;"));
+    }
+    project.prove("Cargo", |name| {
+        let downloads = || server.log().matches(&format!("GET /{name}.crate")).count();
+        let (before, target) = (downloads(), Cache::new());
+        let mut cargo = Command::new(env!("CARGO"));
+        cargo
+            .arg("check")
+            .current_dir(project.work.at(name))
+            .env("CARGO_HOME", project.cache.path())
+            .env("CARGO_TARGET_DIR", target.path());
+        run(cargo.env("CARGO_REGISTRIES_LOCAL_INDEX", format!("sparse+{url}/index/")).env("no_proxy", "127.0.0.1"));
+        downloads() == before
+    });
+}
+
+#[test]
+fn hugging_face() {
+    let project = Project::new(&[
+        ("stale/config.json", "{}"),
+        ("stale/weights", "stale weights"),
+        ("kept/config.json", "{}"),
+        ("kept/weights", "kept weights"),
+    ]);
+    let (server, url) = serve(&project);
+    let home =
+        std::env::var_os("XDG_CACHE_HOME").map_or_else(|| std::env::home_dir().unwrap().join(".cache"), PathBuf::from);
+    // The weights go into the shared pool through the library's own code, as after a Xet download.
+    let script = "import hashlib, os, sys, huggingface_hub as hub\n\
+        from huggingface_hub.utils._shared_blobs import publish_blob_to_shared_store as publish\n\
+        name, cache = sys.argv[1], os.environ['HF_HUB_CACHE']\n\
+        config, weights = (hub.hf_hub_download('org/' + name, file) for file in ('config.json', 'weights'))\n\
+        assert open(config).read() == '{}' and open(weights).read() == name + ' weights'\n\
+        blob = os.path.normpath(os.path.join(os.path.dirname(weights), os.readlink(weights)))\n\
+        assert os.path.islink(blob) or publish(blob_path=blob, xet_hash=hashlib.sha256(name.encode()).hexdigest(), \
+            cache_dir=cache, expected_size=os.path.getsize(blob))\n\
+        assert not hub.scan_cache_dir().warnings if len(sys.argv) > 2 else True";
+    let download = |arguments: &[&str]| {
+        let mut python = Command::new(home.join("gleaner/python-1/bin/python"));
+        python.args(["-c", script]).args(arguments).env("HF_ENDPOINT", &url).env("HF_HUB_CACHE", project.cache.path());
+        run(python
+            .env("HF_HOME", project.work.at("home"))
+            .env("HF_HUB_DISABLE_TELEMETRY", "1")
+            .env("no_proxy", "127.0.0.1"));
+    };
+    project.prove("HuggingFace", |name| {
+        let downloads = || server.log().matches(&format!("GET /org/{name}/")).count();
+        let before = downloads();
+        download(&[name]);
+        // Both files, so the shared blob was evicted along with the model.
+        assert!([0, 2].contains(&(downloads() - before)));
+        downloads() == before
+    });
+    download(&["kept", "scan"]);
+}

@@ -1,0 +1,11 @@
+# Some nodes look richer, but their data is erasure-coded and costs five times as much to move.
+version: 1
+seconds: 1800
+segmentBytes: 1073741824
+diskBytesPerSecond: 209715200
+jobBytesPerSecond: 104857600
+fleetTokens: 4
+nodeTokens: 2
+nodes:
+  - {name: plain, copies: 4, garbagePercent: [60], repeat: 1000, pressurePercent: [10]}
+  - {name: coded, copies: 4, garbagePercent: [75], repeat: 1000, costPercent: 500, pressurePercent: [10]}

@@ -1,0 +1,11 @@
+# Every node has the same yield, but two keep making garbage.
+version: 1
+seconds: 1800
+segmentBytes: 1073741824
+diskBytesPerSecond: 209715200
+jobBytesPerSecond: 104857600
+fleetTokens: 2
+nodeTokens: 2
+nodes:
+  - {name: settled, copies: 10, garbagePercent: [60], repeat: 60, pressurePercent: [10]}
+  - {name: growing, copies: 2, garbagePercent: [60], repeat: 60, newSegmentSeconds: 15, pressurePercent: [10]}

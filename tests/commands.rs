@@ -1,0 +1,87 @@
+//! The commands that need no cluster.
+
+use std::fs;
+use std::process::Command;
+
+use gleaner_e2e::process::{Output, feed};
+use gleaner_e2e::project;
+use serde_json::Value;
+
+fn gleaner(arguments: &[&str], input: &str) -> Output {
+    feed(
+        Command::new(env!("CARGO_BIN_EXE_gleaner"))
+            .current_dir(project(""))
+            .env("KUBECONFIG", "/nonexistent")
+            .env_remove("KUBERNETES_SERVICE_HOST")
+            .args(arguments),
+        input,
+    )
+}
+
+#[test]
+fn the_committed_crds_are_what_the_types_generate() {
+    for resource in ["gcpolicies", "cacheshards"] {
+        let committed = fs::read_to_string(project(&format!("crds/{resource}.yaml"))).unwrap();
+        assert!(gleaner(&["crds", resource], "").ok() == committed, "crds/{resource}.yaml is stale: run `make crds`");
+    }
+}
+
+#[test]
+fn every_field_has_a_description_and_a_bound_and_none_is_a_float() {
+    fn check(schema: &Value, path: &str) {
+        let bounded =
+            |key: &str| schema.get(key).is_some() || schema.get("enum").is_some() || schema.get("format").is_some();
+        match schema["type"].as_str() {
+            Some("number") => panic!("{path} is a float"),
+            Some("string") => assert!(bounded("maxLength"), "{path} has no bound"),
+            Some("array") => assert!(bounded("maxItems"), "{path} has no bound"),
+            _ => {}
+        }
+        // Conditions are Kubernetes' own type.
+        schema.get("items").filter(|_| !path.ends_with(".conditions")).into_iter().for_each(|items| check(items, path));
+        for (name, field) in schema["properties"].as_object().into_iter().flatten() {
+            assert!(field["description"].is_string(), "{path}.{name} has no description");
+            check(field, &format!("{path}.{name}"));
+        }
+    }
+    for crd in gleaner_crds::definition::all() {
+        check(&crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"], "");
+    }
+}
+
+#[test]
+fn validate_passes_the_examples_and_warns_of_what_the_server_cannot_see() {
+    let verdicts = gleaner(&["validate", "-f", "examples", "-o", "json"], "").json();
+    assert!(
+        verdicts
+            .as_array()
+            .unwrap()
+            .iter()
+            .all(|verdict| verdict["valid"] == true && verdict["warnings"] == Value::Array(vec![]))
+    );
+    let example = fs::read_to_string(project("examples/model-cache.yaml")).unwrap();
+    let said = gleaner(&["validate", "-f", "-"], &example.replace("Europe/Berlin", "Berlin").replace("--*", "[")).ok();
+    assert!(said.contains("not an IANA time zone") && said.contains("eviction.pinned"), "{said}");
+}
+
+#[test]
+fn a_failure_exits_with_one_and_a_wrong_call_with_two() {
+    for (arguments, input, code, words) in [
+        ("validate -f absent.yaml", "", 1, "absent.yaml cannot be read"),
+        ("validate -f -", "a: [", 1, "not valid YAML"),
+        ("validate -f -", "- 1", 1, "needs an apiVersion and a kind"),
+        ("validate -f -", "# nothing", 1, "holds no GcPolicy"),
+        ("validate -f -", "{apiVersion: gleaner.dev/v1, kind: GcPolicy}", 1, "must be gleaner.dev/v1alpha1"),
+        ("status", "", 1, "cannot find a cluster"),
+        ("validate", "", 2, "--filename"),
+        ("explain a,b=c", "", 2, "kubectl get nodes"),
+        ("controller -n x --prometheus-url prometheus:9090", "", 2, "whole URL"),
+        ("controller -n x --lease-duration 1s", "", 2, "from 2s"),
+    ] {
+        let output = gleaner(&arguments.split(' ').collect::<Vec<_>>(), input);
+        assert!(
+            output.code == Some(code) && (output.stdout.clone() + &output.stderr).contains(words),
+            "{arguments}: {output:?}"
+        );
+    }
+}
