@@ -1,10 +1,18 @@
 .DEFAULT_GOAL := help
-.PHONY: help build demo test lint bench crds cluster-up cluster-down
+.PHONY: help build demo test lint bench crds image dist cluster-up cluster-down
 
 CARGO ?= cargo
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 GLEANER := $(TARGET)/debug/gleaner
 CRDS := gcpolicies cacheshards
+HELM = $$(command -v helm || echo $$(e2e/cluster/build.sh)/helm)
+VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
+
+# The image's name, without its tag.
+IMAGE ?= localhost/gleaner
+PROFILE ?= release
+OUT := $(PROFILE:dev=debug)
+CONTEXT := target/image/$(OUT)
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-13s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -21,6 +29,7 @@ demo: ## Watch a policy reclaim space on four local nodes
 test: ## Get what the tests need, and run them all
 	@e2e/deps.sh test
 	@e2e/cluster/build.sh >/dev/null
+	$(MAKE) image PROFILE=dev IMAGE=localhost/gleaner
 	$(CARGO) build --locked
 	$(CARGO) test --locked --no-fail-fast
 
@@ -31,9 +40,26 @@ lint: ## Check formatting and run every linter
 	shellcheck .ci/run $$(find e2e -name '*.sh')
 	test -z "$$(gofmt -l e2e/cluster)"
 	e2e/cluster/build.sh vet
+	$(HELM) lint --quiet --strict charts/gleaner
 
-crds: build ## Regenerate crds/*.yaml from the Rust types
+crds: build ## Regenerate crds/*.yaml and docs/fields.md from the Rust types
 	for crd in $(CRDS); do $(GLEANER) crds $$crd >crds/$$crd.yaml; done
+	$(GLEANER) crds --fields >docs/fields.md
+
+image: ## Build the image, as target/image/release/gleaner.tar; IMAGE=NAME names it
+	mkdir -p $(CONTEXT)/bin
+	RUSTC_WORKSPACE_WRAPPER=$(CURDIR)/e2e/static-rustc.sh $(CARGO) build --locked --profile $(PROFILE)
+	cp $(TARGET)/$(OUT)/gleaner $(TARGET)/$(OUT)/gleaner-agent $(CONTEXT)/bin/
+	e2e/image.sh Dockerfile $(CONTEXT)/bin $(IMAGE):$(VERSION) $(CONTEXT)/gleaner.tar
+
+dist: image ## Put the binaries, the image, the chart and a plain manifest in target/dist; VALUES=FILE shapes the manifest
+	rm -rf target/dist && mkdir -p target/dist
+	cp $(CONTEXT)/bin/* target/dist/
+	ln -s gleaner target/dist/kubectl-gleaner
+	cp $(CONTEXT)/gleaner.tar target/dist/gleaner-image-$(VERSION).tar
+	$(HELM) package charts/gleaner --destination target/dist
+	{ cat charts/namespace.yaml && $(HELM) template gleaner target/dist/gleaner-$(VERSION).tgz --namespace gleaner \
+	  --set image.repository=$(IMAGE) $(VALUES:%=--values %); } >target/dist/install.yaml
 
 bench: ## Run the benchmarks, as root; BENCH="sweep scale" picks some
 	@e2e/deps.sh bench

@@ -132,9 +132,9 @@ spec:
                     x-kubernetes-validations:
                     - message: 'not a size: write a Kubernetes quantity such as 200Gi or 1.5T'
                       messageExpression: 'self.matches(''^ *[0-9]+([.][0-9]+)? *[KMGTPkmgtp]'') ? ''not a size: write %s%si''.format([self.find(''[0-9.]+''), self.find(''[A-Za-z]'').upperAscii()]) : ''not a size: write a Kubernetes quantity such as 200Gi or 1.5T'''
-                      rule: type(self) == int || self.matches('^([0-9]{1,19})(?:[.]([0-9]{1,9}))?([KMGTPE]i|[kMGTPE]|[eE][0-9]{1,2})?$')
+                      rule: string(self) != self || self.matches('^([0-9]{1,19})(?:[.]([0-9]{1,9}))?([KMGTPE]i|[kMGTPE]|[eE][0-9]{1,2})?$')
                     - message: 'must be above zero: leave the field out for no limit'
-                      rule: 'type(self) == int ? self > 0 : !self.matches(''^[0.]+([^0-9.].*)?$'')'
+                      rule: 'string(self) != self ? self > 0 : !self.matches(''^[0.]+([^0-9.].*)?$'')'
                   minAge:
                     default: 3h
                     description: Nothing that arrived or was used within this time is removed, however full the disk.
@@ -263,9 +263,9 @@ spec:
                     x-kubernetes-validations:
                     - message: 'not a size: write a Kubernetes quantity such as 200Gi or 1.5T'
                       messageExpression: 'self.matches(''^ *[0-9]+([.][0-9]+)? *[KMGTPkmgtp]'') ? ''not a size: write %s%si''.format([self.find(''[0-9.]+''), self.find(''[A-Za-z]'').upperAscii()]) : ''not a size: write a Kubernetes quantity such as 200Gi or 1.5T'''
-                      rule: type(self) == int || self.matches('^([0-9]{1,19})(?:[.]([0-9]{1,9}))?([KMGTPE]i|[kMGTPE]|[eE][0-9]{1,2})?$')
+                      rule: string(self) != self || self.matches('^([0-9]{1,19})(?:[.]([0-9]{1,9}))?([KMGTPE]i|[kMGTPE]|[eE][0-9]{1,2})?$')
                     - message: 'must be above zero: leave the field out for no limit'
-                      rule: 'type(self) == int ? self > 0 : !self.matches(''^[0.]+([^0-9.].*)?$'')'
+                      rule: 'string(self) != self ? self > 0 : !self.matches(''^[0.]+([^0-9.].*)?$'')'
                   minInterval:
                     default: 0s
                     description: The shortest time from one pass to the next.
@@ -437,6 +437,11 @@ spec:
                   freeBytes:
                     description: The bytes that it would free.
                     format: int64
+                    type: integer
+                  loadPercent:
+                    default: 50
+                    description: The pressure that one such job adds to its disk, as last measured.
+                    format: int32
                     type: integer
                   size:
                     description: A heavy job takes two tokens, and a light one starts no cooldown.

@@ -122,10 +122,10 @@ spec:
                   rescoreInterval: 60s
                   topologyKey: topology.kubernetes.io/zone
                   weights:
-                    age: 20
-                    pressure: 5
+                    age: 10
+                    pressure: 30
                     recentGc: 1
-                    yield: 100
+                    yield: 300
                 description: How tokens are shared out.
                 properties:
                   cooldown:
@@ -285,35 +285,35 @@ spec:
                     type: object
                   weights:
                     default:
-                      age: 20
-                      pressure: 5
+                      age: 10
+                      pressure: 30
                       recentGc: 1
-                      yield: 100
+                      yield: 300
                     description: The weight of each term of the score.
                     properties:
                       age:
-                        default: 20
+                        default: 10
                         description: Raises a shard as its wait nears `maxWait`.
                         format: int32
                         maximum: 10000
                         minimum: 0
                         type: integer
                       pressure:
-                        default: 5
-                        description: Lowers a node whose disk is busy.
+                        default: 30
+                        description: Lowers a node whose disk is busy, with the foreground or with other jobs.
                         format: int32
                         maximum: 10000
                         minimum: 0
                         type: integer
                       recentGc:
                         default: 1
-                        description: Lowers a node that is running jobs or has just run some.
+                        description: Lowers a node that has just run jobs.
                         format: int32
                         maximum: 10000
                         minimum: 0
                         type: integer
                       yield:
-                        default: 100
+                        default: 300
                         description: Raises a shard whose next job frees many bytes per second of work.
                         format: int32
                         maximum: 10000
@@ -447,9 +447,9 @@ spec:
                           x-kubernetes-validations:
                           - message: 'not a size: write a Kubernetes quantity such as 200Gi or 1.5T'
                             messageExpression: 'self.matches(''^ *[0-9]+([.][0-9]+)? *[KMGTPkmgtp]'') ? ''not a size: write %s%si''.format([self.find(''[0-9.]+''), self.find(''[A-Za-z]'').upperAscii()]) : ''not a size: write a Kubernetes quantity such as 200Gi or 1.5T'''
-                            rule: type(self) == int || self.matches('^([0-9]{1,19})(?:[.]([0-9]{1,9}))?([KMGTPE]i|[kMGTPE]|[eE][0-9]{1,2})?$')
+                            rule: string(self) != self || self.matches('^([0-9]{1,19})(?:[.]([0-9]{1,9}))?([KMGTPE]i|[kMGTPE]|[eE][0-9]{1,2})?$')
                           - message: 'must be above zero: leave the field out for no limit'
-                            rule: 'type(self) == int ? self > 0 : !self.matches(''^[0.]+([^0-9.].*)?$'')'
+                            rule: 'string(self) != self ? self > 0 : !self.matches(''^[0.]+([^0-9.].*)?$'')'
                         minAge:
                           default: 3h
                           description: Nothing that arrived or was used within this time is removed, however full the disk.
@@ -564,9 +564,9 @@ spec:
                           x-kubernetes-validations:
                           - message: 'not a size: write a Kubernetes quantity such as 200Gi or 1.5T'
                             messageExpression: 'self.matches(''^ *[0-9]+([.][0-9]+)? *[KMGTPkmgtp]'') ? ''not a size: write %s%si''.format([self.find(''[0-9.]+''), self.find(''[A-Za-z]'').upperAscii()]) : ''not a size: write a Kubernetes quantity such as 200Gi or 1.5T'''
-                            rule: type(self) == int || self.matches('^([0-9]{1,19})(?:[.]([0-9]{1,9}))?([KMGTPE]i|[kMGTPE]|[eE][0-9]{1,2})?$')
+                            rule: string(self) != self || self.matches('^([0-9]{1,19})(?:[.]([0-9]{1,9}))?([KMGTPE]i|[kMGTPE]|[eE][0-9]{1,2})?$')
                           - message: 'must be above zero: leave the field out for no limit'
-                            rule: 'type(self) == int ? self > 0 : !self.matches(''^[0.]+([^0-9.].*)?$'')'
+                            rule: 'string(self) != self ? self > 0 : !self.matches(''^[0.]+([^0-9.].*)?$'')'
                         minInterval:
                           default: 0s
                           description: The shortest time from one pass to the next.

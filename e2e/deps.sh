@@ -9,8 +9,9 @@ case ${1:-} in
   demo) needs=("${demo[@]}") ;;
   lint) needs=(cc:build-essential shellcheck:shellcheck) ;;
   test) needs=("${demo[@]}" mkfs.xfs:xfsprogs mkfs.btrfs:btrfs-progs ccache:ccache bazel:bazel-bootstrap
-    setpriv:util-linux script:bsdutils python3:python3) ;;
-  bench) needs=("${demo[@]}" systemd-tmpfiles:systemd /usr/bin/time:time) ;;
+    setpriv:util-linux script:bsdutils python3:python3 promtool:prometheus faketime:faketime lua5.1:lua5.1
+    buildah:buildah containerd:containerd runc:runc /usr/lib/cni/bridge:containernetworking-plugins ip:iproute2 iptables:iptables) ;;
+  bench) needs=("${demo[@]}" systemd-tmpfiles:systemd /usr/bin/time:time faketime:faketime) ;;
   *) echo "usage: deps.sh demo|test|lint|bench" >&2; exit 2 ;;
 esac
 

@@ -24,6 +24,15 @@ fn the_committed_crds_are_what_the_types_generate() {
         let committed = fs::read_to_string(project(&format!("crds/{resource}.yaml"))).unwrap();
         assert!(gleaner(&["crds", resource], "").ok() == committed, "crds/{resource}.yaml is stale: run `make crds`");
     }
+    let committed = fs::read_to_string(project("docs/fields.md")).unwrap();
+    assert!(gleaner(&["crds", "--fields"], "").ok() == committed, "docs/fields.md is stale: run `make crds`");
+}
+
+#[test]
+fn completions_know_the_commands() {
+    for shell in ["bash", "zsh", "fish"] {
+        assert!(gleaner(&["completions", shell], "").ok().contains("prometheus-url"));
+    }
 }
 
 #[test]

@@ -3,6 +3,7 @@
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
+use gleaner_daemon::output::{self, Shell};
 
 use crate::driver::trim::helper;
 use crate::{run, sweep};
@@ -23,6 +24,8 @@ enum Command {
     Sweep(sweep::Options),
     /// Trim filesystems for an agent that has no CAP_SYS_ADMIN itself
     TrimHelper(helper::Options),
+    /// Print shell completions
+    Completions { shell: Shell },
 }
 
 impl Cli {
@@ -31,6 +34,7 @@ impl Cli {
         let result = match self.command {
             Command::Run(options) => runtime.block_on(run::run(*options)).map(|()| ExitCode::SUCCESS),
             Command::Sweep(options) => sweep::run(&options, runtime.handle()),
+            Command::Completions { shell } => Ok(output::completions::<Self>(shell).map(|()| ExitCode::SUCCESS)?),
             Command::TrimHelper(options) => runtime.block_on(helper::serve(options)).map(|()| ExitCode::SUCCESS),
         };
         // A thread that is stuck on a dead disk must not hold up the exit.

@@ -163,6 +163,15 @@ mod tests {
     use super::*;
 
     #[test]
+    fn a_v1alpha1_file_opens() {
+        let hook = &Config::parse(include_str!("../../tests/fixtures/agent-config-v1alpha1.yaml")).unwrap().hooks[0];
+        assert_eq!(
+            (hook.run.stop_signal, hook.min_reclaimable, hook.cost_percent),
+            (StopSignal::Interrupt, Bytes(1 << 30), 300)
+        );
+    }
+
+    #[test]
     fn a_mistake_is_named_with_its_place() {
         let head = "apiVersion: gleaner.dev/v1alpha1\nkind: AgentConfig\nhooks:\n";
         for (hooks, expected) in [

@@ -1,5 +1,6 @@
 //! The contract between Gleaner's controller and its agents: the two resources,
 //! the grant that a node's Lease carries, and a reader for manifests.
+#![allow(clippy::duplicated_attributes, reason = "each printer column repeats the keys of the others")]
 
 pub mod conditions;
 pub mod definition;
@@ -7,6 +8,7 @@ pub mod grant;
 pub mod manifest;
 pub mod names;
 pub mod policy;
+pub mod reference;
 pub mod shard;
 pub mod units;
 

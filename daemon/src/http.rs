@@ -8,11 +8,14 @@ pub fn install_crypto() {
     let _already_installed = rustls::crypto::ring::default_provider().install_default();
 }
 
-/// A client that trusts `extra` and whatever roots the system has, which may be none.
+/// A client that trusts `extra` and the system's roots, or Mozilla's where the system has none.
 /// It follows no redirect, so that credentials go only where they were meant to.
 pub fn client(extra: Vec<Certificate>) -> ClientBuilder {
     install_crypto();
-    let system = rustls_native_certs::load_native_certs().certs;
+    let mut system = rustls_native_certs::load_native_certs().certs;
+    if system.is_empty() {
+        system = webpki_root_certs::TLS_SERVER_ROOT_CERTS.to_vec();
+    }
     let system = system.iter().filter_map(|der| Certificate::from_der(der).ok());
     reqwest::Client::builder()
         .tls_certs_only(system.chain(extra))

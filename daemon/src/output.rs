@@ -2,6 +2,7 @@
 
 use std::io::{self, Write};
 
+pub use clap_complete::Shell;
 use serde::Serialize;
 
 #[derive(clap::Args, Clone, Copy, Debug)]
@@ -26,6 +27,13 @@ impl OutputOptions {
         };
         writeln!(io::stdout(), "{}", rendered.trim_end())
     }
+}
+
+pub fn completions<Cli: clap::CommandFactory>(shell: Shell) -> io::Result<()> {
+    let (mut command, mut script) = (Cli::command(), Vec::new());
+    let name = command.get_name().to_string();
+    clap_complete::generate(shell, &mut command, name, &mut script);
+    io::stdout().write_all(&script)
 }
 
 /// Columns in the manner of kubectl.

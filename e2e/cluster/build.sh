@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Builds etcd, the Kubernetes servers and kubectl from source, once, and prints
+# Builds etcd, Kubernetes and Helm from source, once, and prints
 # the folder that holds them. The result is kept outside the checkout, keyed by
 # its sources. `build.sh vet` runs go vet with the same flags, to share the cache.
 set -euo pipefail

@@ -4,6 +4,7 @@
 #
 #   KUBEBUILDER_ASSETS   a folder with etcd, kube-apiserver and kubectl, to use instead of building them
 #   CONTROLLER_MANAGER   "no" leaves out the garbage collector and the other built-in controllers
+#   API_ADDRESS          IP:PORT for the API server, in a network namespace of its own
 set -euo pipefail
 
 bin=${KUBEBUILDER_ASSETS:-$("$(dirname "$0")/build.sh")}
@@ -35,7 +36,7 @@ free_port() {
 }
 etcd=http://127.0.0.1:$(free_port)
 peer=http://127.0.0.1:$(free_port)
-port=$(free_port)
+API_ADDRESS=${API_ADDRESS:-127.0.0.1:$(free_port)}
 echo "$etcd" >etcd.url
 
 token=$(openssl rand -hex 16)
@@ -45,7 +46,7 @@ cat >kubeconfig.new <<END
 apiVersion: v1
 kind: Config
 current-context: gleaner-local
-clusters: [{name: local, cluster: {server: "https://127.0.0.1:$port", certificate-authority: "$dir/certs/apiserver.crt"}}]
+clusters: [{name: local, cluster: {server: "https://$API_ADDRESS", certificate-authority: "$dir/certs/apiserver.crt"}}]
 users: [{name: admin, user: {token: "$token"}}]
 contexts: [{name: gleaner-local, context: {cluster: local, user: admin}}]
 END
@@ -55,8 +56,9 @@ END
   --listen-peer-urls "$peer" --initial-advertise-peer-urls "$peer" --initial-cluster "default=$peer" >etcd.log 2>&1 &
 
 start_apiserver() {
-  "$bin/kube-apiserver" --etcd-servers "$etcd" --cert-dir certs --bind-address 127.0.0.1 --secure-port "$port" \
-    --advertise-address 127.0.0.1 --endpoint-reconciler-type none --service-cluster-ip-range 10.96.0.0/24 \
+  "$bin/kube-apiserver" --etcd-servers "$etcd" --cert-dir certs --bind-address "${API_ADDRESS%:*}" --secure-port "${API_ADDRESS#*:}" \
+    --advertise-address "${API_ADDRESS%:*}" --endpoint-reconciler-type none --service-cluster-ip-range 10.96.0.0/24 \
+    --kubelet-preferred-address-types InternalIP \
     --token-auth-file tokens.csv --authorization-mode Node,RBAC --service-account-issuer https://kubernetes.default.svc \
     --service-account-key-file accounts.key --service-account-signing-key-file accounts.key >>apiserver.log 2>&1 &
   apiserver=$!

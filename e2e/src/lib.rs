@@ -4,11 +4,13 @@
 
 pub mod cluster;
 pub mod disk;
+pub mod faults;
 pub mod files;
 pub mod fleet;
 pub mod jobs;
 pub mod process;
 pub mod prometheus;
+pub mod relay;
 
 use std::fmt::Debug;
 use std::path::{Path, PathBuf};

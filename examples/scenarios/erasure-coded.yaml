@@ -8,4 +8,4 @@ fleetTokens: 4
 nodeTokens: 2
 nodes:
   - {name: plain, copies: 4, garbagePercent: [60], repeat: 1000, pressurePercent: [10]}
-  - {name: coded, copies: 4, garbagePercent: [75], repeat: 1000, costPercent: 500, pressurePercent: [10]}
+  - {name: coded, copies: 200, garbagePercent: [75], repeat: 10, costPercent: 500, pressurePercent: [10]}

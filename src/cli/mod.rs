@@ -10,7 +10,8 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
-use gleaner_crds::definition;
+use gleaner_crds::{definition, reference};
+use gleaner_daemon::output::{self, Shell};
 
 use crate::controller;
 use crate::simulate::{Recipe, generate};
@@ -42,7 +43,12 @@ enum Command {
         /// Print only this one
         #[arg(value_parser = ["gcpolicies", "cacheshards"])]
         resource: Option<String>,
+        /// Print a reference to their fields instead, in Markdown
+        #[arg(long, conflicts_with = "resource")]
+        fields: bool,
     },
+    /// Print shell completions
+    Completions { shell: Shell },
 }
 
 impl Cli {
@@ -54,7 +60,9 @@ impl Cli {
             Command::Validate(options) => return validate::run(&options),
             Command::Simulate(options) => simulate::run(&options)?,
             Command::Scenario(recipe) => writeln!(io::stdout(), "{}", serde_json::to_string(&generate(&recipe)?)?)?,
-            Command::Crds { resource } => {
+            Command::Completions { shell } => output::completions::<Self>(shell)?,
+            Command::Crds { fields: true, .. } => io::stdout().write_all(reference::markdown().as_bytes())?,
+            Command::Crds { resource, .. } => {
                 for crd in definition::all() {
                     if resource.as_ref().is_none_or(|plural| crd["spec"]["names"]["plural"] == *plural) {
                         io::stdout().write_all(definition::to_yaml(&crd).as_bytes())?;

@@ -97,8 +97,8 @@ impl Shard {
         let boost = self.forecast.boost(self.report.reclaimable, rules.horizon);
         let terms = Terms {
             yield_: self.report.next_job.map_or(0.0, |job| score::yield_term(&job, boost)),
-            pressure: score::pressure_term(pressure),
-            recent_gc: score::recent_gc_term(f64::from(node.held) + node.recent_jobs(now)),
+            pressure: self.report.next_job.map_or(0.0, |job| score::pressure_term(&job, pressure, node.held)),
+            recent_gc: score::recent_gc_term(node.recent_jobs(now)),
             age: score::age_term(now.saturating_sub(since), rules.max_wait),
         };
         let score = terms.score(rules.weights);

@@ -6,10 +6,14 @@ use gleaner_crds::policy::Weights;
 use gleaner_crds::shard::NextJob;
 use serde::{Deserialize, Serialize};
 
+use super::Tokens;
+
 /// Yield runs from 1 KiB to 1 TiB a second, as powers of two. On a fixed log
 /// scale, equal steps of score are equal ratios of yield on any fleet, and one
 /// shard's report never moves another's score.
 const YIELD_LOG2: std::ops::Range<f64> = 10.0..40.0;
+/// Pressure runs up to a job taking eight times as long.
+const SLOWDOWN_LOG2: f64 = 3.0;
 /// What every job costs before it does any work: the grant, the claim and the report.
 const OVERHEAD: Duration = Duration::from_secs(1);
 
@@ -54,17 +58,26 @@ impl Terms {
 
 /// Bytes freed per second of work, raised by `boost` where garbage is growing.
 pub fn yield_term(job: &NextJob, boost: f64) -> f64 {
-    let work = job.work_milliseconds.max(0) as f64 / 1000.0 * f64::from(job.cost_percent.max(1)) / 100.0;
-    let rate = job.free_bytes.max(1) as f64 * boost / (OVERHEAD.as_secs_f64() + work);
+    let rate = job.free_bytes.max(1) as f64 * boost / seconds(job, 1.0);
     ((rate.log2() - YIELD_LOG2.start) / (YIELD_LOG2.end - YIELD_LOG2.start)).clamp(0.0, 1.0)
 }
 
-/// A job slows as the room on the disk halves and halves again; the term is 1 at an eighth. Unknown is not idle.
-pub fn pressure_term(percent: Option<f64>) -> f64 {
-    percent.map_or(1.0, |percent| (-(1.0 - percent / 100.0).log2() / 3.0).clamp(0.0, 1.0))
+/// How much longer the job would take on the disk as it is than on an idle one. It has only
+/// the room that the foreground and the node's `running` jobs leave. Unknown is not idle.
+pub fn pressure_term(job: &NextJob, percent: Option<f64>, running: Tokens) -> f64 {
+    let load = f64::from(job.load_percent.clamp(1, 100));
+    let room = 100.0 - percent.unwrap_or(100.0) - load * f64::from(running);
+    let slowdown = seconds(job, (room / load).clamp(0.01, 1.0)) / seconds(job, 1.0);
+    (slowdown.log2() / SLOWDOWN_LOG2).min(1.0)
 }
 
-/// From the jobs that are running on the node and a fading count of those that ran.
+/// What the job costs the fleet, at this share of its full speed.
+fn seconds(job: &NextJob, speed: f64) -> f64 {
+    let work = job.work_milliseconds.max(0) as f64 / 1000.0 * f64::from(job.cost_percent.max(1)) / 100.0;
+    OVERHEAD.as_secs_f64() + work / speed
+}
+
+/// From a fading count of the node's finished jobs.
 pub fn recent_gc_term(jobs: f64) -> f64 {
     jobs / (jobs + 1.0)
 }

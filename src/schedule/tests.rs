@@ -20,7 +20,7 @@ fn job(mib: i64, size: JobSize, divisible: bool) -> Option<NextJob> {
         work_milliseconds: 1000,
         size,
         divisible,
-        cost_percent: 100,
+        ..NextJob::default()
     })
 }
 
@@ -206,6 +206,7 @@ fn any_report() -> impl Strategy<Value = (Name, Report)> {
             size,
             divisible,
             cost_percent,
+            load_percent: cost_percent % 200,
         },
     );
     (0..SHARDS, next_job, signal(), signal(), any::<[u64; 3]>(), prop::bool::weighted(0.1)).prop_map(

@@ -7,7 +7,7 @@ const PROPORTIONAL: f64 = 0.5;
 const INTEGRAL: f64 = 1.5;
 const DERIVATIVE: f64 = 0.1;
 /// A rise that missed the target is tried again once p99 is down to this share of what it was, or after this many steps.
-const RETRY_BELOW: f64 = 0.8;
+const RETRY_BELOW: f64 = 0.5;
 const RETRY_AFTER: u32 = 360;
 
 /// In velocity form: the state is the output itself, so clamping it leaves no integral to wind up.
@@ -15,8 +15,10 @@ const RETRY_AFTER: u32 = 360;
 pub struct Tuner {
     output: Option<f64>,
     errors: [f64; 2],
-    /// The base that it last rose from, the p99 there, and the steps since.
-    last_rise: Option<(Tokens, f64, u32)>,
+    /// The base that it last rose from, and the p99 there.
+    last_rise: Option<(Tokens, f64)>,
+    /// Such a rise that then missed the target, and the steps since.
+    undone: Option<((Tokens, f64), u32)>,
 }
 
 impl Tuner {
@@ -34,10 +36,9 @@ impl Tuner {
             return *self = Self::default();
         };
         let base = self.base(rules);
-        self.last_rise = self
-            .last_rise
-            .map(|(from, then, steps)| (from, then, steps + 1))
-            .filter(|(.., steps)| *steps < RETRY_AFTER);
+        let missed = self.last_rise.take_if(|_| p99 > target).map(|rise| (rise, 0));
+        self.undone =
+            missed.or(self.undone.map(|(rise, steps)| (rise, steps + 1)).filter(|(_, steps)| *steps < RETRY_AFTER));
 
         let error = ((target - p99) / target).max(-1.0);
         let [previous, earlier] = std::mem::replace(&mut self.errors, [error, 0.0]);
@@ -47,14 +48,14 @@ impl Tuner {
 
         // Tokens come whole, so the target usually lies between two levels, and a plain PID would
         // swing between them for ever. Rise only if the tokens were used, and not to where it has just come back from.
-        let was_undone = self.last_rise.is_some_and(|(from, then, _)| from == base && p99 > then * RETRY_BELOW);
+        let was_undone = self.undone.is_some_and(|((from, then), _)| from == base && p99 > then * RETRY_BELOW);
         let may_rise = peak >= base && error > 0.0 && !was_undone;
         let lowest = base.saturating_sub(Tokens::from(error < 0.0) + Tokens::from(error < -0.9));
         let highest = base + Tokens::from(may_rise);
         let output = self.output.unwrap_or(f64::from(base)) + change;
         self.output = Some(output.clamp(f64::from(lowest.max(rules.floor)), f64::from(highest.min(rules.ceiling))));
         if self.base(rules) > base {
-            self.last_rise = Some((base, p99, 0));
+            self.last_rise = Some((base, p99));
         }
     }
 }
@@ -86,6 +87,12 @@ mod tests {
             let bases = run(&mut Tuner::default(), 100, |base| idle + per_token * base);
             assert!(bases[30..].iter().all(|base| *base == best), "{idle} {per_token}: {bases:?}");
         }
+    }
+
+    #[test]
+    fn it_does_not_swing_around_a_cliff() {
+        let bases = run(&mut Tuner::default(), 100, |base| if base > 1.0 { 0.5 } else { 0.03 });
+        assert!(bases[10..].iter().all(|base| *base == 1), "{bases:?}");
     }
 
     #[test]

@@ -198,6 +198,7 @@ impl<'a> World<'a> {
                 .or(spec.cost_percent)
                 .unwrap_or(100)
                 .into(),
+            load_percent: (100.0 * speed / self.scenario.disk_bytes_per_second as f64).round() as i32,
         })
     }
 

@@ -131,8 +131,7 @@ fn first_job(bytes: u64, work: Duration) -> NextJob {
             _ if work < JOB_TIME * 3 => JobSize::Medium,
             _ => JobSize::Heavy,
         },
-        divisible: true,
-        cost_percent: 100,
+        ..NextJob::default()
     }
 }
 

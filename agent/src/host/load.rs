@@ -37,13 +37,22 @@ pub struct Load {
     hot_when: HotWhen,
     last: Sample,
     foreground: (Option<f64>, Instant),
+    /// What the shard's last job added to that.
+    pub of_job: Option<f64>,
 }
 
 impl Load {
     pub fn new(mount: Option<&Mount>, hot_when: HotWhen) -> Self {
         let disks = mount.map(Mount::disks).unwrap_or_default();
         let in_memory = mount.is_some_and(|mount| matches!(&*mount.kind, "tmpfs" | "ramfs"));
-        Self { last: Sample::take(&disks), disks, in_memory, hot_when, foreground: (None, Instant::now()) }
+        Self {
+            last: Sample::take(&disks),
+            disks,
+            in_memory,
+            hot_when,
+            foreground: (None, Instant::now()),
+            of_job: None,
+        }
     }
 
     /// The latest reading that no job of this shard's had a part in. `None` where the kernel shows neither disks nor PSI.
@@ -57,12 +66,27 @@ impl Load {
 
     /// Reads the pressure since the last reading, during which the shard ran no job.
     pub fn measure(&mut self) -> Option<f64> {
-        self.foreground = (self.measure_with_job(), Instant::now());
+        self.foreground = (self.read(), Instant::now());
         self.foreground.0
     }
 
-    /// Reads the pressure since the last reading, waiting if that was only just now.
+    /// Reads the pressure since the last reading, during which it ran one.
     pub fn measure_with_job(&mut self) -> Option<f64> {
+        let total = self.read();
+        self.of_job = total.zip(self.foreground.0).map(|(total, foreground)| (total - foreground).max(0.0));
+        total
+    }
+
+    /// Closes the window that a job ended in, so that what the job did is no reason to refuse the next one.
+    pub fn job_ended(&mut self) {
+        if self.window() >= 2 * SHORTEST_WINDOW {
+            self.measure_with_job();
+        }
+        self.restart();
+    }
+
+    /// It waits if the last reading was only just now.
+    fn read(&mut self) -> Option<f64> {
         std::thread::sleep(SHORTEST_WINDOW.saturating_sub(self.window()));
         let before = std::mem::replace(&mut self.last, Sample::take(&self.disks));
         if self.in_memory { Some(0.0) } else { pressure(&before, &self.last, self.hot_when) }

@@ -86,8 +86,7 @@ pub fn run(
         }
     };
     driver.halt(terms.grace);
-    // What the job itself did to the disk is no reason to refuse the next one.
-    load.restart();
+    load.job_ended();
     ending
 }
 

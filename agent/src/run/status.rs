@@ -85,7 +85,7 @@ pub fn matters(old: &CacheShardStatus, new: &CacheShardStatus, age: Duration) ->
         || old.handled_run_request != new.handled_run_request
         || old.last_completion_time != new.last_completion_time
         || old.held_path != new.held_path
-        || (!conditions::agree(&old.conditions, &new.conditions) && !(heat_only(old) && heat_only(new)));
+        || !(conditions::agree(&old.conditions, &new.conditions) || (heat_only(old) && heat_only(new)));
 
     let moved = |old: i64, new: i64, percent: u64| old.abs_diff(new) > old.max(new).unsigned_abs() / 100 * percent;
     let job = |status: &CacheShardStatus| {
@@ -122,13 +122,7 @@ mod tests {
     }
 
     fn waiting() -> CacheShardStatus {
-        let job = NextJob {
-            free_bytes: 1 << 20,
-            work_milliseconds: 10,
-            size: JobSize::Light,
-            divisible: true,
-            cost_percent: 100,
-        };
+        let job = NextJob { free_bytes: 1 << 20, work_milliseconds: 10, size: JobSize::Light, ..NextJob::default() };
         CacheShardStatus { next_job: Some(job), ..idle() }
     }
 

@@ -122,10 +122,10 @@ pub struct Weights {
     #[serde(rename = "yield")]
     #[schemars(range(min = 0, max = 10_000))]
     pub yield_: i32,
-    /// Lowers a node whose disk is busy.
+    /// Lowers a node whose disk is busy, with the foreground or with other jobs.
     #[schemars(range(min = 0, max = 10_000))]
     pub pressure: i32,
-    /// Lowers a node that is running jobs or has just run some.
+    /// Lowers a node that has just run jobs.
     #[schemars(range(min = 0, max = 10_000))]
     pub recent_gc: i32,
     /// Raises a shard as its wait nears `maxWait`.
@@ -135,7 +135,7 @@ pub struct Weights {
 
 impl Default for Weights {
     fn default() -> Self {
-        Self { yield_: 100, pressure: 5, recent_gc: 1, age: 20 }
+        Self { yield_: 300, pressure: 30, recent_gc: 1, age: 10 }
     }
 }
 

@@ -114,6 +114,28 @@ pub struct NextJob {
     pub divisible: bool,
     /// Its cost to the fleet against plain local work, which is 100. More for replicated or erasure-coded data.
     pub cost_percent: i32,
+    /// The pressure that one such job adds to its disk, as last measured.
+    #[serde(default = "NextJob::unmeasured_load")]
+    pub load_percent: i32,
+}
+
+impl NextJob {
+    fn unmeasured_load() -> i32 {
+        50
+    }
+}
+
+impl Default for NextJob {
+    fn default() -> Self {
+        Self {
+            free_bytes: 0,
+            work_milliseconds: 0,
+            size: JobSize::Medium,
+            divisible: true,
+            cost_percent: 100,
+            load_percent: Self::unmeasured_load(),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]

@@ -1,18 +1,20 @@
 //! The benchmarks. `docs/benchmarks.md` gives each one's method and its latest figures.
 
+mod faults;
 mod idle;
 mod planning;
 mod scale;
 mod sweep;
 mod throttled;
 
-const BENCHMARKS: [(&str, fn()); 6] = [
+const BENCHMARKS: [(&str, fn()); 7] = [
     ("sweep", sweep::against_cron),
     ("growth", sweep::growth),
     ("idle", idle::run),
     ("planning", planning::run),
     ("scale", scale::run),
     ("throttled", throttled::run),
+    ("faults", faults::run),
 ];
 
 fn main() {
@@ -23,7 +25,7 @@ fn main() {
         BENCHMARKS.into_iter().filter(|(name, _)| wanted.is_empty() || wanted.iter().any(|other| other == name))
     {
         println!("\n== {name}");
-        if ["planning", "scale"].contains(&name) || gleaner_e2e::is_root() {
+        if ["planning", "scale", "faults"].contains(&name) || gleaner_e2e::is_root() {
             run();
         }
     }

@@ -30,8 +30,7 @@ pub fn run() {
                 free_bytes: random.i64(1..1 << 32),
                 work_milliseconds: 5000,
                 size: JobSize::Medium,
-                divisible: true,
-                cost_percent: 100,
+                ..NextJob::default()
             };
             let (domain, pressure) = (node[node.len() - 1..].into(), Some(random.f64() * 100.0));
             Some(Report {

@@ -3,14 +3,14 @@
 use std::fs;
 use std::process::Command;
 
-use axum::http::{HeaderMap, StatusCode};
 use gleaner_crds::conditions::holding;
 use gleaner_crds::policy::SignalSource;
 use gleaner_e2e::files::{self, KIB, MIB};
 use gleaner_e2e::fleet::{Fleet, directory, policy, readiness};
 use gleaner_e2e::process::run;
 use gleaner_e2e::prometheus::{Exporter, LOAD, Prometheus, load_only, target};
-use gleaner_e2e::{RUNTIME, wait_eq, wait_until};
+use gleaner_e2e::relay::Gateway;
+use gleaner_e2e::{wait_eq, wait_until};
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
@@ -150,30 +150,17 @@ fn a_path_prefix_a_private_ca_basic_auth_a_bearer_token_and_headers_all_work() {
     let plain_dir = fleet.dir().join("plain");
     fs::create_dir(&plain_dir).unwrap();
     let plain = Prometheus::launch(&plain_dir, &[], &["--web.listen-address", "127.0.0.1:0"]);
-    let upstream = format!("{}/api/v1/query", plain.url());
-    let forward = async move |headers: HeaderMap, body: String| {
+    let gateway = Gateway::to(&plain.url(), |headers, body| {
         let has = |name: &str, value: &str| headers.get(name).is_some_and(|found| found == value);
-        if !has("authorization", "Bearer second")
-            || !has("x-scope-orgid", "team a")
-            || !body.contains("partial_response=false")
-        {
-            return Err(StatusCode::UNAUTHORIZED);
-        }
-        let client = gleaner_daemon::http::client(Vec::new()).no_proxy().build().unwrap();
-        let reply =
-            client.post(&upstream).header("content-type", "application/x-www-form-urlencoded").body(body).send().await;
-        reply.map_err(|_| StatusCode::BAD_GATEWAY)?.text().await.map_err(|_| StatusCode::BAD_GATEWAY)
-    };
-    let listener = RUNTIME.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
-    let gateway = format!("http://{}/tenant", listener.local_addr().unwrap());
-    RUNTIME.spawn(async {
-        axum::serve(listener, axum::Router::new().route("/tenant/api/v1/query", axum::routing::post(forward))).await
+        has("authorization", "Bearer second")
+            && has("x-scope-orgid", "team a")
+            && body.contains("partial_response=false")
     });
     let token = file("token");
     fs::write(&token, "first\n").unwrap();
     let _controller = fleet.controller(&[
         "--prometheus-url",
-        &gateway,
+        &gateway.url,
         "--prometheus-bearer-token-file",
         &token,
         "--prometheus-header",

@@ -45,10 +45,12 @@ pub struct Description {
     /// Taken in this order, for each step.
     pub locks: &'static [(&'static str, LockKind)],
     /// Files in one directory whose names have the same stem are one entry.
-    pub stem: Option<fn(&[u8]) -> &[u8]>,
+    pub stem: Option<Stem>,
     /// Blobs that several trees link to, as `shared_blobs` describes.
     pub shared_blobs: Option<&'static str>,
 }
+
+type Stem = fn(&[u8]) -> &[u8];
 
 /// Kept in every layout.
 pub const ALWAYS_KEEP: &[&str] = &["lost+found", "CACHEDIR.TAG"];

@@ -187,6 +187,7 @@ impl Driver for Hook {
             size: self.config.size,
             divisible: false,
             cost_percent: findings.cost_percent.unwrap_or(self.config.cost_percent).into(),
+            ..NextJob::default()
         };
         Report {
             used: Bytes(findings.used_bytes),

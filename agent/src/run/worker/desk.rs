@@ -192,6 +192,9 @@ impl<'a> Desk<'a> {
     fn describe(&mut self, shard: &CacheShard, view: &View<'_>, report: &Report) -> (Health, Vec<Note>) {
         status::apply(&mut self.status, report);
         self.status.pressure_percent = view.load.foreground().map(|percent| percent as i32);
+        if let Some((job, load)) = self.status.next_job.as_mut().zip(view.load.of_job) {
+            job.load_percent = load.ceil() as i32;
+        }
         self.status.devices.clone_from(&view.load.disks);
         let rehearsed =
             self.rehearsal.is_some_and(|(bytes, at)| bytes == report.reclaimable || at.elapsed() < REHEARSE_AGAIN);

@@ -60,8 +60,7 @@ fn next_job() -> Option<NextJob> {
         free_bytes: fastrand::i64(1 << 20..1 << 32),
         work_milliseconds: 4000,
         size: JobSize::Medium,
-        divisible: true,
-        cost_percent: 100,
+        ..NextJob::default()
     })
 }
 

@@ -35,7 +35,8 @@ pub fn serve(nodes: usize) -> String {
     };
     let listener = RUNTIME.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
     let address = listener.local_addr().unwrap().to_string();
-    RUNTIME
-        .spawn(async { axum::serve(listener, axum::Router::new().route("/metrics", axum::routing::get(page))).await });
+    RUNTIME.spawn(async move {
+        axum::serve(listener, axum::Router::new().route("/metrics", axum::routing::get(page))).await
+    });
     address
 }

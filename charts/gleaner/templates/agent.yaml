@@ -1,0 +1,127 @@
+{{- $self := list . "agent" }}
+{{- $agent := .Values.agent }}
+{{- $paths := list }}
+{{- $trimmed := list }}
+{{- $capabilities := $agent.extraCapabilities }}
+{{- range $index, $entry := $agent.paths }}
+{{- $path := ternary (dict "path" $entry) $entry (kindIs "string" $entry) | deepCopy | merge (dict "volume" (printf "host-%d" $index)) }}
+{{- $paths = append $paths $path }}
+{{- if $path.trim }}{{ $trimmed = append $trimmed $path }}{{ end }}
+{{- /* To enter other users' directories; to unlink in sticky ones and leave atimes alone; to see which files are open. */}}
+{{- $capabilities = concat $capabilities (ternary (list "DAC_OVERRIDE") (list "DAC_OVERRIDE" "FOWNER" "LEASE") (not (not $path.readOnly))) | uniq }}
+{{- end }}
+{{- $config := dict "apiVersion" "gleaner.dev/v1alpha1" "kind" "AgentConfig" "hooks" $agent.hooks | toJson }}
+# A Secret, because the controller may write ConfigMaps here, and whoever can write this can run a command on every node.
+apiVersion: v1
+kind: Secret
+metadata: {{- include "gleaner.metadata" $self | nindent 2 }}
+data:
+  config.yaml: {{ b64enc $config }}
+---
+apiVersion: apps/v1
+kind: DaemonSet
+metadata: {{- include "gleaner.metadata" $self | nindent 2 }}
+spec:
+  selector:
+    matchLabels: {{- include "gleaner.selector" $self | nindent 6 }}
+  updateStrategy:
+    rollingUpdate: {maxUnavailable: {{ toJson $agent.maxUnavailable }}}
+  template:
+    metadata:
+      labels: {{- include "gleaner.labels" $self | nindent 8 }}
+      annotations: {{ merge (dict "checksum/config" (sha256sum $config)) $agent.podAnnotations | toJson }}
+    spec:
+      {{- include "gleaner.placement" $self | nindent 6 }}
+      {{- if $agent.hostNetwork }}
+      hostNetwork: true
+      dnsPolicy: ClusterFirstWithHostNet
+      {{- end }}
+      # The token is mounted by hand, so that the trim container does not get it.
+      automountServiceAccountToken: false
+      securityContext:
+        runAsUser: 0
+        seccompProfile: {type: RuntimeDefault}
+      containers:
+        - name: agent
+          image: {{ $agent.image | default (include "gleaner.image" .) | quote }}
+          imagePullPolicy: {{ .Values.image.pullPolicy }}
+          command: [/usr/local/bin/gleaner-agent, run]
+          args:
+            - --node-name=$(NODE_NAME)
+            - --namespace={{ .Release.Namespace }}
+            - --listen=:{{ $agent.port }}
+            - --config=/etc/gleaner/config.yaml
+            - --host-root=/host
+            {{ include "gleaner.argument" (print "--log-level=" $agent.logLevel) }}
+            {{- range $paths }}
+            {{ include "gleaner.argument" (print "--allow-path=" .path) }}
+            {{- end }}
+            {{- if $trimmed }}
+            - --trim-socket=/run/gleaner/trim.sock
+            {{- end }}
+          env:
+            - name: NODE_NAME
+              valueFrom: {fieldRef: {apiVersion: v1, fieldPath: spec.nodeName}}
+          ports: [{name: metrics, containerPort: {{ $agent.port }}}]
+          resources: {{ toJson $agent.resources }}
+          {{- include "gleaner.probes" . | nindent 10 }}
+          {{- include "gleaner.confinement" $capabilities | nindent 10 }}
+          volumeMounts:
+            - {name: token, mountPath: /var/run/secrets/kubernetes.io/serviceaccount, readOnly: true}
+            - {name: config, mountPath: /etc/gleaner, readOnly: true}
+            {{- range $paths }}
+            - name: {{ .volume }}
+              mountPath: {{ print "/host" .path | quote }}
+              mountPropagation: HostToContainer
+              {{- if .readOnly }}
+              readOnly: true
+              {{- end }}
+            {{- end }}
+            {{- range $agent.extraVolumeMounts }}
+            - {{ toJson . }}
+            {{- end }}
+        {{- if $trimmed }}
+            - {name: socket, mountPath: /run/gleaner}
+        - name: trim
+          image: {{ include "gleaner.image" . | quote }}
+          imagePullPolicy: {{ .Values.image.pullPolicy }}
+          command: [/usr/local/bin/gleaner-agent, trim-helper]
+          args:
+            - --socket=/run/gleaner/trim.sock
+            - --host-root=/host
+            {{- range $trimmed }}
+            {{ include "gleaner.argument" (print "--allow-path=" .path) }}
+            {{- end }}
+          resources: {{ toJson $agent.trimResources }}
+          {{- include "gleaner.confinement" (list "SYS_ADMIN" "DAC_OVERRIDE") | nindent 10 }}
+          volumeMounts:
+            - {name: socket, mountPath: /run/gleaner}
+            {{- range $trimmed }}
+            - name: {{ .volume }}
+              mountPath: {{ print "/host" .path | quote }}
+              mountPropagation: HostToContainer
+              readOnly: true
+            {{- end }}
+        {{- end }}
+      volumes:
+        - name: config
+          secret: {secretName: gleaner-agent}
+        - name: token
+          projected:
+            sources:
+              - serviceAccountToken: {path: token, expirationSeconds: 3607}
+              - configMap: {name: kube-root-ca.crt, items: [{key: ca.crt, path: ca.crt}]}
+              - downwardAPI: {items: [{path: namespace, fieldRef: {apiVersion: v1, fieldPath: metadata.namespace}}]}
+        {{- if $trimmed }}
+        # In memory, since the node's disk may be full.
+        - name: socket
+          emptyDir: {medium: Memory, sizeLimit: 1Mi}
+        {{- end }}
+        {{- range $paths }}
+        - name: {{ .volume }}
+          # Without the type, the runtime would create a directory that is missing.
+          hostPath: {path: {{ quote .path }}, type: Directory}
+        {{- end }}
+        {{- range $agent.extraVolumes }}
+        - {{ toJson . }}
+        {{- end }}
