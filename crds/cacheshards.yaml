@@ -319,7 +319,6 @@ spec:
                     - Locked
                     - Interrupted
                     - Failed
-                    - null
                     type: string
                   token:
                     description: The token's id.

@@ -772,7 +772,6 @@ spec:
                 enum:
                 - Prometheus
                 - Agents
-                - null
                 type: string
               skipped:
                 additionalProperties:

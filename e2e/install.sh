@@ -93,12 +93,12 @@ own=$(kubectl get shards -l gleaner.dev/shard=files -o name)
 status=(--subresource status --type merge -p '{"status": {"usedBytes": 1}}')
 as_agent patch "$own" "${status[@]}" --dry-run=server || fail "an agent must be able to write its own status"
 refused "its own node's shards only" as_agent patch cacheshard/elsewhere "${status[@]}"
-refused forbidden as_agent patch "$own" --type merge -p '{"spec": {"path": "/etc"}}'
-refused forbidden as_agent patch gcpolicy/p --type merge -p '{"spec": {"suspend": true}}'
-refused forbidden as_agent patch -n gleaner lease/gleaner-controller --type merge -p '{"spec": {"holderIdentity": "me"}}'
-refused forbidden as_agent create -n gleaner -f - <<<'{"apiVersion": "coordination.k8s.io/v1", "kind": "Lease", "metadata": {"name": "grant-node"}}'
-refused forbidden as_agent delete -n gleaner lease/gleaner-controller
-refused forbidden as_agent get -n gleaner secret/gleaner-agent
+refused 'cannot patch' as_agent patch "$own" --type merge -p '{"spec": {"path": "/etc"}}'
+refused 'cannot patch' as_agent patch gcpolicy/p --type merge -p '{"spec": {"suspend": true}}'
+refused 'cannot patch' as_agent patch -n gleaner lease/gleaner-controller --type merge -p '{"spec": {"holderIdentity": "me"}}'
+refused 'cannot create' as_agent create -n gleaner -f - <<<'{"apiVersion": "coordination.k8s.io/v1", "kind": "Lease", "metadata": {"name": "grant-node"}}'
+refused 'cannot delete' as_agent delete -n gleaner lease/gleaner-controller
+refused 'cannot get' as_agent get -n gleaner secret/gleaner-agent
 
 generations() { kubectl get -n gleaner deployments,daemonsets,crds -o 'jsonpath={..metadata.generation}'; }
 before=$(generations)

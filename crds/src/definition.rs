@@ -34,7 +34,11 @@ fn tidy(value: &mut Value) {
             }
             fields.values_mut().for_each(tidy);
         }
-        Value::Array(items) => items.iter_mut().for_each(tidy),
+        Value::Array(items) => {
+            // An optional enum lists null among its values, which kubectl refuses in a List.
+            items.retain(|item| !item.is_null());
+            items.iter_mut().for_each(tidy);
+        }
         // The API's type for a bound is a float, but ours are all whole.
         Value::Number(number) if number.is_f64() => *value = json!(number.as_f64().map(|bound| bound as i64)),
         _ => {}

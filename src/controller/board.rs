@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use gleaner_crds::conditions::{READY, STALLED, holding};
-use gleaner_crds::policy::Skip;
+use gleaner_crds::policy::{GcPolicySpec, Skip};
 use gleaner_crds::{CacheShard, names};
 use kube::ResourceExt;
 
@@ -19,13 +19,16 @@ pub struct Line {
     reported: bool,
     /// The reason and the message.
     stall: Option<(String, String)>,
-    used: i64,
-    reclaimed: i64,
+    /// Used, reclaimable and reclaimed.
+    sizes: [i64; 3],
 }
 
 impl Line {
-    pub fn new(name: &Name, shard: &CacheShard, report: &Report, standing: Standing) -> Self {
+    pub fn new(name: &Name, shard: &CacheShard, policy: &GcPolicySpec, report: &Report, standing: Standing) -> Self {
         let status = shard.current_status();
+        let used = status.map_or(0, |status| status.used_bytes);
+        // What a trim gives back is what the policy's other shards have freed, and must not be counted twice.
+        let echoes = shard.spec.care.trim.is_some() && policy.shards.iter().any(|other| other.care.trim.is_none());
         let outdated = report.held_back == Some(Skip::NotReported)
             && status.is_some_and(|status| holding(&status.conditions, READY).is_some());
         let round = |term: f64| (term * 1000.0).round() / 1000.0;
@@ -58,8 +61,7 @@ impl Line {
             has_work,
             reported: status.is_some() && !outdated,
             stall: stall.map(|condition| (condition.reason.clone(), condition.message.clone())),
-            used: status.map_or(0, |status| status.used_bytes),
-            reclaimed: report.reclaimed.to_api(),
+            sizes: if echoes { [0; 3] } else { [used, report.reclaimable.to_api(), report.reclaimed.to_api()] },
         }
     }
 
@@ -126,9 +128,9 @@ impl Board {
         tally(&mut self.reported_by_entry, &line.row.entry, sign * i64::from(line.reported));
         tally(&mut self.states, &line.row.skip, sign);
         self.urgent += sign * i64::from(line.row.urgent);
-        self.used += i128::from(sign) * i128::from(line.used);
-        self.reclaimable += i128::from(sign) * i128::from(line.row.reclaimable_bytes);
-        self.reclaimed += i128::from(sign) * i128::from(line.reclaimed);
+        for (total, size) in [&mut self.used, &mut self.reclaimable, &mut self.reclaimed].into_iter().zip(line.sizes) {
+            *total += i128::from(sign) * i128::from(size);
+        }
         if line.has_work {
             toggle(&mut self.ranking, line.rank(), sign);
             self.revision += 1;

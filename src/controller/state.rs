@@ -121,12 +121,10 @@ impl State {
     /// Brings the boards up to date with the planner.
     pub fn update_boards(&mut self) {
         for name in self.planner.take_changed() {
-            if let Some((shard, (report, standing))) = self.fleet.shard(&name).zip(self.planner.standing(&name)) {
-                let line = Line::new(&name, shard, report, standing);
-                self.policies
-                    .get_mut(&report.policy)
-                    .into_iter()
-                    .for_each(|policy| policy.board.set(&name, Some(line.clone())));
+            if let Some((shard, (report, standing))) = self.fleet.shard(&name).zip(self.planner.standing(&name))
+                && let Some(policy) = self.policies.get_mut(&report.policy)
+            {
+                policy.board.set(&name, Some(Line::new(&name, shard, &policy.object.spec, report, standing)));
             }
         }
     }

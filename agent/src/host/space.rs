@@ -136,6 +136,8 @@ struct State {
     unreturned: Amount,
     freed_total: u64,
     evicted_total: u64,
+    /// Steps that have evicted something. A file gives up its blocks only when it is closed, which is before its step ends.
+    evictions: u64,
     members: HashMap<u64, Member>,
     next_member: u64,
     trimmer: Option<(String, Weak<()>)>,
@@ -202,10 +204,10 @@ impl Filesystem {
         state.expected()[0] + state.evicted_total
     }
 
-    /// Running totals of the bytes seen to be freed by anyone, and of those that Gleaner evicted.
+    /// Running totals of the bytes seen to be freed by anyone, and of Gleaner's own evictions.
     pub fn freed_and_evicted(&self) -> (u64, u64) {
         let state = lock(&self.0);
-        (state.freed_total, state.evicted_total)
+        (state.freed_total, state.evictions)
     }
 
     /// Whether the goal of `demand` is still ahead.
@@ -247,9 +249,11 @@ impl Membership {
         lock(&self.filesystem.0).members.entry(self.id).and_modify(|member| member.evictable = evictable);
     }
 
-    /// Notes that some of the offer has gone.
-    pub fn gave(&self, amount: Amount) {
-        lock(&self.filesystem.0).members.entry(self.id).and_modify(|member| {
+    /// Notes, at the end of a step, that some of the offer has gone and how many bytes that freed.
+    pub fn gave(&self, amount: Amount, freed: u64) {
+        let mut state = lock(&self.filesystem.0);
+        state.evictions += u64::from(freed > 0);
+        state.members.entry(self.id).and_modify(|member| {
             member.evictable = member.evictable - amount;
             member.given.get_or_insert((Amount::ZERO, Instant::now())).0 += amount;
         });

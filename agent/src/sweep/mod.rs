@@ -45,7 +45,7 @@ pub struct Options {
     /// In a dry run, give only the totals and not a line for each entry
     #[arg(long)]
     summary: bool,
-    /// Threads for each directory [default: two for each core, at most 8]
+    /// Threads for each directory [default: four for each core, at most 16]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=64))]
     threads: Option<u8>,
     /// Read shard paths below this directory
@@ -90,7 +90,7 @@ pub fn run(options: &Options, runtime: &Handle) -> anyhow::Result<ExitCode> {
     };
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     let sweep = Sweep {
-        threads: options.threads.map_or((2 * cores).min(8), usize::from),
+        threads: options.threads.map_or((4 * cores).min(16), usize::from),
         stopped: stop_flag(runtime)?,
         progress: if std::io::stderr().is_terminal() { ProgressBar::new_spinner() } else { ProgressBar::hidden() },
     };

@@ -13,8 +13,8 @@
 
 {{- define "gleaner.rules.agent.ClusterRole" }}
 - {apiGroups: [gleaner.dev], resources: [gcpolicies], verbs: [get]}
-- {apiGroups: [gleaner.dev], resources: [cacheshards], verbs: [list, watch]}
-- {apiGroups: [gleaner.dev], resources: [cacheshards/status], verbs: [patch]}
+- {apiGroups: [gleaner.dev], resources: [cacheshards], verbs: [get, list, watch]}
+- {apiGroups: [gleaner.dev], resources: [cacheshards/status], verbs: [get, patch]}
 - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
 {{- end }}
 

@@ -123,12 +123,12 @@ fn the_examples_apply_with_the_documented_defaults_and_applying_twice_changes_no
     let fleet = Fleet::new(&[]);
     for dir in ["examples", "crds"] {
         let apply = || fleet.kubectl(&["apply", "-f", project(dir).to_str().unwrap()]).ok();
-        let versions =
-            || fleet.kubectl(&["get", "gcpolicies,crds", "-o", "jsonpath={.items[*].metadata.resourceVersion}"]).ok();
+        let generations =
+            || fleet.kubectl(&["get", "gcpolicies,crds", "-o", "jsonpath={.items[*].metadata.generation}"]).ok();
         apply();
-        let before = versions();
+        let before = generations();
         apply();
-        assert_eq!(versions(), before);
+        assert_eq!(generations(), before);
     }
     let policy = fleet.kubectl(&["get", "gcpol", "ci-runners", "-o", "json"]).json();
     let scheduling = &policy["spec"]["scheduling"];

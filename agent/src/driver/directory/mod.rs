@@ -341,7 +341,7 @@ impl Driver for Directory {
             () if outlook.has_work() => Progress::More,
             () => Progress::Done,
         };
-        self.membership.gave(harvest.gone);
+        self.membership.gave(harvest.gone, harvest.tally.freed);
         let tally = self.absorb(harvest, began.elapsed() * permit.threads as u32);
         if let Some(outlook) = &self.outlook {
             self.draining &= outlook.has_work() || outlook.unfinished();

@@ -13,9 +13,10 @@ use super::survey::{Candidate, Survey, Totals};
 use super::walk::Task;
 use crate::host::space::{Amount, Demand};
 
-/// Victims are taken this many at a time, oldest first, and within that by directory, which is much faster.
+/// How many victims are made into tasks at a time.
 const ROUND: usize = 16_384;
-const BATCH: usize = 256;
+/// Enough that threads mostly work in different directories, since a directory's lock lets only one unlink at a time.
+const BATCH: usize = 1024;
 
 /// What `maxSize` asks for.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -49,7 +50,7 @@ pub struct Plan {
     pub left: Amount,
     /// Whether carrying it out meets every limit, or only comes close.
     pub exact: bool,
-    /// By tier, and within a tier in the order of eviction.
+    /// In the order that they are to go.
     victims: VecDeque<Candidate>,
     /// When there are more victims than the shortlist held, the tiers to find the rest of by walking.
     walks: std::ops::Range<u8>,
@@ -71,11 +72,21 @@ impl Plan {
             () if beyond_list(need) => survey.sketch.cut(need).max(victims.last().map(|last| last.key)),
             () => cut(&victims, need),
         });
-        let last = cut(&victims, survey.totals.due).max(judge.size_cut).max(judge.space_cut);
         // Empty files weigh no bytes, so inodes are what shows that every due entry is in.
+        let due_cut = cut(&victims, survey.totals.due);
+        let last = due_cut.max(judge.size_cut).max(judge.space_cut);
         victims.truncate(victims.partition_point(|victim| Some(victim.key) <= last));
         victims.shrink_to_fit();
-        victims.sort_by_key(|victim| victim.key.tier);
+        // Going directory by directory touches each block of metadata once, and is twice as fast as oldest first.
+        // Only eviction for the filesystem's sake may stop early, so only that part keeps roughly to its order.
+        let certain = victims.partition_point(|victim| Some(victim.key) <= due_cut.max(judge.size_cut));
+        let (certain, uncertain) = victims.split_at_mut(certain);
+        for run in [certain].into_iter().chain(uncertain.chunks_mut(ROUND)) {
+            run.sort_unstable_by(|a, b| (a.dir.as_os_str(), a.key.inode).cmp(&(b.dir.as_os_str(), b.key.inode)));
+        }
+        if tiers > 1 {
+            victims.sort_by_key(|victim| victim.key.tier);
+        }
 
         let wanted = needs.into_iter().fold(survey.totals.due, Amount::max);
         let walk = beyond_list(wanted);
@@ -114,7 +125,7 @@ impl Plan {
         while !self.is_spent() {
             let listed = self.victims.iter().take(ROUND).take_while(|victim| victim.key.tier == self.tier).count();
             if listed > 0 {
-                return batches(self.victims.drain(..listed).collect());
+                return batches(&self.victims.drain(..listed).collect::<Vec<_>>());
             }
             self.tier += 1;
             if let Some(tier) = self.walks.next() {
@@ -136,17 +147,13 @@ fn cut(victims: &[Candidate], need: Amount) -> Option<Key> {
     needed.last().map(|victim| victim.key)
 }
 
-fn batches(mut victims: Vec<Candidate>) -> Vec<Task> {
-    victims.sort_unstable_by(|a, b| (a.dir.as_os_str(), a.key.inode).cmp(&(b.dir.as_os_str(), b.key.inode)));
-    let by_dir =
-        victims.chunk_by(|a, b| Arc::ptr_eq(&a.dir, &b.dir) || a.dir == b.dir).flat_map(|same| same.chunks(BATCH));
-    let mut tasks: Vec<(Option<Key>, Task)> = by_dir
-        .map(|batch| {
-            let names = batch.iter().flat_map(|victim| victim.names.split(|byte| *byte == b'/'));
-            let task = Task::names(batch[0].dir.clone(), names.map(|name| OsStr::from_bytes(name).into()).collect());
-            (batch.iter().map(|victim| victim.key).min(), task)
-        })
-        .collect();
-    tasks.sort_by_key(|(oldest, _)| std::cmp::Reverse(*oldest));
-    tasks.into_iter().map(|(_, task)| task).collect()
+fn batches(victims: &[Candidate]) -> Vec<Task> {
+    let by_dir = victims.chunk_by(|a, b| Arc::ptr_eq(&a.dir, &b.dir)).flat_map(|same| same.chunks(BATCH));
+    let task = |batch: &[Candidate]| {
+        let names = batch.iter().flat_map(|victim| victim.names.split(|byte| *byte == b'/'));
+        Task::names(batch[0].dir.clone(), names.map(|name| OsStr::from_bytes(name).into()).collect())
+    };
+    let mut tasks: Vec<Task> = by_dir.map(task).collect();
+    tasks.reverse();
+    tasks
 }
