@@ -20,8 +20,8 @@ pub enum ReadError {
     Io(#[from] io::Error),
     #[error("is larger than the limit of {}: split it", crate::Bytes(*.0))]
     TooLarge(u64),
-    #[error("is not UTF-8 or UTF-16 text: save it as UTF-8")]
-    Encoding,
+    #[error("is not UTF-8 or UTF-16 text, from line {0}: save it as UTF-8")]
+    Encoding(usize),
     #[error("nests more than {MAX_DEPTH} levels deep")]
     TooDeep,
     #[error("is not valid YAML: {0}")]
@@ -50,7 +50,7 @@ pub fn decode(bytes: &[u8]) -> Result<String, ReadError> {
     match guess.decode(bytes) {
         // Files joined with `cat` have a mark at the start of each part.
         (text, _, false) if !text.contains('\0') => Ok(text.replace("\n\u{feff}", "\n")),
-        _ => Err(ReadError::Encoding),
+        (text, ..) => Err(ReadError::Encoding(text.split(['\u{fffd}', '\0']).next().map_or(1, |good| good.split('\n').count()))),
     }
 }
 
@@ -242,7 +242,7 @@ mod tests {
         ] {
             assert_eq!(documents(&decode(&bytes).unwrap()).unwrap(), [json!({"a": 1}), json!({"b": "text\n"})]);
         }
-        assert!(matches!(decode(b"caf\xe9"), Err(ReadError::Encoding)));
+        assert!(matches!(decode(b"a: 1\n# caf\xe9"), Err(ReadError::Encoding(2))));
     }
 
     #[test]

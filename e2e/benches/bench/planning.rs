@@ -54,7 +54,8 @@ pub fn run() {
         let one_token = median(|_| {
             for _ in 0..1000 {
                 let Decision::Grant { holding, .. } = granted.remove(0) else { unreachable!("nothing is revoked") };
-                planner.set_report(&holding.shard, report(&holding.node), at(500));
+                let cool = report(&holding.node).map(|report| Report { pressure: Some(10.0), ..report });
+                planner.set_report(&holding.shard, cool, at(500));
                 planner.release(&holding.shard, Release::Finished, at(500));
                 granted.extend(planner.plan(at(500)));
                 planner.take_changed();
