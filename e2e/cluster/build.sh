@@ -23,7 +23,7 @@ if [[ ! -e $bin/kubectl ]]; then
   version=$(go list -m -f '{{.Version}}' k8s.io/kubernetes)
   IFS=. read -r major minor _ <<<"${version#v}"
   stamp=k8s.io/component-base/version
-  echo "Building Kubernetes $version and etcd from source. This happens once, and takes about 8 minutes on two cores." >&2
+  echo "Building Kubernetes $version and etcd from source. This happens once, and takes about 10 minutes on two cores." >&2
   mkdir -p "$(dirname "$bin")"
   staging=$(mktemp -d "$bin.XXXXXX")
   trap 'rm -rf "$staging"' EXIT

@@ -90,7 +90,10 @@ impl Scenario {
                 Err(all) => bail!("it holds {} documents, and a scenario is one", all.len()),
             },
         };
-        ensure!(value.get("version").is_none_or(|version| version == 1), "version must be the number 1; for a later one, upgrade this command");
+        ensure!(
+            value.get("version").is_none_or(|version| version == 1),
+            "version must be the number 1; for a later one, upgrade this command"
+        );
         let scenario: Self = serde_path_to_error::deserialize(value).map_err(|error| anyhow::anyhow!("{error}"))?;
         scenario.check()?;
         Ok(scenario)

@@ -50,7 +50,9 @@ pub fn decode(bytes: &[u8]) -> Result<String, ReadError> {
     match guess.decode(bytes) {
         // Files joined with `cat` have a mark at the start of each part.
         (text, _, false) if !text.contains('\0') => Ok(text.replace("\n\u{feff}", "\n")),
-        (text, ..) => Err(ReadError::Encoding(text.split(['\u{fffd}', '\0']).next().map_or(1, |good| good.split('\n').count()))),
+        (text, ..) => {
+            Err(ReadError::Encoding(text.split(['\u{fffd}', '\0']).next().map_or(1, |good| good.split('\n').count())))
+        }
     }
 }
 

@@ -29,6 +29,9 @@ pub struct Layout {
     pub description: Description,
     /// For files and for trees: the globs of each tier.
     entries: [Vec<GlobSet>; 2],
+    /// Every file is an entry, which needs no regular expression to find out.
+    takes_all: bool,
+    pub has_trees: bool,
     partial: GlobSet,
     keep: GlobSet,
     shared_blobs: GlobSet,
@@ -53,6 +56,8 @@ impl Layout {
         };
         Self {
             entries: [by_tier(Shape::File), by_tier(Shape::Tree)],
+            takes_all: matches!(&description.entries[..], [(glob, Shape::File, 0)] if glob == "**"),
+            has_trees: description.entries.iter().any(|(_, shape, _)| *shape == Shape::Tree),
             partial: compile(description.partial.iter().copied()),
             keep: compile(ALWAYS_KEEP.iter().chain(description.keep).copied()),
             shared_blobs: compile(description.shared_blobs),
@@ -68,17 +73,17 @@ impl Layout {
     pub fn role(&self, path: &Path, shape: Shape) -> Role {
         let candidate = Candidate::new(path);
         let is = |set: &GlobSet| set.is_match_candidate(&candidate);
-        let has_trees = || self.entries[1].iter().any(|set| !set.is_empty());
         match shape {
             Shape::Tree
                 if path.file_name().is_some_and(|name| name.as_bytes().starts_with(TRASH.as_bytes()))
-                    && has_trees() =>
+                    && self.has_trees =>
             {
                 Role::Trash
             }
             _ if is(&self.keep) => Role::Kept,
             Shape::File if is(&self.partial) => Role::Partial,
             Shape::File if is(&self.shared_blobs) => Role::SharedBlob,
+            Shape::File if self.takes_all => Role::Entry { tier: 0 },
             _ => self.entries[shape as usize]
                 .iter()
                 .position(is)

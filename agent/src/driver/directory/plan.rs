@@ -82,7 +82,10 @@ impl Plan {
         let certain = victims.partition_point(|victim| Some(victim.key) <= due_cut.max(judge.size_cut));
         let (certain, uncertain) = victims.split_at_mut(certain);
         for run in [certain].into_iter().chain(uncertain.chunks_mut(ROUND)) {
-            run.sort_unstable_by(|a, b| (a.dir.as_os_str(), a.key.inode).cmp(&(b.dir.as_os_str(), b.key.inode)));
+            run.sort_unstable_by(|a, b| match Arc::ptr_eq(&a.dir, &b.dir) {
+                true => a.key.inode.cmp(&b.key.inode),
+                false => a.dir.as_os_str().cmp(b.dir.as_os_str()).then(a.key.inode.cmp(&b.key.inode)),
+            });
         }
         if tiers > 1 {
             victims.sort_by_key(|victim| victim.key.tier);

@@ -118,8 +118,7 @@ impl Remover<'_> {
         let seize = |name: &OsString| self.cache.probe.seize(found.fd, name).map_err(|_| Errno::AGAIN);
         let files: Vec<Option<OwnedFd>> = found.names.iter().map(seize).collect::<Result<_, _>>()?;
         for (name, file) in found.names.iter().zip(&files) {
-            let look = || file.as_ref().map_or_else(|| Stat::at(found.fd, name), Stat::of);
-            let before = look()?;
+            let before = file.as_ref().map_or_else(|| Stat::at(found.fd, name), Stat::of)?;
             // It was replaced or used in the moment since it was judged.
             if before.kind != FileType::RegularFile || self.touched(&before) > found.entry.touched {
                 return Err(Errno::NOENT);
@@ -127,7 +126,7 @@ impl Remover<'_> {
             unlinkat(found.fd, name, AtFlags::empty())?;
             self.count_freed(&before, before.links == 1);
             let pinned = !self.cache.pins.is_empty() && self.cache.pins.hold(&found.dir.join(name));
-            self.check_tripwire(&Stat { changed: before.changed, ..look().unwrap_or(before) }, pinned);
+            self.check_tripwire(&before, pinned);
         }
         Ok(())
     }

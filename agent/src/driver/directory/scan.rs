@@ -133,10 +133,11 @@ impl<'a, V: Visitor> Scan<'a, V> {
             });
         }
 
+        let starts_trees = self.cache.layout.has_trees && matches!(zone, Zone::Open { .. });
         let (mut path, mut done) = (PathBuf::clone(dir), 0);
         for group in names.chunk_by(siblings) {
             // One name is always done, so that the shortest permit still makes progress.
-            if done > 0 && (!permit.lasts() || (self.walk.is_within_tree() && matches!(zone, Zone::Open { .. }))) {
+            if done > 0 && (!permit.lasts() || (starts_trees && self.walk.is_within_tree())) {
                 break;
             }
             self.group(dir, fd.as_fd(), zone, group, &mut path);
@@ -152,6 +153,7 @@ impl<'a, V: Visitor> Scan<'a, V> {
     /// Looks at names that make up at most one entry.
     fn group(&self, dir: &Arc<PathBuf>, fd: BorrowedFd<'_>, zone: &Zone, names: &[OsString], path: &mut PathBuf) {
         let (mut whole, mut members): (Option<Entry>, _) = (None, Vec::new());
+        let alone = names.len() == 1;
         for name in names {
             path.clone_from(dir);
             path.push(name);
@@ -170,11 +172,11 @@ impl<'a, V: Visitor> Scan<'a, V> {
                     Some(whole) => whole.merge(&part),
                     None => whole = Some(part),
                 }
-                members.push(name.clone());
+                members.extend((!alone).then(|| name.clone()));
             }
         }
         if let Some(entry) = whole {
-            self.visitor.entry(Found { entry, dir, fd, names: &members });
+            self.visitor.entry(Found { entry, dir, fd, names: if alone { names } else { &members } });
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::cmp::Ordering;
 use std::collections::{BinaryHeap, HashMap};
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -68,7 +68,7 @@ impl Shortlist {
         if self.overflow.is_some_and(|overflow| entry.key() >= overflow) {
             return;
         }
-        let names = names.iter().map(|name| name.as_encoded_bytes()).collect::<Vec<_>>().join(&b'/').into();
+        let names = names.join(OsStr::new("/")).into_encoded_bytes().into();
         let candidate = Candidate { key: entry.key(), weight: entry.weight, dir: dir.clone(), names };
         self.cost += candidate.cost();
         self.heap.push(candidate);
@@ -155,7 +155,9 @@ pub struct Survey {
 
 impl Survey {
     pub fn new(shortlist_bytes: usize, by_size: bool) -> Self {
-        Self { shortlist: Shortlist { room: shortlist_bytes, ..Shortlist::default() }, by_size, ..Self::default() }
+        // By size, the list's entries keep being replaced, and the heap's holes and the sketch take the rest.
+        let room = if by_size { shortlist_bytes / 3 * 2 } else { shortlist_bytes };
+        Self { shortlist: Shortlist { room, ..Shortlist::default() }, by_size, ..Self::default() }
     }
 
     pub fn count_entry(&mut self, entry: &Entry, verdict: Reason, dir: &Arc<PathBuf>, names: &[OsString]) {

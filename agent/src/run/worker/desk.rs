@@ -136,7 +136,7 @@ impl<'a> Desk<'a> {
             self.node.events.warning(
                 &self.object,
                 "EvictedWhileProtected",
-                "an entry was used in the instant of its removal",
+                "a file was removed although it was protected",
             );
         }
     }
