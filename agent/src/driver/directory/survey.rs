@@ -15,6 +15,8 @@ use crate::host::space::Amount;
 use crate::host::stat::Stat;
 
 const MAX_LINKED: usize = 200_000;
+/// By size, the list's entries keep being replaced, and the holes that they leave cost the allocator as much again twice over.
+const MAX_LIST_BY_SIZE: usize = 8 << 20;
 
 /// An entry that may have to go, and where to find it again.
 #[derive(Debug)]
@@ -155,8 +157,7 @@ pub struct Survey {
 
 impl Survey {
     pub fn new(shortlist_bytes: usize, by_size: bool) -> Self {
-        // By size, the list's entries keep being replaced, and the heap's holes and the sketch take the rest.
-        let room = if by_size { shortlist_bytes / 3 * 2 } else { shortlist_bytes };
+        let room = if by_size { shortlist_bytes.min(MAX_LIST_BY_SIZE) } else { shortlist_bytes };
         Self { shortlist: Shortlist { room, ..Shortlist::default() }, by_size, ..Self::default() }
     }
 
