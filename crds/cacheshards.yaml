@@ -93,7 +93,7 @@ spec:
                 properties:
                   emergencyPercent:
                     default: 95
-                    description: Above this share of the filesystem's space or inodes, the agent applies the other limits without a token. 100 turns that off.
+                    description: Above this share of the filesystem's space or inodes, or of a store's `maxSize`, the agent applies the other limits without a token. 100 turns that off.
                     format: int32
                     maximum: 100
                     minimum: 1
@@ -126,7 +126,7 @@ spec:
                     minimum: 1
                     type: integer
                   maxSize:
-                    description: Evicts, least recently used first, once the shard takes more than this.
+                    description: Evicts, least recently used first, once the shard takes more than this. A store never grows past it, and evicts from `store.gc.fillPercent` of it.
                     maxLength: 32
                     x-kubernetes-int-or-string: true
                     x-kubernetes-validations:
@@ -239,6 +239,204 @@ spec:
                 maxLength: 63
                 minLength: 1
                 type: string
+              store:
+                description: Serves a build cache over HTTP and gRPC, and collects its garbage.
+                properties:
+                  bucket:
+                    description: Keeps the blobs in S3, in a bucket that the agent's own configuration defines, and not under `path`.
+                    maxLength: 63
+                    type: string
+                    x-kubernetes-validations:
+                    - message: use lower-case letters, digits and '-', and start and end with a letter or digit
+                      rule: self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?$')
+                  gc:
+                    default:
+                      choice: CostBenefit
+                      compactPercent: 90
+                      fillPercent: 75
+                      patrolInterval: 7d
+                      rotateAfter: 90d
+                    description: How garbage is collected.
+                    properties:
+                      choice:
+                        default: CostBenefit
+                        description: 'Which segment is compacted next: the emptiest, or the best by emptiness and age.'
+                        enum:
+                        - Greedy
+                        - CostBenefit
+                        type: string
+                      compactPercent:
+                        default: 90
+                        description: Compaction starts when the files take this share of `maxSize`. What is above it is the time to wait for a token.
+                        format: int32
+                        maximum: 99
+                        minimum: 20
+                        type: integer
+                      fillPercent:
+                        default: 75
+                        description: Eviction starts when live blobs take this share of `maxSize`. The rest is over-provisioning.
+                        format: int32
+                        maximum: 90
+                        minimum: 10
+                        type: integer
+                      maxRate:
+                        description: The most that a job copies or checks in a second, for each of its tokens.
+                        maxLength: 32
+                        x-kubernetes-int-or-string: true
+                        x-kubernetes-validations:
+                        - message: 'not a size: write a Kubernetes quantity such as 200Gi or 1.5T'
+                          messageExpression: 'self.matches(''^ *[0-9]+([.][0-9]+)? *[KMGTPkmgtp]'') ? ''not a size: write %s%si''.format([self.find(''[0-9.]+''), self.find(''[A-Za-z]'').upperAscii()]) : ''not a size: write a Kubernetes quantity such as 200Gi or 1.5T'''
+                          rule: string(self) != self || self.matches('^([0-9]{1,19})(?:[.]([0-9]{1,9}))?([KMGTPE]i|[kMGTPE]|[eE][0-9]{1,2})?$')
+                        - message: 'must be above zero: leave the field out for no limit'
+                          rule: 'string(self) != self ? self > 0 : !self.matches(''^[0.]+([^0-9.].*)?$'')'
+                      patrolInterval:
+                        default: 7d
+                        description: The time from one check of every blob to the next. It is at least a second.
+                        maxLength: 40
+                        type: string
+                        x-kubernetes-validations:
+                        - message: 'not a duration: write whole numbers with w, d, h, m or s, largest first, such as 1d12h'
+                          messageExpression: 'self.matches(''^ *[0-9]{1,4} *((?i:[wdhs][a-z]*|min[a-z]*)|m) *$'') ? ''not a duration: write %s%s''.format([self.find(''[0-9]+''), self.find(''[A-Za-z]'').lowerAscii()]) : ''not a duration: write whole numbers with w, d, h, m or s, largest first, such as 1d12h'''
+                          rule: (self != '' && self.matches('^(?:([0-9]{1,9})w)?(?:([0-9]{1,9})d)?(?:([0-9]{1,9})h)?(?:([0-9]{1,9})m)?(?:([0-9]{1,9})s)?$'))
+                      rotateAfter:
+                        default: 90d
+                        description: A segment that was written this long ago is copied afresh. It is at least a minute.
+                        maxLength: 40
+                        type: string
+                        x-kubernetes-validations:
+                        - message: 'not a duration: write whole numbers with w, d, h, m or s, largest first, such as 1d12h'
+                          messageExpression: 'self.matches(''^ *[0-9]{1,4} *((?i:[wdhs][a-z]*|min[a-z]*)|m) *$'') ? ''not a duration: write %s%s''.format([self.find(''[0-9]+''), self.find(''[A-Za-z]'').lowerAscii()]) : ''not a duration: write whole numbers with w, d, h, m or s, largest first, such as 1d12h'''
+                          rule: (self != '' && self.matches('^(?:([0-9]{1,9})w)?(?:([0-9]{1,9})d)?(?:([0-9]{1,9})h)?(?:([0-9]{1,9})m)?(?:([0-9]{1,9})s)?$'))
+                    type: object
+                    x-kubernetes-validations:
+                    - message: 'fillPercent leaves no room for garbage below compactPercent: lower it'
+                      rule: self.fillPercent < self.compactPercent
+                  hintedHandoff:
+                    default: false
+                    description: Remembers the writes that a replica missed, and delivers them under tokens when it is back.
+                    type: boolean
+                  idleTimeout:
+                    default: 2m
+                    description: A connection that gets nowhere for this long is closed. It is at least a second.
+                    maxLength: 40
+                    type: string
+                    x-kubernetes-validations:
+                    - message: 'not a duration: write whole numbers with w, d, h, m or s, largest first, such as 1d12h'
+                      messageExpression: 'self.matches(''^ *[0-9]{1,4} *((?i:[wdhs][a-z]*|min[a-z]*)|m) *$'') ? ''not a duration: write %s%s''.format([self.find(''[0-9]+''), self.find(''[A-Za-z]'').lowerAscii()]) : ''not a duration: write whole numbers with w, d, h, m or s, largest first, such as 1d12h'''
+                      rule: (self != '' && self.matches('^(?:([0-9]{1,9})w)?(?:([0-9]{1,9})d)?(?:([0-9]{1,9})h)?(?:([0-9]{1,9})m)?(?:([0-9]{1,9})s)?$'))
+                  maxBlobSize:
+                    default: 4Gi
+                    description: A larger blob is refused, and so is one of more than half of `maxSize`.
+                    maxLength: 32
+                    x-kubernetes-int-or-string: true
+                    x-kubernetes-validations:
+                    - message: 'not a size: write a Kubernetes quantity such as 200Gi or 1.5T'
+                      messageExpression: 'self.matches(''^ *[0-9]+([.][0-9]+)? *[KMGTPkmgtp]'') ? ''not a size: write %s%si''.format([self.find(''[0-9.]+''), self.find(''[A-Za-z]'').upperAscii()]) : ''not a size: write a Kubernetes quantity such as 200Gi or 1.5T'''
+                      rule: string(self) != self || self.matches('^([0-9]{1,19})(?:[.]([0-9]{1,9}))?([KMGTPE]i|[kMGTPE]|[eE][0-9]{1,2})?$')
+                    - message: 'must be above zero: leave the field out for no limit'
+                      rule: 'string(self) != self ? self > 0 : !self.matches(''^[0.]+([^0-9.].*)?$'')'
+                  maxConnections:
+                    default: 4096
+                    description: Further connections are turned away at once.
+                    format: int32
+                    maximum: 1000000
+                    minimum: 1
+                    type: integer
+                  memory:
+                    description: The size of the memory tier. When unset, 64Mi.
+                    maxLength: 32
+                    x-kubernetes-int-or-string: true
+                    x-kubernetes-validations:
+                    - message: 'not a size: write a Kubernetes quantity such as 200Gi or 1.5T'
+                      messageExpression: 'self.matches(''^ *[0-9]+([.][0-9]+)? *[KMGTPkmgtp]'') ? ''not a size: write %s%si''.format([self.find(''[0-9.]+''), self.find(''[A-Za-z]'').upperAscii()]) : ''not a size: write a Kubernetes quantity such as 200Gi or 1.5T'''
+                      rule: string(self) != self || self.matches('^([0-9]{1,19})(?:[.]([0-9]{1,9}))?([KMGTPE]i|[kMGTPE]|[eE][0-9]{1,2})?$')
+                    - message: 'must be above zero: leave the field out for no limit'
+                      rule: 'string(self) != self ? self > 0 : !self.matches(''^[0.]+([^0-9.].*)?$'')'
+                  order:
+                    default: Lru
+                    description: 'What is evicted first: the least recently used, or the least often.'
+                    enum:
+                    - Lru
+                    - Lfu
+                    type: string
+                  port:
+                    default: 8080
+                    description: For HTTP and gRPC. 0 takes any free port, which the status then shows.
+                    format: int32
+                    maximum: 65535
+                    minimum: 0
+                    type: integer
+                  rebalance:
+                    default: Lazy
+                    description: 'When shards come or go: `Lazy` moves a blob as it is read, and `Active` moves the rest under tokens.'
+                    enum:
+                    - Lazy
+                    - Active
+                    type: string
+                  replicas:
+                    default: 1
+                    description: How many of the pool's shards hold each blob.
+                    format: int32
+                    maximum: 8
+                    minimum: 1
+                    type: integer
+                  scope:
+                    default: Pool
+                    description: With `Pool` the shards of this entry are one cache. With `Node` each is a cache by itself.
+                    enum:
+                    - Pool
+                    - Node
+                    type: string
+                  tenants:
+                    description: Limits for some tenants. A tenant is the first part of a URL's prefix or of an instance name.
+                    items:
+                      description: Limits for one tenant.
+                      properties:
+                        name:
+                          description: The empty name is for keys with no prefix.
+                          maxLength: 128
+                          type: string
+                          x-kubernetes-validations:
+                          - message: 'a tenant is the first part of a prefix: leave out the ''/'' and what follows it'
+                            rule: '!self.contains(''/'')'
+                        quota:
+                          description: The most that it may hold on each shard. Its own blobs are evicted from 90% of that up.
+                          maxLength: 32
+                          x-kubernetes-int-or-string: true
+                          x-kubernetes-validations:
+                          - message: 'not a size: write a Kubernetes quantity such as 200Gi or 1.5T'
+                            messageExpression: 'self.matches(''^ *[0-9]+([.][0-9]+)? *[KMGTPkmgtp]'') ? ''not a size: write %s%si''.format([self.find(''[0-9.]+''), self.find(''[A-Za-z]'').upperAscii()]) : ''not a size: write a Kubernetes quantity such as 200Gi or 1.5T'''
+                            rule: string(self) != self || self.matches('^([0-9]{1,19})(?:[.]([0-9]{1,9}))?([KMGTPE]i|[kMGTPE]|[eE][0-9]{1,2})?$')
+                          - message: 'must be above zero: leave the field out for no limit'
+                            rule: 'string(self) != self ? self > 0 : !self.matches(''^[0.]+([^0-9.].*)?$'')'
+                        shards:
+                          description: Keeps its blobs on this many of the pool's shards, or on `replicas` if that is more.
+                          format: int32
+                          maximum: 1000
+                          minimum: 1
+                          type: integer
+                      required:
+                      - name
+                      type: object
+                    maxItems: 64
+                    type: array
+                    x-kubernetes-list-map-keys:
+                    - name
+                    x-kubernetes-list-type: map
+                  writeQuorum:
+                    description: How many replicas must take a write. When unset, more than half.
+                    format: int32
+                    maximum: 8
+                    minimum: 1
+                    type: integer
+                type: object
+                x-kubernetes-validations:
+                - message: 'writeQuorum is above replicas, so no write could succeed: lower it'
+                  rule: '!has(self.writeQuorum) || self.writeQuorum <= self.replicas'
+                - message: 'replicas, hintedHandoff and rebalance go with scope: Pool'
+                  rule: self.scope == 'Pool' || (self.replicas == 1 && !self.hintedHandoff && self.rebalance == 'Lazy')
+                - message: 'a shard in a bucket has no memory tier: remove memory'
+                  rule: '!has(self.bucket) || !has(self.memory)'
               suspend:
                 default: false
                 description: Stops all jobs, emergency ones too.
@@ -280,14 +478,18 @@ spec:
             - nodeName
             type: object
             x-kubernetes-validations:
-            - message: 'set exactly one of directory, trim and hook, such as directory: {}'
-              rule: '[has(self.directory), has(self.trim), has(self.hook)].exists_one(set, set)'
+            - message: 'set exactly one of directory, trim, hook and store, such as directory: {}'
+              rule: '[has(self.directory), has(self.trim), has(self.hook), has(self.store)].exists_one(set, set)'
             - message: 'path is missing: give the absolute path on the node'
-              rule: has(self.path) || !(has(self.directory) || has(self.trim) || has(self.mountPoint))
+              rule: has(self.path) || !(has(self.directory) || has(self.trim) || has(self.mountPoint) || (has(self.store) && !has(self.store.bucket)))
             - message: 'path is the node''s root: name the cache''s own directory'
-              rule: '!has(self.directory) || !has(self.path) || self.path != ''/'''
+              rule: '!(has(self.directory) || has(self.store)) || !has(self.path) || self.path != ''/'''
             - message: 'eviction does nothing for trim or hook: remove it'
               rule: '!has(self.eviction) || !(has(self.trim) || has(self.hook))'
+            - message: 'eviction.pinned and eviction.maxInodePercent do nothing for a store: remove them'
+              rule: '!has(self.store) || !has(self.eviction) || !(has(self.eviction.pinned) || has(self.eviction.maxInodePercent))'
+            - message: 'eviction.maxFilesystemPercent does nothing for a bucket: use maxSize'
+              rule: '!has(self.store) || !has(self.store.bucket) || !has(self.eviction) || !has(self.eviction.maxFilesystemPercent)'
             - message: mountPoint must be path or a directory above it
               rule: '!has(self.mountPoint) || !has(self.path) || (self.path + ''/'').startsWith(self.mountPoint.endsWith(''/'') ? self.mountPoint : self.mountPoint + ''/'')'
           status:
@@ -484,6 +686,64 @@ spec:
                 description: Bytes given back since the CacheShard was created.
                 format: int64
                 type: integer
+              store:
+                description: How the store stands.
+                properties:
+                  address:
+                    description: Where clients and peers reach it.
+                    maxLength: 64
+                    type: string
+                  blobs:
+                    description: How many blobs it holds.
+                    format: int64
+                    type: integer
+                  capacityBytes:
+                    description: 'Its weight in the pool: `maxSize`, or about the size of its filesystem if that is less.'
+                    format: int64
+                    type: integer
+                  logicalBytes:
+                    description: That, over the number of replicas. Summed over a pool, it counts each blob once.
+                    format: int64
+                    type: integer
+                  physicalBytes:
+                    description: The bytes of those blobs.
+                    format: int64
+                    type: integer
+                  rebalancedFor:
+                    description: A hash of the pool's members when this shard last finished rebalancing.
+                    maxLength: 64
+                    type: string
+                  tenants:
+                    description: The sixteen tenants that hold the most here.
+                    items:
+                      description: What one tenant holds on one shard.
+                      properties:
+                        blobs:
+                          description: How many blobs.
+                          format: int64
+                          type: integer
+                        bytes:
+                          description: With keys and checksums.
+                          format: int64
+                          type: integer
+                        name:
+                          description: The tenant.
+                          maxLength: 128
+                          type: string
+                      required:
+                      - blobs
+                      - bytes
+                      - name
+                      type: object
+                    maxItems: 16
+                    type: array
+                required:
+                - address
+                - blobs
+                - capacityBytes
+                - logicalBytes
+                - physicalBytes
+                type: object
               trim:
                 description: Where trimming stands, so that it resumes after a restart.
                 properties:

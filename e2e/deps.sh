@@ -8,10 +8,11 @@ demo=(cc:build-essential openssl:openssl curl:curl fio:fio mkfs.ext4:e2fsprogs
 case ${1:-} in
   demo) needs=("${demo[@]}") ;;
   lint) needs=(cc:build-essential shellcheck:shellcheck) ;;
-  test) needs=("${demo[@]}" mkfs.xfs:xfsprogs mkfs.btrfs:btrfs-progs ccache:ccache bazel:bazel-bootstrap
+  test) needs=("${demo[@]}" mkfs.xfs:xfsprogs mkfs.btrfs:btrfs-progs ccache:ccache sccache:sccache bazel:bazel-bootstrap
     setpriv:util-linux script:bsdutils python3:python3 promtool:prometheus faketime:faketime lua5.1:lua5.1
     buildah:buildah containerd:containerd runc:runc /usr/lib/cni/bridge:containernetworking-plugins ip:iproute2 iptables:iptables) ;;
-  bench) needs=("${demo[@]}" systemd-tmpfiles:systemd /usr/bin/time:time faketime:faketime) ;;
+  bench) needs=("${demo[@]}" systemd-tmpfiles:systemd /usr/bin/time:time faketime:faketime
+    nginx:nginx-light wrk:wrk) ;;
   *) echo "usage: deps.sh demo|test|lint|bench" >&2; exit 2 ;;
 esac
 
@@ -31,11 +32,11 @@ if ((${#missing[@]})); then
 fi
 
 if [[ $1 == test ]]; then
-  tools=${XDG_CACHE_HOME:-$HOME/.cache}/gleaner/python-1
+  tools=${XDG_CACHE_HOME:-$HOME/.cache}/gleaner/python-2
   if [[ ! -e $tools/ready ]]; then
-    echo "Installing huggingface_hub" >&2
+    echo "Installing huggingface_hub and moto" >&2
     python3 -m venv "$tools" || { echo "Install python3-venv first." >&2; exit 1; }
-    "$tools/bin/pip" install --quiet --disable-pip-version-check huggingface_hub==2.8.0
+    "$tools/bin/pip" install --quiet --disable-pip-version-check huggingface_hub==2.8.0 'moto[s3]==5.2.5' flask flask-cors
     touch "$tools/ready"
   fi
 fi

@@ -6,7 +6,7 @@ use clap::{Parser, Subcommand};
 use gleaner_daemon::output::{self, Shell};
 
 use crate::driver::trim::helper;
-use crate::{run, sweep};
+use crate::{run, serve, sweep};
 
 /// Gleaner's node agent: evicts caches and drives SSD garbage collection.
 #[derive(Debug, Parser)]
@@ -22,6 +22,8 @@ enum Command {
     Run(Box<run::Options>),
     /// Apply a policy's shards to this machine until done, with no cluster
     Sweep(sweep::Options),
+    /// Serve a policy's stores on 127.0.0.1 and collect their garbage, with no cluster
+    Serve(Box<serve::Options>),
     /// Trim filesystems for an agent that has no CAP_SYS_ADMIN itself
     TrimHelper(helper::Options),
     /// Print shell completions
@@ -34,6 +36,7 @@ impl Cli {
         let result = match self.command {
             Command::Run(options) => runtime.block_on(run::run(*options)).map(|()| ExitCode::SUCCESS),
             Command::Sweep(options) => sweep::run(&options, runtime.handle()),
+            Command::Serve(options) => serve::run(&options, runtime.handle()).map(|()| ExitCode::SUCCESS),
             Command::Completions { shell } => Ok(output::completions::<Self>(shell).map(|()| ExitCode::SUCCESS)?),
             Command::TrimHelper(options) => runtime.block_on(helper::serve(options)).map(|()| ExitCode::SUCCESS),
         };

@@ -1,9 +1,11 @@
-//! The agent's configuration file. It alone says what a hook runs: the right to write a policy is not the right to run a command.
+//! The agent's configuration file. It alone says what a hook runs and where a bucket is:
+//! the right to write a policy is not the right to run a command or to reach a host.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
+use gleaner_crds::conditions::Note;
 use gleaner_crds::manifest::yaml;
 use gleaner_crds::shard::JobSize;
 use gleaner_crds::{Bytes, Span};
@@ -11,9 +13,12 @@ use reqwest::header::{HeaderMap, HeaderName, HeaderValue};
 use reqwest::{Method, Url};
 use serde::Deserialize;
 
+use crate::stores::BucketConfig;
+
 #[derive(Clone, Debug, Default)]
 pub struct Config {
     pub hooks: Vec<HookConfig>,
+    buckets: Vec<BucketConfig>,
 }
 
 #[derive(Debug, Deserialize)]
@@ -25,6 +30,8 @@ struct Document {
     _kind: String,
     #[serde(default)]
     hooks: Option<Vec<HookConfig>>,
+    #[serde(default)]
+    buckets: Option<Vec<BucketConfig>>,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -120,7 +127,7 @@ impl Config {
     }
 
     pub fn parse(text: &str) -> anyhow::Result<Self> {
-        let mut hooks: Vec<HookConfig> = Vec::new();
+        let Self { mut hooks, mut buckets } = Self::default();
         for document in yaml::documents(text)? {
             let ours = document["apiVersion"] == "gleaner.dev/v1alpha1" && document["kind"] == "AgentConfig";
             ensure!(ours, "it must start with `apiVersion: gleaner.dev/v1alpha1` and `kind: AgentConfig`");
@@ -139,8 +146,24 @@ impl Config {
                 }
                 hooks.push(hook);
             }
+            for bucket in document.buckets.into_iter().flatten() {
+                let name = &bucket.name;
+                ensure!(
+                    buckets.iter().all(|other| other.name != *name),
+                    "bucket {name:?} is defined twice: rename one"
+                );
+                bucket.check().with_context(|| format!("bucket {name:?}"))?;
+                buckets.push(bucket);
+            }
         }
-        Ok(Self { hooks })
+        Ok(Self { hooks, buckets })
+    }
+
+    pub fn bucket(&self, name: &str) -> Result<&BucketConfig, Note> {
+        let unknown = || {
+            Note::new("UnknownBucket", format!("the agent has no bucket {name:?}: define it in the agent's --config"))
+        };
+        self.buckets.iter().find(|bucket| bucket.name == name).ok_or_else(unknown)
     }
 }
 

@@ -8,4 +8,7 @@ pub mod config;
 pub mod driver;
 pub mod host;
 mod run;
+mod serve;
+pub mod stores;
 mod sweep;
+mod targets;

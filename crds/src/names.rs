@@ -12,6 +12,8 @@ pub const OPT_OUT: &str = "gleaner.dev/opt-out";
 pub const RUN_NOW: &str = "gleaner.dev/run-now";
 /// Annotation on a stamped-out CacheShard: the controller's copy of its policy's [`RUN_NOW`].
 pub const POLICY_RUN_NOW: &str = "gleaner.dev/policy-run-now";
+/// Annotation on a stamped-out store: its node's value of the policy's `topologyKey`. Replicas go to different ones.
+pub const FAILURE_DOMAIN: &str = "gleaner.dev/failure-domain";
 /// The Lease that the leading controller holds.
 pub const LEADER_LEASE: &str = "gleaner-controller";
 

@@ -2,15 +2,19 @@
 //!
 //! Everything here panics on failure, listens only on loopback, and cleans up when dropped.
 
+pub mod bazel;
+pub mod cache;
 pub mod cluster;
 pub mod disk;
 pub mod faults;
 pub mod files;
 pub mod fleet;
 pub mod jobs;
+pub mod pool;
 pub mod process;
 pub mod prometheus;
 pub mod relay;
+pub mod s3;
 
 use std::fmt::Debug;
 use std::path::{Path, PathBuf};
@@ -64,6 +68,12 @@ pub fn binary(name: &str) -> PathBuf {
     let running = std::env::current_exe().expect("the path of this program");
     let found = running.ancestors().skip(1).take(2).map(|dir| dir.join(name)).find(|path| path.is_file());
     found.unwrap_or_else(|| panic!("{name} is not built: run `make test`, or `cargo build` first"))
+}
+
+/// A program from the Python environment that `deps.sh` makes.
+pub fn python_tool(name: &str) -> PathBuf {
+    let home = || PathBuf::from(std::env::var_os("HOME").unwrap_or_default()).join(".cache");
+    std::env::var_os("XDG_CACHE_HOME").map_or_else(home, PathBuf::from).join("gleaner/python-2/bin").join(name)
 }
 
 /// The body at a loopback URL, if it answers with success.

@@ -97,6 +97,11 @@ impl Daemon {
         wait_for("a server to listen", || self.log().lines().find_map(bound))
     }
 
+    /// The first value of a field in its log.
+    pub fn logged(&self, field: &str) -> Option<String> {
+        Some(self.log().split_once(&format!("\"{field}\":\""))?.1.split_once('"')?.0.into())
+    }
+
     pub fn get(&self, path: &str) -> Option<String> {
         http_get(&format!("http://{}{path}", self.address()))
     }

@@ -11,7 +11,7 @@ use tokio::task::JoinSet;
 
 use crate::RUNTIME;
 
-fn listen() -> (TcpListener, String) {
+pub fn listen() -> (TcpListener, String) {
     let listener = RUNTIME.block_on(TcpListener::bind("127.0.0.1:0")).expect("a loopback port");
     let address = listener.local_addr().expect("its address").to_string();
     (listener, address)

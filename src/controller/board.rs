@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use gleaner_crds::conditions::{READY, STALLED, holding};
+use gleaner_crds::conditions::{STALLED, holding};
 use gleaner_crds::policy::{GcPolicySpec, Skip};
 use gleaner_crds::{CacheShard, names};
 use kube::ResourceExt;
@@ -29,8 +29,7 @@ impl Line {
         let used = status.map_or(0, |status| status.used_bytes);
         // What a trim gives back is what the policy's other shards have freed, and must not be counted twice.
         let echoes = shard.spec.care.trim.is_some() && policy.shards.iter().any(|other| other.care.trim.is_none());
-        let outdated = report.held_back == Some(Skip::NotReported)
-            && status.is_some_and(|status| holding(&status.conditions, READY).is_some());
+        let outdated = report.held_back == Some(Skip::NotReported) && status.is_some_and(|status| status.is_surveyed());
         let round = |term: f64| (term * 1000.0).round() / 1000.0;
         let Terms { yield_, pressure, recent_gc, age } = standing.terms;
         let has_work = report.next_job.is_some() || standing.skip.is_none();

@@ -55,6 +55,7 @@ pub fn needed(name: &str, origin: &Origin, policy: Option<&GcPolicy>, fleet: &Fl
             let mut updated = CacheShard { metadata: found.metadata.clone(), spec: wanted.spec, status: None };
             updated.metadata.owner_references = wanted.metadata.owner_references;
             updated.labels_mut().extend(wanted.metadata.labels.into_iter().flatten());
+            updated.metadata.annotations.iter_mut().for_each(|all| _ = all.remove(names::FAILURE_DOMAIN));
             for (key, value) in wanted.metadata.annotations.into_iter().flatten() {
                 updated.annotations_mut().insert(key, value);
             }
@@ -82,6 +83,11 @@ fn build(name: &str, policy: &GcPolicy, template: &ShardTemplate, node_name: &st
     shard.labels_mut().extend(labels.map(|(key, value)| (key.into(), value)));
     if let Some(request) = policy.annotations().get(names::RUN_NOW) {
         shard.annotations_mut().insert(names::POLICY_RUN_NOW.into(), request.clone());
+    }
+    if let Some(domain) =
+        node.labels.get(&policy.spec.scheduling.topology_key).filter(|_| template.care.store.is_some())
+    {
+        shard.annotations_mut().insert(names::FAILURE_DOMAIN.into(), domain.clone());
     }
     // The controller removes shards itself. The reference lets Kubernetes do so when no controller runs.
     let mut owner = policy.controller_owner_ref(&());

@@ -1,8 +1,8 @@
 //! A shard, its node and its policy's signals, boiled down to what the planner needs.
 
-use gleaner_crds::conditions::{READY, STALLED, holding};
+use gleaner_crds::conditions::{STALLED, holding};
 use gleaner_crds::policy::{Cordoned, Skip};
-use gleaner_crds::shard::{HOT_PERCENT, NextJob};
+use gleaner_crds::shard::{CacheShardStatus, HOT_PERCENT, NextJob};
 use gleaner_crds::{Bytes, CacheShard, names};
 use kube::ResourceExt;
 
@@ -71,7 +71,7 @@ fn held_back(shard: &CacheShard, node: Option<&Node>, policy: &Policy, outdated:
         (is(STALLED), Skip::Stalled),
         (node.not_ready, Skip::NodeNotReady),
         (node.cordoned && spec.scheduling.cordoned == Cordoned::Skip, Skip::Cordoned),
-        (!is(READY), Skip::NotReported),
+        (!shard.current_status().is_some_and(CacheShardStatus::is_surveyed), Skip::NotReported),
     ];
     reasons.into_iter().find_map(|(applies, reason)| applies.then_some(reason))
 }

@@ -4,20 +4,22 @@
 pub mod directory;
 pub mod hook;
 mod interval;
+mod store;
 pub mod trim;
 
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use gleaner_crds::Bytes;
 use gleaner_crds::conditions::Note;
-use gleaner_crds::shard::{CacheShardStatus, Care, JobSize, NextJob, TrimProgress};
+use gleaner_crds::shard::{CacheShardStatus, Care, JobSize, NextJob, StoreStatus, TrimProgress};
+use gleaner_crds::{Bytes, CacheShard};
 use tokio::runtime::Handle;
 
 use crate::config::Config;
 use crate::host::space::Usage;
 use crate::host::{Host, Site};
+use crate::stores::Stores;
 use interval::Interval;
 
 /// How long one token's job may go on, if its work can be cut.
@@ -38,6 +40,9 @@ pub trait Driver {
 
     /// Ends the job. When it returns, nothing of the job is running any more.
     fn halt(&mut self, _grace: Duration) {}
+
+    /// Shows it the latest CacheShard, whose annotations can change while its spec does not.
+    fn notice(&mut self, _shard: &CacheShard) {}
 
     /// Someone asked for a run now, so intervals do not apply to the next survey.
     fn hurry(&mut self) {}
@@ -69,13 +74,16 @@ pub struct Report {
     pub reclaimable: Bytes,
     pub unrecognized: Bytes,
     pub next_job: Option<NextJob>,
-    /// The filesystem is above `emergencyPercent`.
+    /// The filesystem, or a store, is above `emergencyPercent`.
     pub emergency: bool,
     /// The last survey was partial or its plan fell short, so another should follow at once.
     pub unfinished: bool,
     pub usage: Option<Usage>,
     pub guarantee: Option<String>,
     pub trim: Option<TrimProgress>,
+    pub store: Option<StoreStatus>,
+    /// Why it is not ready, although it can run jobs.
+    pub unready: Option<Note>,
     pub warnings: Vec<Note>,
     /// How many files the survey under way, or else the last one, has looked at.
     pub looked_at: u64,
@@ -139,6 +147,7 @@ fn first_job(bytes: u64, work: Duration) -> NextJob {
 pub struct Workshop {
     pub host: Arc<Host>,
     pub config: Config,
+    pub stores: Arc<Stores>,
     pub trim_socket: Option<PathBuf>,
     pub runtime: Handle,
     /// How much memory one directory's list of victims may take.
@@ -157,15 +166,26 @@ pub struct Order<'a> {
     pub orphaned_job: bool,
     /// Its stored status, for work that resumes.
     pub previous: Option<&'a CacheShardStatus>,
+    /// The CacheShard itself, in a cluster.
+    pub object: Option<&'a CacheShard>,
 }
 
 impl Workshop {
     pub fn open(&self, order: &Order<'_>) -> Result<(Box<dyn Driver>, Option<Site>), Note> {
+        let is_store = order.care.store.is_some();
+        if is_store && (order.acts || self.stores.hosting.is_some()) {
+            self.host.make_directory(order.care);
+        }
         let site = self.host.site(order.care);
         // A shard with a mistake in its rules still holds its path, or a neighbour would remove what it meant to pin.
-        match site.as_ref().ok().and_then(Option::as_ref).filter(|_| order.care.directory.is_some()) {
-            Some(site) => self.host.tenancies.take(order.name, &site.root, &site.mount)?,
-            None => self.host.tenancies.release(order.name),
+        let held = site.as_ref().ok().and_then(Option::as_ref).filter(|_| is_store || order.care.directory.is_some());
+        let taken = held.map(|site| self.host.tenancies.take(order.name, &site.root, &site.mount));
+        if taken.is_none() {
+            self.host.tenancies.release(order.name);
+        }
+        let site = taken.transpose().and(site);
+        if !is_store || site.is_err() {
+            self.stores.close(order.name);
         }
         let site = site?;
         let driver: Box<dyn Driver> = match (order.care, site.clone()) {
@@ -178,15 +198,29 @@ impl Workshop {
             (Care { hook: Some(spec), .. }, _) => {
                 Box::new(hook::Hook::new(spec, order, &self.config, self.runtime.clone())?)
             }
+            (Care { store: Some(spec), .. }, site) => {
+                let service = self.stores.open(spec, order, site.as_ref(), &self.config)?;
+                Box::new(store::Store::new(spec, order, site, service, &self.stores))
+            }
             _ => return Err(Note::new("UnknownDriver", "this agent has no driver for the shard: upgrade it")),
         };
         Ok((driver, site))
+    }
+
+    /// Lets go of all that a shard holds.
+    pub fn close(&self, shard: &str) {
+        self.stores.close(shard);
+        self.host.tenancies.release(shard);
     }
 }
 
 /// The driver's name, for metrics and reports.
 pub fn name(care: &Care) -> &'static str {
-    let drivers =
-        [(care.directory.is_some(), "directory"), (care.trim.is_some(), "trim"), (care.hook.is_some(), "hook")];
+    let drivers = [
+        (care.directory.is_some(), "directory"),
+        (care.trim.is_some(), "trim"),
+        (care.hook.is_some(), "hook"),
+        (care.store.is_some(), "store"),
+    ];
     drivers.into_iter().find_map(|(set, name)| set.then_some(name)).unwrap_or("unknown")
 }

@@ -13,6 +13,7 @@ use std::sync::Arc;
 
 use gleaner_crds::conditions::Note;
 use gleaner_crds::shard::Care;
+use rustix::fs::{Mode, mkdirat};
 use rustix::io::Errno;
 
 use clock::Clock;
@@ -77,6 +78,21 @@ impl Host {
             return Err(Note::new("PathForbidden", message));
         }
         Root::open(&self.options.host_root, path)
+    }
+
+    /// Makes the last part of a shard's path, if that alone is missing and would be on the right disk.
+    /// `site` says what is wrong if it is still not there.
+    pub fn make_directory(&self, care: &Care) {
+        let missing = |path: &&Path| self.open(path).is_err_and(|fault| fault.reason == "PathMissing");
+        let Some(path) = care.path.as_ref().map(AsRef::as_ref).filter(missing) else { return };
+        let parent = path.parent().and_then(|parent| Root::open(&self.options.host_root, parent).ok());
+        let is_mounted = |parent: &Root| {
+            let at = |point: &Path| Mount::of(parent).is_ok_and(|mount| mount.is_at(point, &parent.path));
+            care.mount_point.as_ref().is_none_or(|point| parent.path.starts_with(point) && at(point.as_ref()))
+        };
+        if let Some((parent, name)) = parent.filter(is_mounted).zip(path.file_name()) {
+            let _ = mkdirat(&parent, name, Mode::RWXU);
+        }
     }
 
     /// The site of a shard, unless it has no path.

@@ -10,7 +10,7 @@ mod status;
 mod worker;
 
 use std::collections::HashMap;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -33,6 +33,7 @@ use tokio::time::{sleep, timeout};
 use crate::config::Config;
 use crate::driver::Workshop;
 use crate::host::{Host, HostOptions};
+use crate::stores::{Collector, Hosting, SecretOptions, Stores};
 use emergency::Emergency;
 use keeper::Keeper;
 use metrics::Metrics;
@@ -56,7 +57,7 @@ pub struct Options {
     /// Address for /metrics, /healthz and /readyz [default: none]
     #[arg(long, value_name = "ADDR", value_parser = probes::address)]
     listen: Option<SocketAddr>,
-    /// File that defines the hooks that policies may name
+    /// File that defines the hooks and buckets that policies may name
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
     /// Socket of a `gleaner-agent trim-helper` [default: trim in this process]
@@ -65,10 +66,23 @@ pub struct Options {
     /// Shortest time between routine surveys; large and quiet shards get longer
     #[arg(long, value_name = "DURATION", default_value = "10s")]
     survey_interval: Span,
+    /// Where stores listen, and where their peers find them
+    #[arg(long, value_name = "IP", default_value = "127.0.0.1", value_parser = own_address, help_heading = "Store")]
+    store_address: IpAddr,
+    /// Let anyone who can reach a store write to it
+    #[arg(long, conflicts_with = "store_read_token_file", help_heading = "Store")]
+    store_anonymous_writes: bool,
+    #[command(flatten)]
+    secrets: SecretOptions,
     #[command(flatten)]
     cluster: ClusterOptions,
     #[command(flatten)]
     logs: LogOptions,
+}
+
+fn own_address(text: &str) -> Result<IpAddr, &'static str> {
+    let address = text.parse().ok().filter(|address: &IpAddr| !address.is_unspecified());
+    address.ok_or("give one IP address of this pod, with no port: peers are told to use it")
 }
 
 /// What all the workers share.
@@ -87,14 +101,19 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     options.logs.install();
     let stop = process::stop_requested()?;
     let config = Config::load(options.config.as_deref())?;
+    let access = options.secrets.follow(options.store_anonymous_writes, &Handle::current())?;
     let client = options.cluster.connect().await?;
+    let stores =
+        Arc::new(Stores::new(Hosting { address: options.store_address, access, cluster: Some(client.clone()) }));
     let mut registry =
         Registry::with_prefix_and_labels("gleaner", [("node".into(), options.node_name.clone().into())].into_iter());
+    registry.register_collector(Box::new(Collector(stores.clone())));
     let node = Arc::new(Node {
         identity: process::identity(),
         workshop: Workshop {
             host: Arc::new(Host::new(options.host)),
             config,
+            stores,
             trim_socket: options.trim_socket,
             runtime: Handle::current(),
             shortlist_bytes: SHORTLIST_BYTES,

@@ -27,6 +27,7 @@ pub fn apply(status: &mut CacheShardStatus, report: &Report) {
     status.next_job = report.next_job;
     status.guarantee.clone_from(&report.guarantee);
     status.trim = report.trim;
+    status.store.clone_from(&report.store);
     status.filesystem = report.usage.map(|usage| Filesystem {
         capacity_bytes: Bytes(usage.capacity.bytes).to_api(),
         available_bytes: Bytes(usage.available().bytes).to_api(),
@@ -78,6 +79,10 @@ pub fn matters(old: &CacheShardStatus, new: &CacheShardStatus, age: Duration) ->
     };
     // A new process with nothing to do has no need to say that it is new.
     let fresh_start = old.agent != new.agent && !waiting && new.claim.is_none();
+    // What a store's peers need to know.
+    let seat = |status: &CacheShardStatus| {
+        status.store.as_ref().map(|store| (store.address.clone(), store.capacity_bytes, store.rebalanced_for.clone()))
+    };
     let at_once = old.observed_generation != new.observed_generation
         || (!fresh_start && (old.agent != new.agent || claim(old) != claim(new)))
         || old.active_jobs != new.active_jobs
@@ -85,6 +90,7 @@ pub fn matters(old: &CacheShardStatus, new: &CacheShardStatus, age: Duration) ->
         || old.handled_run_request != new.handled_run_request
         || old.last_completion_time != new.last_completion_time
         || old.held_path != new.held_path
+        || seat(old) != seat(new)
         || !(conditions::agree(&old.conditions, &new.conditions) || (heat_only(old) && heat_only(new)));
 
     let moved = |old: i64, new: i64, percent: u64| old.abs_diff(new) > old.max(new).unsigned_abs() / 100 * percent;
@@ -95,6 +101,11 @@ pub fn matters(old: &CacheShardStatus, new: &CacheShardStatus, age: Duration) ->
         || moved(old.reclaimable_bytes, new.reclaimable_bytes, 5)
         || old.protected_bytes.abs_diff(new.protected_bytes) > new.used_bytes.unsigned_abs() / 20
         || old.reclaimed_bytes != new.reclaimed_bytes
+        || old.store.as_ref().zip(new.store.as_ref()).is_some_and(|(old, new)| {
+            old.tenants.len() != new.tenants.len()
+                || moved(old.physical_bytes, new.physical_bytes, 2)
+                || moved(old.logical_bytes, new.logical_bytes, 2)
+        })
         || old.devices != new.devices;
     let room = old.filesystem.zip(new.filesystem).is_some_and(|(old, new)| {
         old.available_bytes.abs_diff(new.available_bytes) > new.capacity_bytes.unsigned_abs() / 100

@@ -13,19 +13,16 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, bail};
 use gleaner_crds::Bytes;
 use gleaner_crds::conditions::Note;
-use gleaner_crds::manifest::{self, Content};
-use gleaner_crds::policy::Mode;
-use gleaner_crds::shard::Care;
 use gleaner_daemon::output::OutputOptions;
 use gleaner_daemon::process;
 use indicatif::{ProgressBar, ProgressStyle};
-use kube::ResourceExt;
 use tokio::runtime::Handle;
 
 use crate::config::Config;
-use crate::driver::{Driver, Order, Permit, Progress, Workshop};
+use crate::driver::{Driver, Permit, Progress, Workshop};
 use crate::host::{Host, HostOptions};
-use summary::{DRY_RUN, Summary};
+use crate::targets::{self, Target};
+use summary::Summary;
 
 const SHORTLIST_BYTES: usize = 32 << 20;
 const STEP: Duration = Duration::from_millis(200);
@@ -58,14 +55,6 @@ pub struct Options {
     output: OutputOptions,
 }
 
-/// One shard of the manifest.
-struct Target {
-    name: String,
-    care: Care,
-    /// Why it is only looked at, if so.
-    held: Option<&'static str>,
-}
-
 struct Shard {
     driver: Option<Box<dyn Driver>>,
     summary: Summary,
@@ -78,11 +67,12 @@ struct Sweep {
 }
 
 pub fn run(options: &Options, runtime: &Handle) -> anyhow::Result<ExitCode> {
-    let targets = read(options).with_context(|| options.file.display().to_string())?;
+    let targets = targets::read(&options.file, options.dry_run).with_context(|| options.file.display().to_string())?;
     let workshop = Workshop {
         // Whoever runs this could remove the same files by hand.
         host: Arc::new(Host::new(HostOptions { allowed: vec!["/".into()], host_root: options.host_root.clone() })),
         config: Config::load(options.config.as_deref())?,
+        stores: Arc::default(),
         trim_socket: None,
         runtime: runtime.clone(),
         shortlist_bytes: SHORTLIST_BYTES
@@ -105,6 +95,7 @@ pub fn run(options: &Options, runtime: &Handle) -> anyhow::Result<ExitCode> {
     }
     sweep.all(&mut shards);
     sweep.progress.finish_and_clear();
+    targets.iter().for_each(|target| workshop.stores.close(&target.name));
     listing::print(&mut shards, options)?;
     if sweep.stopped.load(Ordering::Relaxed) {
         bail!("interrupted: run it again to finish");
@@ -112,59 +103,9 @@ pub fn run(options: &Options, runtime: &Handle) -> anyhow::Result<ExitCode> {
     Ok(if shards.iter().all(|shard| shard.summary.succeeded()) { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
-/// Nothing is swept unless the whole manifest is valid.
-fn read(options: &Options) -> anyhow::Result<Vec<Target>> {
-    let held = |suspend, observe, dry_run| {
-        let reasons =
-            [(options.dry_run, DRY_RUN), (suspend, "suspended"), (observe, "mode Observe"), (dry_run, DRY_RUN)];
-        reasons.into_iter().find_map(|(applies, reason)| bool::then_some(applies, reason))
-    };
-    let mut targets: Vec<Target> = Vec::new();
-    for document in manifest::read(&options.file)? {
-        match document.content {
-            Content::Policy(policy) => targets.extend(policy.spec.shards.iter().map(|shard| Target {
-                name: format!("{}/{}", policy.name_any(), shard.name.0),
-                care: shard.care.clone(),
-                held: held(policy.spec.suspend, policy.spec.scheduling.mode == Mode::Observe, policy.spec.dry_run),
-            })),
-            Content::Shard(shard) => {
-                let held = held(shard.spec.suspend, shard.spec.observe, shard.spec.dry_run);
-                targets.push(Target { name: shard.name_any(), care: shard.spec.care, held });
-            }
-            Content::Invalid(problems) => {
-                bail!(
-                    "{} is invalid:{}",
-                    document.title,
-                    problems.iter().map(|problem| format!("\n  {problem}")).collect::<String>()
-                )
-            }
-            Content::Foreign => {}
-        }
-    }
-    if targets.is_empty() {
-        bail!("holds no GcPolicy or CacheShard");
-    }
-    if let Some(twice) =
-        targets.iter().find(|target| targets.iter().filter(|other| other.name == target.name).count() > 1)
-    {
-        bail!("{} is defined twice: rename or remove one", twice.name);
-    }
-    // A trim comes after whatever frees space.
-    targets.sort_by_key(|target| target.care.trim.is_some());
-    Ok(targets)
-}
-
 fn open(workshop: &Workshop, target: &Target) -> Shard {
-    let acts = target.held.is_none();
     let mut summary = Summary::new(&target.name, &target.care, target.held);
-    let opened = workshop.open(&Order {
-        name: &target.name,
-        care: &target.care,
-        acts,
-        explains: !acts,
-        orphaned_job: false,
-        previous: None,
-    });
+    let opened = workshop.open(&target.order());
     Shard { driver: opened.map_err(|fault| summary.fail(fault)).ok().map(|(driver, _)| driver), summary }
 }
 

@@ -10,8 +10,7 @@ use serde::Serialize;
 
 use crate::driver::directory::Reason;
 use crate::driver::{self, Report, Tally};
-
-pub const DRY_RUN: &str = "dry run";
+use crate::targets::DRY_RUN;
 
 #[derive(Clone, Copy, Debug, Default, Serialize)]
 pub struct Count {

@@ -87,6 +87,7 @@ pub fn workshop(clock: Clock, shortlist_bytes: usize) -> Workshop {
     Workshop {
         host: Arc::new(host),
         config: Config::default(),
+        stores: Arc::default(),
         trim_socket: None,
         runtime: RUNTIME.handle().clone(),
         shortlist_bytes,
@@ -117,6 +118,7 @@ impl Stepper {
             explains: false,
             orphaned_job: false,
             previous,
+            object: None,
         };
         Self { driver: workshop.open(&order).unwrap().0, total: Tally::default() }
     }

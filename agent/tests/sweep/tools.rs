@@ -2,7 +2,6 @@
 //! evicted, and the tool must still hit on the other and be able to make the first again.
 
 use std::fs;
-use std::path::PathBuf;
 use std::process::Command;
 
 use gleaner_e2e::files;
@@ -173,8 +172,6 @@ fn hugging_face() {
         ("kept/weights", "kept weights"),
     ]);
     let (server, url) = serve(&project);
-    let home =
-        std::env::var_os("XDG_CACHE_HOME").map_or_else(|| std::env::home_dir().unwrap().join(".cache"), PathBuf::from);
     // The weights go into the shared pool through the library's own code, as after a Xet download.
     let script = "import hashlib, os, sys, huggingface_hub as hub\n\
         from huggingface_hub.utils._shared_blobs import publish_blob_to_shared_store as publish\n\
@@ -186,7 +183,7 @@ fn hugging_face() {
             cache_dir=cache, expected_size=os.path.getsize(blob))\n\
         assert not hub.scan_cache_dir().warnings if len(sys.argv) > 2 else True";
     let download = |arguments: &[&str]| {
-        let mut python = Command::new(home.join("gleaner/python-1/bin/python"));
+        let mut python = Command::new(gleaner_e2e::python_tool("python"));
         python.args(["-c", script]).args(arguments).env("HF_ENDPOINT", &url).env("HF_HUB_CACHE", project.cache.path());
         run(python
             .env("HF_HOME", project.work.at("home"))

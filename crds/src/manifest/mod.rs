@@ -3,6 +3,7 @@
 
 mod metadata;
 mod schema;
+pub mod secret;
 pub mod yaml;
 
 use std::fmt;

@@ -65,6 +65,10 @@ pub struct GcPolicySpec {
                      || has(b.trim) || has(a.hook) || has(b.hook) || \
                      !(a.path + '/').startsWith(b.path.endsWith('/') ? b.path : b.path + '/')))",
             "message": "two shards have the same path, or one lies inside the other: give each its own directory",
+        }, {
+            "rule": "self.all(a, !has(a.store) || a.store.port == 0 || \
+                     self.exists_one(b, has(b.store) && b.store.port == a.store.port))",
+            "message": "two stores have the same port, which is 8080 unless set: give each its own",
         }])
     )]
     pub shards: Vec<ShardTemplate>,

@@ -5,7 +5,7 @@ use std::path::Path;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Eviction, HOT_PERCENT};
+use super::{Eviction, HOT_PERCENT, Store};
 use crate::Span;
 use crate::policy::ShortName;
 
@@ -13,17 +13,24 @@ use crate::policy::ShortName;
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 #[schemars(extend("x-kubernetes-validations" = [{
-    "rule": "[has(self.directory), has(self.trim), has(self.hook)].exists_one(set, set)",
-    "message": "set exactly one of directory, trim and hook, such as directory: {}",
+    "rule": "[has(self.directory), has(self.trim), has(self.hook), has(self.store)].exists_one(set, set)",
+    "message": "set exactly one of directory, trim, hook and store, such as directory: {}",
 }, {
-    "rule": "has(self.path) || !(has(self.directory) || has(self.trim) || has(self.mountPoint))",
+    "rule": "has(self.path) || !(has(self.directory) || has(self.trim) || has(self.mountPoint) || \
+             (has(self.store) && !has(self.store.bucket)))",
     "message": "path is missing: give the absolute path on the node",
 }, {
-    "rule": "!has(self.directory) || !has(self.path) || self.path != '/'",
+    "rule": "!(has(self.directory) || has(self.store)) || !has(self.path) || self.path != '/'",
     "message": "path is the node's root: name the cache's own directory",
 }, {
     "rule": "!has(self.eviction) || !(has(self.trim) || has(self.hook))",
     "message": "eviction does nothing for trim or hook: remove it",
+}, {
+    "rule": "!has(self.store) || !has(self.eviction) || !(has(self.eviction.pinned) || has(self.eviction.maxInodePercent))",
+    "message": "eviction.pinned and eviction.maxInodePercent do nothing for a store: remove them",
+}, {
+    "rule": "!has(self.store) || !has(self.store.bucket) || !has(self.eviction) || !has(self.eviction.maxFilesystemPercent)",
+    "message": "eviction.maxFilesystemPercent does nothing for a bucket: use maxSize",
 }, {
     "rule": "!has(self.mountPoint) || !has(self.path) || \
              (self.path + '/').startsWith(self.mountPoint.endsWith('/') ? self.mountPoint : self.mountPoint + '/')",
@@ -45,6 +52,9 @@ pub struct Care {
     /// Runs an engine's own garbage collection.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub hook: Option<Hook>,
+    /// Serves a build cache over HTTP and gRPC, and collects its garbage.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub store: Option<Store>,
     /// What to remove and what to keep. With no limit set, nothing is removed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub eviction: Option<Eviction>,

@@ -25,7 +25,7 @@ use crate::{Bytes, Span};
     "message": "headroomPercent leaves no room below maxFilesystemPercent or maxInodePercent: lower it",
 }]))]
 pub struct Eviction {
-    /// Evicts, least recently used first, once the shard takes more than this.
+    /// Evicts, least recently used first, once the shard takes more than this. A store never grows past it, and evicts from `store.gc.fillPercent` of it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub max_size: Option<Bytes>,
     /// How far below a limit eviction stops: a share of `maxSize`, or points of the filesystem.
@@ -44,7 +44,7 @@ pub struct Eviction {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = 99))]
     pub max_inode_percent: Option<i32>,
-    /// Above this share of the filesystem's space or inodes, the agent applies the other limits without a token. 100 turns that off.
+    /// Above this share of the filesystem's space or inodes, or of a store's `maxSize`, the agent applies the other limits without a token. 100 turns that off.
     #[schemars(range(min = 1, max = 100))]
     pub emergency_percent: i32,
     /// Globs, relative to `path`, of what is never removed. One with no `/` matches at any depth, and a directory pins all below it.

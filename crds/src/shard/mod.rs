@@ -4,6 +4,7 @@ mod care;
 mod eviction;
 mod pins;
 mod status;
+mod store;
 
 use kube::CustomResource;
 use schemars::JsonSchema;
@@ -14,6 +15,9 @@ pub use care::{Care, Directory, Hook, HostPath, HotWhen, Layout, Trim};
 pub use eviction::Eviction;
 pub use pins::Pins;
 pub use status::{CacheShardStatus, Claim, Display, Filesystem, JobSize, NextJob, Outcome, TrimProgress};
+pub use store::{
+    BELOW_QUORUM, EvictionOrder, Rebalance, Scope, SegmentChoice, Store, StoreGc, StoreStatus, Tenant, TenantUsage,
+};
 
 /// Pressure is scaled so that a disk is hot from here up.
 pub const HOT_PERCENT: f64 = 80.0;
@@ -88,6 +92,12 @@ impl CacheShard {
         let mut owners = self.metadata.owner_references.iter().flatten();
         let ours = owners.find(|owner| owner.kind == "GcPolicy" && owner.api_version.starts_with("gleaner.dev/"));
         ours.filter(|owner| owner.controller == Some(true)).map(|owner| owner.name.as_str())
+    }
+
+    /// The label selector for all the shards of the policy entry that it comes from.
+    pub fn siblings(&self) -> Option<String> {
+        let label = |key: &str| Some(format!("{key}={}", self.metadata.labels.as_ref()?.get(key)?));
+        Some(format!("{},{}", label(names::POLICY_LABEL)?, label(names::SHARD_LABEL)?))
     }
 
     /// A text that changes whenever a run is asked for, of this shard or of its policy.

@@ -4,6 +4,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::{BELOW_QUORUM, StoreStatus};
 use crate::Bytes;
 use crate::conditions::{self, Condition};
 
@@ -73,10 +74,21 @@ pub struct CacheShardStatus {
     /// Where trimming stands, so that it resumes after a restart.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub trim: Option<TrimProgress>,
+    /// How the store stands.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub store: Option<StoreStatus>,
     /// The latest value of the gleaner.dev/run-now annotation that has been served.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 256))]
     pub handled_run_request: Option<String>,
+}
+
+impl CacheShardStatus {
+    /// Whether the agent has surveyed the shard and can run its jobs.
+    pub fn is_surveyed(&self) -> bool {
+        let ready = self.conditions.iter().find(|condition| condition.type_ == conditions::READY);
+        ready.is_some_and(|ready| ready.status == "True" || ready.reason == BELOW_QUORUM)
+    }
 }
 
 /// Sizes rounded for people.

@@ -1,13 +1,16 @@
 //! The benchmarks. `docs/benchmarks.md` gives each one's method and its latest figures.
 
+mod engine;
 mod faults;
 mod idle;
 mod planning;
 mod scale;
+mod serving;
 mod sweep;
 mod throttled;
+mod wrk;
 
-const BENCHMARKS: [(&str, fn()); 7] = [
+const BENCHMARKS: [(&str, fn()); 12] = [
     ("sweep", sweep::against_cron),
     ("growth", sweep::growth),
     ("idle", idle::run),
@@ -15,6 +18,11 @@ const BENCHMARKS: [(&str, fn()); 7] = [
     ("scale", scale::run),
     ("throttled", throttled::run),
     ("faults", faults::run),
+    ("engine", engine::run),
+    ("nginx", serving::against_nginx),
+    ("million", serving::million),
+    ("compaction", serving::during_compaction),
+    ("hop", serving::one_hop),
 ];
 
 fn main() {
@@ -25,7 +33,7 @@ fn main() {
         BENCHMARKS.into_iter().filter(|(name, _)| wanted.is_empty() || wanted.iter().any(|other| other == name))
     {
         println!("\n== {name}");
-        if ["planning", "scale", "faults"].contains(&name) || gleaner_e2e::is_root() {
+        if ["planning", "scale", "faults", "engine", "compaction", "hop"].contains(&name) || gleaner_e2e::is_root() {
             run();
         }
     }

@@ -7,5 +7,7 @@ mod faults;
 mod hooks;
 mod leases;
 mod policies;
+mod pools;
 mod scheduling;
 mod signals;
+mod stores;

@@ -85,8 +85,9 @@ pub struct Directory {
     host: Arc<Host>,
     membership: Membership,
     acts: bool,
-    /// Whether surveys find out which files are open: always, and once a job has met one.
-    probing: (bool, bool),
+    /// Surveys find out which files are open if they are to be explained, and once a job has met one.
+    explains: bool,
+    met_open: bool,
     shortlist_bytes: usize,
     looking: Option<Looking>,
     outlook: Option<Outlook>,
@@ -125,7 +126,8 @@ impl Directory {
             membership: site.filesystem.join(&eviction, order.acts),
             guarantee: advice::guarantee(&cache, &site.mount),
             acts: order.acts,
-            probing: (order.explains, false),
+            explains: order.explains,
+            met_open: false,
             looking: None,
             outlook: None,
             looked_at: AtomicU64::new(0),
@@ -184,7 +186,7 @@ impl Directory {
             plan.widen(self.cache.layout.tiers());
         }
         self.draining &= size.bytes > 0;
-        self.probing.1 &= totals.met_open;
+        self.met_open &= totals.met_open;
         self.working_set.observe(totals.active + totals.pinned, Instant::now());
         let (walk, baseline) = (Walk::default(), looking.baseline);
         self.outlook =
@@ -196,7 +198,7 @@ impl Directory {
     fn absorb(&mut self, harvest: Harvest, took: Duration) -> Tally {
         let mut learned = false;
         for (inode, why) in harvest.spared {
-            self.probing.1 |= why == Hold::InUse;
+            self.met_open |= why == Hold::InUse;
             learned |= remove::remember(&mut self.spared.0, inode, why);
         }
         if let Some(example) = harvest.first_failure {
@@ -230,7 +232,7 @@ impl Outlook {
 impl Driver for Directory {
     fn survey(&mut self, permit: &Permit<'_>) -> Result<bool, Note> {
         let mut looking = self.looking.take().map_or_else(|| self.start_survey(), Ok)?;
-        let (began, probing) = (Instant::now(), self.probing.0 || self.probing.1);
+        let (began, probing) = (Instant::now(), self.explains || self.met_open);
         let visitor = Counter { survey: &looking.survey, judge: looking.judge, spared: &self.spared.0 };
         Scan::new(&self.cache, &looking.walk, looking.judge, &self.looked_at, visitor)
             .counting(&looking.links)
@@ -284,9 +286,9 @@ impl Driver for Directory {
             unfinished: outlook.unfinished(),
             usage: Some(usage),
             guarantee: Some(self.guarantee.clone()),
-            trim: None,
             warnings: self.warnings(outlook),
             looked_at,
+            ..Report::default()
         }
     }
 

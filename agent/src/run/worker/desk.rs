@@ -164,8 +164,9 @@ impl<'a> Desk<'a> {
                 (Health::Reconciling(Note::new("Surveying", "the first survey is under way")), Vec::new())
             }
             (None, Some(fault)) => {
-                // A trim's progress must outlast its helper's restart.
-                status::apply(&mut self.status, &Report { trim: self.sent.0.trim, ..Report::default() });
+                // A trim's progress must outlast its helper's restart, and a store's seat in its pool a passing fault.
+                let store = self.sent.0.store.clone().filter(|_| shard.spec.care.store.is_some());
+                status::apply(&mut self.status, &Report { trim: self.sent.0.trim, store, ..Report::default() });
                 (Health::Stalled(fault.clone()), Vec::new())
             }
             (None, None) => return,
@@ -218,10 +219,11 @@ impl<'a> Desk<'a> {
         }
         let emergency = Note::new(
             "Emergency",
-            "the filesystem is above emergencyPercent, so the agent is evicting without a token",
+            "the filesystem or the store is above emergencyPercent, so the agent is evicting without a token",
         );
         let warnings = self.emergency.then_some(emergency).into_iter().chain(report.warnings.iter().cloned()).collect();
-        (Health::Ready(status::activity(shard, &self.status, report)), warnings)
+        let ready = || Health::Ready(status::activity(shard, &self.status, report));
+        (report.unready.clone().map_or_else(ready, Health::Reconciling), warnings)
     }
 
     fn dispatch(&mut self, shard: &CacheShard) {

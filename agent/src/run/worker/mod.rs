@@ -104,7 +104,8 @@ impl Worker<'_> {
             self.publish();
             thread::park_timeout(next_turn.saturating_duration_since(Instant::now()).min(GLANCE));
         }
-        self.node.workshop.host.tenancies.release(&self.desk.tenant);
+        self.post = None;
+        self.node.workshop.close(&self.desk.tenant);
     }
 
     fn open(&mut self) {
@@ -132,6 +133,7 @@ impl Worker<'_> {
     fn turn(&mut self) -> Result<Instant, Note> {
         let now = Instant::now();
         if let Some(post) = &mut self.post {
+            post.driver.notice(&self.shard);
             if self.desk.take_request(&self.shard) {
                 post.hurry();
             }

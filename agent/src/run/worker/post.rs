@@ -52,6 +52,7 @@ impl Post {
             explains: false,
             orphaned_job,
             previous: Some(desk.status()),
+            object: Some(shard),
         };
         let (driver, site) = node.workshop.open(&order)?;
         let mut load = Load::new(site.as_ref().map(|site| &site.mount), care.hot_when.unwrap_or_default());

@@ -1,0 +1,186 @@
+//! The store on this node's disk.
+//!
+//! What is in memory or in the page cache is served on the caller's thread, and so is a small write,
+//! which goes no further than the page cache. Whatever may wait for the disk gets a thread of its own.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt, stream};
+use gleaner_store::{
+    Cursor, Key, Limits, Listed, Micros, Plan, Put, Reader, Shelve, Stat, Stats, Store, Survey, Usage, Work, Yield,
+    frame,
+};
+use tokio::task::spawn_blocking;
+
+use crate::body::wrong_digest;
+use crate::{Blob, Blobs, Body, Chore, Content, Error, Findings, Listing, Read, Room, Shard, Surveying};
+
+pub struct Local {
+    store: Arc<Store>,
+    room: Room,
+}
+
+impl Local {
+    pub fn new(store: Arc<Store>) -> Self {
+        Self { store, room: Room::default() }
+    }
+
+    async fn stat_one(&self, key: &Key, renew: bool) -> Result<Option<Stat>, Error> {
+        if !self.store.is_unsure(key) {
+            return Ok(self.store.stat(key, renew)?);
+        }
+        let (store, key) = (self.store.clone(), key.clone());
+        Ok(spawn_blocking(move || store.stat(&key, renew)).await??)
+    }
+}
+
+async fn read_frame(reader: &Arc<Reader>, number: u64) -> Result<Bytes, Error> {
+    if let Some(data) = reader.read_at_once(number) {
+        return Ok(data);
+    }
+    let reader = reader.clone();
+    Ok(spawn_blocking(move || reader.read(number)).await??)
+}
+
+#[async_trait]
+impl Blobs for Local {
+    async fn get(&self, key: &Key, read: Read) -> Result<Option<Blob>, Error> {
+        let Some(reader) = self.store.find(key, read.renew)?.map(Arc::new) else { return Ok(None) };
+        let (stat, frames) = (reader.stat(), reader.frames());
+        let number = (read.offset / frame::SIZE as u64).min(frames - 1);
+        // Damage in the first frame is still in time to be a plain miss.
+        let first = match read_frame(&reader, number).await {
+            Err(Error::Damaged) => return Ok(None),
+            result => result?,
+        };
+        let first = first.slice((read.offset - number * frame::SIZE as u64).min(first.len() as u64) as usize..);
+        if number + 1 == frames {
+            return Ok(Some(Blob { stat, body: Body::Whole(first) }));
+        }
+        let rest = stream::iter(number + 1..frames).then(move |number| {
+            let reader = reader.clone();
+            async move { read_frame(&reader, number).await }
+        });
+        Ok(Some(Blob { stat, body: Body::Stream(stream::iter([Ok(first)]).chain(rest).boxed()) }))
+    }
+
+    async fn stat(&self, keys: &[Key], renew: bool) -> Result<Vec<Option<Stat>>, Error> {
+        let mut found = Vec::with_capacity(keys.len());
+        for key in keys {
+            found.push(self.stat_one(key, renew).await?);
+            tokio::task::consume_budget().await;
+        }
+        Ok(found)
+    }
+
+    async fn put(&self, key: &Key, version: u64, content: Content) -> Result<Put, Error> {
+        if self.store.is_unsure(key) {
+            self.stat_one(key, false).await?;
+        }
+        let mut chunks = match content.body.verified(key, wrong_digest)? {
+            Body::Whole(data) => return self.room.patiently(|| self.store.put(key, version, &data)).await,
+            Body::Stream(chunks) => chunks,
+        };
+        if let Some(done) = self.store.settled(key, version)? {
+            return Body::Stream(chunks).drain().await.map(|()| done);
+        }
+        let mut upload = self.room.patiently(|| self.store.upload(key, version, content.size)).await?;
+        while let Some(chunk) = chunks.try_next().await? {
+            self.room.patiently(|| upload.reserve(chunk.len() as u64)).await?;
+            upload = spawn_blocking(move || upload.write(&chunk).map(|()| upload)).await??;
+        }
+        Ok(spawn_blocking(|| upload.finish()).await??)
+    }
+
+    async fn remove(&self, key: &Key) -> Result<bool, Error> {
+        Ok(self.store.remove(key)?)
+    }
+}
+
+impl Shard for Local {
+    fn limits(&self) -> Arc<Limits> {
+        self.store.limits()
+    }
+
+    fn set_limits(&self, limits: Limits) {
+        self.store.set_limits(limits);
+    }
+
+    fn now(&self) -> Micros {
+        self.store.now()
+    }
+
+    fn stats(&self) -> Stats {
+        self.store.stats()
+    }
+
+    fn usage(&self) -> Vec<Usage> {
+        self.store.usage()
+    }
+
+    fn room(&self) -> &Room {
+        &self.room
+    }
+
+    fn wanted(&self) -> u64 {
+        self.store.wanted()
+    }
+
+    fn survey(self: Arc<Self>, shed: u64) -> Box<dyn Surveying> {
+        Box::new(Survey::new(&self.store, shed))
+    }
+
+    fn list(self: Arc<Self>) -> Listing {
+        let mut cursor = Cursor::default();
+        Box::new(std::iter::from_fn(move || self.store.list(&mut cursor).map_err(Error::from).transpose()))
+    }
+
+    fn shelve(&self, blob: &Listed, how: Shelve) -> Result<bool, Error> {
+        Ok(self.store.shelve(blob, how)?)
+    }
+
+    fn tend(&self) -> Result<(), Error> {
+        self.store.wait_for_chores(Duration::from_secs(1));
+        self.store.evict_memory();
+        Ok(self.store.tend()?)
+    }
+
+    fn close(&self) -> Result<(), Error> {
+        Ok(self.store.close()?)
+    }
+}
+
+impl Surveying for Survey {
+    fn advance(&mut self) -> Option<Findings> {
+        Survey::advance(self).map(|plan| Findings { totals: plan.totals, chore: Box::new(plan) })
+    }
+}
+
+impl Chore for Plan {
+    fn is_done(&self) -> bool {
+        Plan::is_done(self)
+    }
+
+    fn outlook(&self, effort: u64) -> Yield {
+        Plan::outlook(self, effort)
+    }
+
+    fn step(&mut self, budget: u64) -> Result<Work, Error> {
+        Ok(Plan::step(self, budget)?)
+    }
+
+    fn reclaims(&self) -> bool {
+        Plan::reclaims(self)
+    }
+
+    fn is_partial(&self) -> bool {
+        self.partial
+    }
+
+    fn pause(&mut self) {
+        Plan::pause(self);
+    }
+}

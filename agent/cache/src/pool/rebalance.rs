@@ -1,0 +1,137 @@
+//! Copying that no read has asked for, and that therefore waits for tokens: hinted handoff and active rebalancing.
+
+use std::sync::Arc;
+
+use gleaner_store::{Key, Listed, Shelve, Work, Yield};
+use tokio::runtime::Handle;
+
+use super::Pool;
+use super::read::census;
+use super::view::View;
+use crate::{Chore, Error, Listing};
+
+/// What asking about one key counts for against a step's budget.
+const LOOKUP_COST: u64 = 4096;
+const KEYS_AT_ONCE: usize = 64;
+
+impl Pool {
+    /// Delivers the writes that an owner missed, if some of them have all their owners back.
+    pub fn handoff(self: &Arc<Self>, runtime: &Handle) -> Option<Box<dyn Chore>> {
+        let view = self.view().ok()?;
+        let mut keys = self.errands.hints.list();
+        keys.retain(|key| view.homes(key).owners().iter().all(|seat| view.seats[*seat].fault().is_none()));
+        (!keys.is_empty()).then(|| Box::new(Handoff { pool: self.clone(), runtime: runtime.clone(), view, keys }) as _)
+    }
+
+    /// Whether there are hints, and every member that they might be for is up.
+    pub fn can_hand_off(&self) -> bool {
+        self.errands.hints.len() > 0 && self.placement().is_some()
+    }
+
+    /// Names the present placement, if every member can be reached, so that a rebalancing could finish.
+    pub fn placement(&self) -> Option<String> {
+        let view = self.view().ok()?;
+        view.seats.iter().all(|seat| seat.fault().is_none()).then(|| view.fingerprint())
+    }
+
+    /// Sends each blob of this shard to the owners that lack it. It calls `done` with the placement if none was missed.
+    pub fn rebalance(
+        self: &Arc<Self>,
+        runtime: &Handle,
+        done: impl FnOnce(String) + Send + 'static,
+    ) -> Option<Box<dyn Chore>> {
+        Some(Box::new(Rebalance {
+            view: self.view().ok()?,
+            pool: self.clone(),
+            runtime: runtime.clone(),
+            listing: Some(self.local.clone().list()),
+            page: Vec::new(),
+            left: self.local.usage().iter().map(|usage| usage.blobs).sum(),
+            done: Some(Box::new(done)),
+        }))
+    }
+}
+
+struct Handoff {
+    pool: Arc<Pool>,
+    runtime: Handle,
+    view: Arc<View>,
+    keys: Vec<Key>,
+}
+
+impl Chore for Handoff {
+    fn is_done(&self) -> bool {
+        self.keys.is_empty()
+    }
+
+    fn outlook(&self, effort: u64) -> Yield {
+        Yield { frees: 0, effort: effort.min(self.keys.len() as u64 * 16 * LOOKUP_COST) }
+    }
+
+    fn step(&mut self, budget: u64) -> Result<Work, Error> {
+        let mut effort = 0;
+        while let Some(key) = self.keys.pop_if(|_| effort < budget) {
+            let copies = self.runtime.block_on(census(&self.view, std::slice::from_ref(&key), false)).remove(0);
+            effort += 16 * LOOKUP_COST + self.runtime.block_on(self.pool.heal(&self.view, &key, &copies, None)).0;
+            // An owner that is up and refuses the blob would refuse it again.
+            if copies.unanswered().next().is_none() {
+                self.pool.errands.hints.remove(&key);
+            }
+        }
+        Ok(Work { effort, ..Work::default() })
+    }
+}
+
+struct Rebalance {
+    pool: Arc<Pool>,
+    runtime: Handle,
+    view: Arc<View>,
+    listing: Option<Listing>,
+    page: Vec<Listed>,
+    /// About how many blobs are still to be looked at.
+    left: u64,
+    done: Option<Box<dyn FnOnce(String) + Send>>,
+}
+
+impl Chore for Rebalance {
+    fn is_done(&self) -> bool {
+        self.listing.is_none()
+    }
+
+    fn outlook(&self, effort: u64) -> Yield {
+        Yield { frees: 0, effort: effort.min(self.left * LOOKUP_COST) }
+    }
+
+    fn is_partial(&self) -> bool {
+        true
+    }
+
+    fn step(&mut self, budget: u64) -> Result<Work, Error> {
+        let mut work = Work::default();
+        // What was planned for another placement would move blobs to where they no longer belong.
+        if self.pool.placement() != Some(self.view.fingerprint()) {
+            self.listing = None;
+        }
+        if let Some(listing) = self.listing.as_mut().filter(|_| self.page.is_empty()) {
+            match listing.next().transpose()? {
+                Some(page) => self.page = page.into_iter().filter(|blob| !blob.trashed).collect(),
+                None => {
+                    self.listing = None;
+                    self.done.take().into_iter().for_each(|done| done(self.view.fingerprint()));
+                }
+            }
+        }
+        let keys: Vec<Key> = self.page.iter().rev().take(KEYS_AT_ONCE).map(|blob| blob.key.clone()).collect();
+        for copies in self.runtime.block_on(census(&self.view, &keys, false)) {
+            let Some(blob) = self.page.pop_if(|_| work.effort < budget && self.listing.is_some()) else { break };
+            let stray = (!copies.homes.ranked.contains(&0)).then_some(blob.version);
+            let (sent, whole) = self.runtime.block_on(self.pool.heal(&self.view, &blob.key, &copies, stray));
+            self.done.take_if(|_| copies.unanswered().next().is_some());
+            // A copy that is still leased stays until eviction finds it.
+            let surplus = whole && !copies.homes.owners().contains(&0);
+            work.evicted += u64::from(surplus && self.pool.local.shelve(&blob, Shelve::Evict)?);
+            (work.effort, self.left) = (work.effort + LOOKUP_COST + sent, self.left.saturating_sub(1));
+        }
+        Ok(work)
+    }
+}

@@ -1,0 +1,107 @@
+//! The stores that this process has open. A driver is rebuilt whenever its shard is edited,
+//! and clients must not notice that, so the store and its server live here instead.
+
+mod bucket;
+mod members;
+mod metrics;
+mod secrets;
+mod service;
+mod settings;
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::sync::{Arc, Mutex, OnceLock};
+
+use gleaner_cache::Access;
+use gleaner_crds::conditions::Note;
+use gleaner_crds::shard::Store;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::runtime::{Builder, Handle, Runtime};
+
+pub use bucket::BucketConfig;
+pub use metrics::Collector;
+pub use secrets::SecretOptions;
+pub use service::Service;
+pub use settings::Settings;
+
+use crate::config::Config;
+use crate::driver::Order;
+use crate::host::{Site, lock};
+
+/// How stores are served.
+pub struct Hosting {
+    pub address: IpAddr,
+    pub access: Arc<Access>,
+    /// Where the pool's other members are found. With none, each store is a cache by itself.
+    pub cluster: Option<kube::Client>,
+}
+
+/// The default opens stores and serves none.
+#[derive(Default)]
+pub struct Stores {
+    pub hosting: Option<Hosting>,
+    open: Mutex<BTreeMap<String, Arc<Service>>>,
+    /// Apart from the agent's own, so that no load of requests can make it miss a Lease's renewal.
+    runtime: OnceLock<Option<Runtime>>,
+}
+
+impl Stores {
+    pub fn new(hosting: Hosting) -> Self {
+        Self { hosting: Some(hosting), open: Mutex::default(), runtime: OnceLock::new() }
+    }
+
+    /// The shard's store, opened unless it is open already, and set up as the order says.
+    pub fn open(
+        &self,
+        spec: &Store,
+        order: &Order<'_>,
+        site: Option<&Site>,
+        config: &Config,
+    ) -> Result<Arc<Service>, Note> {
+        let settings = Settings::new(spec, order, site)?;
+        let found = lock(&self.open).get(order.name).cloned();
+        let service = match found.filter(|service| service.is_at(&settings.place)) {
+            Some(service) => service,
+            None => {
+                self.close(order.name);
+                let service =
+                    Service::open(order.name, &settings, site, config, self.runtime()?, self.hosting.is_some())?;
+                lock(&self.open).insert(order.name.into(), service.clone());
+                service
+            }
+        };
+        service.configure(&settings, self.hosting.as_ref())?;
+        Ok(service)
+    }
+
+    pub fn close(&self, shard: &str) {
+        let service = lock(&self.open).remove(shard);
+        service.inspect(|service| service.close());
+    }
+
+    fn runtime(&self) -> Result<&Handle, Note> {
+        let start = || {
+            // Each segment and each connection takes a descriptor.
+            let limit = getrlimit(Resource::Nofile);
+            let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+            let threads = std::thread::available_parallelism().map_or(1, usize::from).min(16);
+            Builder::new_multi_thread()
+                .worker_threads(threads)
+                .max_blocking_threads(64)
+                .thread_name("store")
+                .enable_all()
+                .build()
+                .ok()
+        };
+        let runtime = self.runtime.get_or_init(start).as_ref();
+        runtime
+            .map(Runtime::handle)
+            .ok_or_else(|| Note::new("NoThreads", "cannot start the store's threads: raise the agent's limits"))
+    }
+}
+
+impl Drop for Stores {
+    fn drop(&mut self) {
+        self.runtime.take().flatten().into_iter().for_each(Runtime::shutdown_background);
+    }
+}

@@ -1,0 +1,181 @@
+//! A survey's result, and the steps that carry it out.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use super::choose::Candidate;
+use super::compact::Compaction;
+use super::patrol::Pass;
+use super::survey::Totals;
+use crate::index::{TRASHED, part_of};
+use crate::journal::Line;
+use crate::{Error, Id, Micros, Store, micros};
+
+/// What evicting one blob, and removing one file, count for against a step's budget.
+const EVICTION_COST: u64 = 1024;
+const REMOVAL_COST: u64 = 64 << 10;
+
+/// What one step has done.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Work {
+    /// Given back to the filesystem.
+    pub freed: u64,
+    pub evicted: u64,
+    /// Its cost, in bytes copied or the like.
+    pub effort: u64,
+    /// Blobs found, after their eviction, to have been leased. It stays at zero.
+    pub tripped: u64,
+}
+
+/// What some work would free, and its cost in bytes copied or the like.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Yield {
+    pub frees: u64,
+    pub effort: u64,
+}
+
+pub struct Plan {
+    pub totals: Totals,
+    /// Another survey will find more to do.
+    pub partial: bool,
+    store: Arc<Store>,
+    /// Each with its last use as surveyed, grouped by part of the index. One that has been used since stays.
+    victims: Vec<(Id, Micros)>,
+    rounds: VecDeque<Candidate>,
+    /// The work on the first of `rounds`.
+    compaction: Option<Compaction>,
+    patrol: Option<Pass>,
+    borrowed_reserve: bool,
+}
+
+impl Plan {
+    pub(super) fn new(
+        store: &Arc<Store>,
+        totals: Totals,
+        victims: Vec<(Id, Micros)>,
+        rounds: VecDeque<Candidate>,
+        partial: bool,
+    ) -> Self {
+        // A writer that is waiting for room should not wait for the patrol too.
+        let patrol = if store.wanted() == 0 { Pass::if_due(store) } else { None };
+        Self {
+            totals,
+            partial,
+            store: store.clone(),
+            victims,
+            rounds,
+            compaction: None,
+            patrol,
+            borrowed_reserve: false,
+        }
+    }
+
+    pub fn is_done(&self) -> bool {
+        !self.reclaims() && self.patrol.is_none()
+    }
+
+    /// Whether there is more left than the patrol.
+    pub fn reclaims(&self) -> bool {
+        !self.victims.is_empty() || !self.rounds.is_empty()
+    }
+
+    /// What the steps from here would achieve within `effort`, if nothing else changed.
+    pub fn outlook(&self, effort: u64) -> Yield {
+        let mut sum = Yield { frees: 0, effort: self.victims.len() as u64 * EVICTION_COST };
+        for round in &self.rounds {
+            if sum.effort >= effort {
+                break;
+            }
+            sum = Yield { frees: sum.frees + round.garbage(), effort: sum.effort + round.live + REMOVAL_COST };
+        }
+        let patrol = self.patrol.as_ref().map_or(0, Pass::bytes_left);
+        Yield { effort: sum.effort + patrol.min(effort.saturating_sub(sum.effort)), ..sum }
+    }
+
+    /// Does about `budget` bytes' worth of the work. The caller sets the pace by how much it asks for, and how often.
+    pub fn step(&mut self, budget: u64) -> Result<Work, Error> {
+        let budget = budget.max(1);
+        if !self.reclaims() {
+            let effort = self.patrol.as_mut().map_or(0, |pass| pass.step(&self.store, budget));
+            if self.patrol.take_if(|pass| pass.is_done()).is_some() {
+                self.partial |= self.store.segments.list().iter().any(|segment| segment.damaged.load(SeqCst));
+                self.store.sync()?;
+            }
+            return Ok(Work { effort, ..Work::default() });
+        }
+        let work = match if self.victims.is_empty() { self.collect(budget) } else { Ok(self.evict(budget)) } {
+            Err(Error::DiskFull) if !self.borrowed_reserve => {
+                self.borrowed_reserve = true;
+                self.store.reserve.lend(&self.store.dir).map(|()| Work::default())?
+            }
+            result => result?,
+        };
+        if !self.reclaims() {
+            *self.store.wanted.lock() = (0, 0);
+            self.store.tenants.forget_wants();
+            self.pause();
+        }
+        Ok(work)
+    }
+
+    /// Lets writers take the reserve back. Call it when no step is to follow soon.
+    pub fn pause(&mut self) {
+        if std::mem::take(&mut self.borrowed_reserve) {
+            self.store.reserve.recall();
+        }
+    }
+
+    fn evict(&mut self, budget: u64) -> Work {
+        let (store, limits, mut work) = (&self.store, self.store.limits(), Work::default());
+        let batch = self.victims.split_off(self.victims.len().saturating_sub(budget.div_ceil(EVICTION_COST) as usize));
+        for same_part in batch.chunk_by(|a, b| part_of(a.0) == part_of(b.0)) {
+            let (mut part, now, mut lines) = (store.index.of(same_part[0].0), store.now(), Vec::new());
+            for (id, surveyed) in same_part {
+                let Some(entry) = part.get(*id).copied() else { continue };
+                if entry.touched != *surveyed || (!entry.is(TRASHED) && limits.is_leased(entry.touched, now)) {
+                    self.partial = true;
+                    continue;
+                }
+                store.forget(&mut part, *id);
+                lines.push(Line::Remove(*id));
+                work.evicted += 1;
+                let kept_for = if entry.is(TRASHED) { limits.trash_for } else { limits.min_age };
+                work.tripped += u64::from(entry.touched.saturating_add(micros(kept_for)) > store.now());
+            }
+            store.note(lines);
+        }
+        Work { effort: batch.len() as u64 * EVICTION_COST, ..work }
+    }
+
+    fn collect(&mut self, budget: u64) -> Result<Work, Error> {
+        let (store, mut work) = (&self.store, Work::default());
+        let mut emptied: Vec<Compaction> = Vec::new();
+        while let Some(round) = self.rounds.get(emptied.len()).filter(|_| work.effort < budget) {
+            // What is empty already must be freed before more is copied, or the reserve would not be enough.
+            if !emptied.is_empty() && round.segment.live.load(SeqCst) > 0 {
+                break;
+            }
+            let compaction = self.compaction.get_or_insert_with(|| Compaction::new(store, round.segment.clone()));
+            work.effort += if compaction.is_done() { 0 } else { compaction.step(store, budget)? };
+            let Some(done) = self.compaction.take_if(|compaction| compaction.is_done()) else { break };
+            emptied.push(done);
+            work.effort += REMOVAL_COST;
+        }
+        if !emptied.is_empty() {
+            // Whatever replaced these records must be on the disk before they leave it.
+            store.sync()?;
+            for Compaction { source, copied, .. } in emptied {
+                work.freed += store.segments.remove_if_dead(&store.dir, &source)?.saturating_sub(copied);
+                self.rounds.pop_front();
+            }
+        }
+        Ok(work)
+    }
+}
+
+impl Drop for Plan {
+    fn drop(&mut self) {
+        self.pause();
+    }
+}

@@ -1,0 +1,8 @@
+//! `gleaner-agent serve`, with real clients.
+
+mod access;
+mod faults;
+mod grpc;
+mod rig;
+mod suite;
+mod tools;

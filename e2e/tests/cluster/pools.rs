@@ -1,0 +1,215 @@
+//! The stores of several nodes as one cache.
+
+use std::fs;
+
+use bazel_remote_apis::build::bazel::remote::execution::v2::content_addressable_storage_client::ContentAddressableStorageClient;
+use bazel_remote_apis::build::bazel::remote::execution::v2::{Digest, FindMissingBlobsRequest};
+use gleaner_e2e::bazel::{ACTIONS, Workspace};
+use gleaner_e2e::cache::{Served, blob, cas, damage, self_signed, sha256, store};
+use gleaner_e2e::fleet::readiness;
+use gleaner_e2e::pool::{Pool, TOKEN};
+use gleaner_e2e::{RUNTIME, wait_eq, wait_until};
+use rustix::process::Signal;
+use serde_json::json;
+
+const FIVE: [&str; 5] = ["a", "b", "c", "d", "e"];
+
+/// Paths and values: content and overwritable keys, small and large.
+fn assortment(seeds: std::ops::Range<u64>) -> Vec<(String, Vec<u8>)> {
+    let one = |seed| {
+        let value = blob(seed, if seed % 20 < 2 { 1_500_000 } else { 2000 });
+        (if seed % 2 == 0 { cas(&value) } else { format!("/ab/{seed}") }, value)
+    };
+    seeds.map(one).collect()
+}
+
+fn check(pool: &Pool, node: &str, blobs: &[(String, Vec<u8>)]) {
+    blobs.iter().for_each(|(path, value)| {
+        assert!(pool.clients[node].get(path).as_ref() == Some(value), "{path} through {node}")
+    });
+}
+
+#[test]
+fn with_two_replicas_losing_any_one_of_five_loses_nothing_and_a_restart_moves_nothing() {
+    let mut pool = Pool::of(&FIVE, json!({"store": {"replicas": 2}}));
+    let blobs = assortment(0..100);
+    blobs.iter().zip(FIVE.iter().cycle()).for_each(|((path, value), node)| pool.clients[*node].put(path, value));
+    let held = pool.each("store_blobs");
+    assert!(held.iter().sum::<u64>() == 200 && held.iter().all(|count| *count > 20), "{held:?}");
+    assert_eq!(pool.total("store_physical_bytes") / pool.total("store_logical_bytes"), 2);
+
+    // FindMissingBlobs makes one call to each peer.
+    let digest = |seed| Digest { hash: sha256(&blob(seed, 2000)), size_bytes: 2000 };
+    let request =
+        FindMissingBlobsRequest { blob_digests: (2..20).chain(1000..3000).map(digest).collect(), ..Default::default() };
+    let before = pool.each("pool_peer_lookups_total");
+    let missing = RUNTIME.block_on(async {
+        let mut client = ContentAddressableStorageClient::connect(pool.clients["a"].url.clone()).await.unwrap();
+        client.find_missing_blobs(request).await.unwrap().into_inner().missing_blob_digests.len()
+    });
+    let calls: Vec<u64> =
+        pool.each("pool_peer_lookups_total").iter().zip(before).map(|(now, before)| now - before).collect();
+    assert_eq!((missing, calls), (2009, vec![0, 1, 1, 1, 1]));
+
+    for (lost, reader) in FIVE.into_iter().zip(FIVE.into_iter().cycle().skip(1)) {
+        pool.kill(lost);
+        check(&pool, reader, &blobs);
+        if lost == "a" {
+            let refusal = (0..)
+                .map(|_| pool.clients[reader].try_put(&format!("/{}", fastrand::u64(..)), b""))
+                .find(|(status, _)| *status != 200);
+            assert!(
+                matches!(&refusal, Some((503, message)) if message.contains("below quorum") && message.contains("a at 127.0.0.1")),
+                "{refusal:?}"
+            );
+        }
+        pool.start(lost);
+        pool.settle();
+    }
+    check(&pool, "a", &blobs);
+    assert_eq!(pool.total("pool_repairs_total"), 0);
+}
+
+#[test]
+fn with_a_quorum_of_two_in_three_writes_go_on_and_a_frozen_peer_is_waited_for_once() {
+    let mut pool = Pool::of(&["a", "b", "c"], json!({"store": {"replicas": 3, "hintedHandoff": true}}));
+    ["/changed", "/deleted"].into_iter().for_each(|path| pool.clients["a"].put(path, b"old"));
+    pool.agents["c"].signal(Signal::STOP);
+    let blobs = assortment(0..40);
+    blobs.iter().for_each(|(path, value)| pool.clients["a"].put(path, value));
+    pool.clients["a"].put("/changed", b"new");
+    assert_eq!(pool.clients["a"].status("DELETE", "/deleted"), 204);
+    check(&pool, "b", &blobs);
+    // Once it is down, calls to it fail before they are made.
+    assert_eq!(
+        pool.agents["a"].log().matches("a peer is down").count(),
+        1 + pool.agents["a"].log().matches("is up again").count()
+    );
+    assert_eq!(pool.agents["a"].metric("gleaner_pool_hints", ""), 42.0);
+
+    // What it missed is handed over under a token, and its old values do not come back.
+    pool.start("c");
+    wait_eq(|| pool.each("pool_hints"), [0; 3]);
+    assert_eq!(pool.each("store_blobs"), [42; 3]);
+    assert!(pool.jobs().iter().any(|job| job.node == "a") && pool.jobs().iter().all(|job| job.tokens > 0));
+    pool.settle();
+    assert_eq!(["/changed", "/deleted"].map(|path| pool.clients["c"].get(path)), [Some(b"new".to_vec()), None]);
+
+    ["a", "b"].into_iter().for_each(|node| pool.kill(node));
+    let (status, message) = pool.clients["c"].try_put("/more", b"");
+    assert!(status == 503 && message.contains("below quorum: 1 of the key's replicas"), "{message}");
+    wait_eq(|| readiness(&pool.shard("p-remote-c").conditions), "False BelowQuorum");
+    assert_eq!(pool.clients["c"].status("GET", "/_gleaner/ready"), 503);
+    check(&pool, "c", &blobs[..1]);
+    assert_eq!(pool.clients["c"].get("/changed"), None, "one replica cannot know that its value is the last");
+}
+
+#[test]
+fn a_read_heals_a_damaged_replica_and_renews_the_lease_on_the_others() {
+    let mut pool = Pool::new(json!({"store": {"replicas": 2, "memory": 0}}));
+    let (flags, certificate) = self_signed(pool.dir());
+    pool.flags.extend(flags);
+    pool.roots.push(certificate);
+    ["a", "b"].into_iter().for_each(|node| pool.join(node, &[]));
+    pool.settle();
+    let blobs = assortment(0..4);
+    for (repairs, (path, value)) in (1..).zip(&blobs) {
+        pool.clients["b"].put(path, value);
+        assert_eq!(damage(&pool.path("a", "cache/store"), value, value.len() - 10), 1);
+        assert!(pool.clients["a"].get(path).as_ref() == Some(value), "{path}");
+        wait_eq(|| (pool.total("pool_repairs_total"), pool.each("store_blobs")), (repairs, vec![repairs; 2]));
+    }
+    assert_eq!(pool.each("store_damaged_blobs_total"), [4, 0]);
+
+    pool.clients["a"].add(b"never used again");
+    pool.configure(json!({"store": {"replicas": 2}, "eviction": {"minAge": "8s", "maxAge": "8s"}}));
+    wait_until("the unused blob to expire", || {
+        check(&pool, "a", &blobs[2..]);
+        pool.total("store_blobs") <= 4
+    });
+    assert_eq!((pool.each("store_blobs"), pool.total("pool_repairs_total")), (vec![2, 2], 4));
+}
+
+#[test]
+fn a_new_shard_takes_its_share_as_keys_are_read_or_under_tokens() {
+    let pool_of = |rebalance| json!({"store": {"rebalance": rebalance, "tenants": [{"name": "pinned", "shards": 1}]}, "eviction": {"minAge": "0s"}});
+    let mut pool = Pool::of(&["a", "b"], pool_of("Lazy"));
+    let blobs = assortment(0..200);
+    blobs.iter().for_each(|(path, value)| pool.clients["a"].put(path, value));
+    pool.join("c", &[]);
+    pool.settle();
+    assert_eq!(pool.each("store_blobs")[2], 0);
+    check(&pool, "c", &blobs[..100]);
+    wait_until("the keys that were read to move", || pool.each("store_blobs")[2] > 20);
+    assert!(pool.jobs().is_empty());
+
+    pool.configure(pool_of("Active"));
+    wait_until("the rest to move", || {
+        ["a", "b", "c"].iter().all(|node| {
+            pool.shard(&format!("p-remote-{node}")).store.is_some_and(|store| store.rebalanced_for.is_some())
+        })
+    });
+    let held = pool.each("store_blobs");
+    assert!(held.iter().sum::<u64>() == 200 && held.iter().all(|count| (50..85).contains(count)), "{held:?}");
+    assert!(!pool.jobs().is_empty() && pool.jobs().iter().all(|job| job.tokens > 0));
+    check(&pool, "b", &blobs);
+
+    (0..30).for_each(|number| pool.clients["c"].put(&format!("/pinned/{number}"), b"value"));
+    let mut grown: Vec<u64> = pool.each("store_blobs").iter().zip(held).map(|(now, before)| now - before).collect();
+    grown.sort();
+    assert_eq!(grown, [0, 0, 30]);
+}
+
+#[test]
+fn replicas_go_to_different_zones_and_nothing_unauthorised_is_spread() {
+    let mut pool = Pool::new(json!({"store": {"replicas": 2}}));
+    // Anyone on the machine could write to this store while it was served with no token.
+    let mut open = Served::start(&pool.path("c", ""), &store(json!({})), &[]);
+    open.put("/ac/planted", b"\xcc poison");
+    let content = open.add(b"content vouches for itself");
+    open.daemon.stop(Signal::TERM);
+    for (node, zone) in [("a", "x"), ("b", "x"), ("c", "y")] {
+        pool.join(node, &[("topology.kubernetes.io/zone", zone)]);
+    }
+    pool.settle();
+    assert!(pool.clients["a"].get("/ac/planted").is_some() && pool.clients["a"].get(&content).is_some());
+    wait_eq(|| pool.total("store_blobs"), 3);
+    assortment(0..40).iter().for_each(|(path, value)| pool.clients["a"].put(path, value));
+    assert_eq!((pool.each("store_blobs")[2], pool.total("store_blobs")), (42, 83));
+
+    fs::write(pool.dir().join("other"), "another token").unwrap();
+    pool.flags = vec![format!("--store-token-file={}", pool.dir().join("other").display())];
+    pool.start("c");
+    wait_until("the stranger to be shut out", || {
+        let message =
+            &pool.shard("p-remote-c").conditions.first().map(|ready| ready.message.clone()).unwrap_or_default();
+        message.contains("the same --store-token-file")
+    });
+    wait_until("the others to shut it out", || {
+        pool.clients["a"].try_put("/key", b"").1.contains("not known as a peer")
+    });
+    assert_eq!(pool.each("store_blobs")[2], 42);
+}
+
+#[test]
+fn bazel_builds_through_one_agent_and_gets_every_hit_through_another_while_a_third_is_killed() {
+    let mut pool = Pool::of(&["a", "b", "c"], json!({"store": {"replicas": 2}}));
+    let (workspace, header) =
+        (Workspace::new(&pool.dir().join("bazel")), format!("--remote_header=authorization=Bearer {TOKEN}"));
+    let [first, second] =
+        ["a", "b"].map(|node| format!("--remote_cache={}", pool.clients[node].url.replace("http", "grpc")));
+    assert_eq!(workspace.build(&[&first, &header, "--remote_instance_name=team/linux"]), 0);
+    std::thread::scope(|scope| {
+        let build = scope.spawn(|| {
+            workspace.build(&[
+                &second,
+                "--remote_instance_name=team/linux",
+                "--noremote_upload_local_results",
+                "--jobs=1",
+            ])
+        });
+        wait_until("the first hit", || pool.agents["b"].metric("gleaner_store_requests_total", "Hit") > 0.0);
+        pool.kill("c");
+        assert_eq!(build.join().unwrap(), ACTIONS);
+    });
+}

@@ -1,0 +1,66 @@
+//! A store under the controller.
+
+use std::fs;
+
+use gleaner_e2e::cache::{Client, blob, store};
+use gleaner_e2e::fleet::{Fleet, policy, readiness};
+use gleaner_e2e::{wait_eq, wait_for, wait_until};
+use rustix::process::Signal;
+use serde_json::json;
+
+fn client(fleet: &Fleet, token: Option<&str>) -> Client {
+    Client::new(&format!("http://{}", wait_for("the store's address", || fleet.shard("p-").store).address), token)
+}
+
+#[test]
+fn a_store_is_collected_under_tokens_and_serves_through_edits_and_without_a_controller() {
+    let mut fleet = Fleet::new(&["a"]);
+    let mut controller = fleet.controller(&[]);
+    fs::write(fleet.dir().join("token"), "secret").unwrap();
+    fleet.start_agent("a", fleet.agent_command("a").arg("--store-token-file").arg(fleet.dir().join("token")));
+    let apply = |emergency: i32, suspend: bool| {
+        let shard = store(json!({"eviction": {"maxSize": "8Mi", "emergencyPercent": emergency}}));
+        fleet.apply(&policy("p", &[shard], json!({"suspend": suspend})));
+        wait_until("the edit", || {
+            fleet.policy("p").observed_generation > 0
+                && fleet.shard("p-").observed_generation == fleet.policy("p").observed_generation
+        });
+    };
+    apply(100, true);
+    wait_eq(|| readiness(&fleet.shard("p-").conditions), "True Suspended");
+    let (writer, mut random) = (client(&fleet, Some("secret")), fastrand::Rng::with_seed(1));
+    assert_eq!(client(&fleet, None).try_put("/key", b"").0, 401, "anonymous writes are off");
+    let mut overwrite = || writer.try_put(&format!("/{}", random.u8(..250)), &blob(0, 20_000)).0;
+    while overwrite() == 200 {}
+    let metric = |name: &str| fleet.agents["a"].metric(name, "");
+    assert_eq!(
+        (overwrite(), metric("gleaner_store_copied_bytes_total")),
+        (507, 0.0),
+        "nothing runs while it is suspended"
+    );
+    wait_until("the warning", || {
+        fleet.shard("p-").conditions.iter().any(|condition| condition.reason == "WritesRefused")
+    });
+
+    // The survey's figure is what the job then frees.
+    let promised = fleet.shard("p-").next_job.unwrap().free_bytes;
+    apply(100, false);
+    wait_eq(|| (fleet.shard("p-").reclaimed_bytes, fleet.shard("p-").next_job), (promised, None));
+    assert!(promised > 400_000 && fleet.jobs().iter().all(|job| job.tokens > 0));
+    assert_eq!(overwrite(), 200, "the same port and the same connection");
+
+    apply(99, false);
+    controller.stop(Signal::KILL);
+    (0..1000).for_each(|_| assert_eq!(overwrite(), 200));
+    assert!(metric("gleaner_shard_emergency_jobs_total") > 0.0);
+    assert_eq!(
+        (metric("gleaner_shard_evicted_entries_total"), metric("gleaner_shard_evicted_while_protected_total")),
+        (0.0, 0.0)
+    );
+
+    let _controller = fleet.controller(&[]);
+    fleet.kubectl(&["delete", "gcpolicy", "p"]).ok();
+    wait_eq(|| writer.status("GET", "/1"), 0);
+    apply(100, false);
+    assert_eq!(client(&fleet, None).get("/1"), Some(blob(0, 20_000)), "deleting the policy deleted no data");
+}
