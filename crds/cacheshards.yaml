@@ -239,6 +239,65 @@ spec:
                 maxLength: 63
                 minLength: 1
                 type: string
+              retain:
+                description: Moves what a source of truth no longer lists to a trash.
+                properties:
+                  falsePositivePercent:
+                    default: 10
+                    description: The share of orphans that a cycle misses. A lower one takes more memory.
+                    format: int32
+                    maximum: 50
+                    minimum: 1
+                    type: integer
+                  interval:
+                    default: 5d
+                    description: The time from one cycle to the next.
+                    maxLength: 40
+                    type: string
+                    x-kubernetes-validations:
+                    - message: 'not a duration: write whole numbers with w, d, h, m or s, largest first, such as 1d12h'
+                      messageExpression: 'self.matches(''^ *[0-9]{1,4} *((?i:[wdhs][a-z]*|min[a-z]*)|m) *$'') ? ''not a duration: write %s%s''.format([self.find(''[0-9]+''), self.find(''[A-Za-z]'').lowerAscii()]) : ''not a duration: write whole numbers with w, d, h, m or s, largest first, such as 1d12h'''
+                      rule: (self != '' && self.matches('^(?:([0-9]{1,9})w)?(?:([0-9]{1,9})d)?(?:([0-9]{1,9})h)?(?:([0-9]{1,9})m)?(?:([0-9]{1,9})s)?$'))
+                  keyPattern:
+                    description: A regular expression for the whole of a file's path below `path`. Its groups, joined, are the key. A file that does not match is kept. When unset, the key is the file's name.
+                    maxLength: 512
+                    minLength: 1
+                    type: string
+                  maxRemovePercent:
+                    default: 50
+                    description: If more of the shard than this is not listed, by files or by bytes, the sweep waits for an approval.
+                    format: int32
+                    maximum: 100
+                    minimum: 0
+                    type: integer
+                  skewMargin:
+                    default: 3d
+                    description: What was written or touched up to this long before the listing's snapshot is spared too.
+                    maxLength: 40
+                    type: string
+                    x-kubernetes-validations:
+                    - message: 'not a duration: write whole numbers with w, d, h, m or s, largest first, such as 1d12h'
+                      messageExpression: 'self.matches(''^ *[0-9]{1,4} *((?i:[wdhs][a-z]*|min[a-z]*)|m) *$'') ? ''not a duration: write %s%s''.format([self.find(''[0-9]+''), self.find(''[A-Za-z]'').lowerAscii()]) : ''not a duration: write whole numbers with w, d, h, m or s, largest first, such as 1d12h'''
+                      rule: (self != '' && self.matches('^(?:([0-9]{1,9})w)?(?:([0-9]{1,9})d)?(?:([0-9]{1,9})h)?(?:([0-9]{1,9})m)?(?:([0-9]{1,9})s)?$'))
+                  source:
+                    description: A source that the controller's own configuration defines.
+                    maxLength: 63
+                    type: string
+                    x-kubernetes-validations:
+                    - message: use lower-case letters, digits and '-', and start and end with a letter or digit
+                      rule: self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?$')
+                  trashFor:
+                    default: 7d
+                    description: How long the trash keeps what was moved to it.
+                    maxLength: 40
+                    type: string
+                    x-kubernetes-validations:
+                    - message: 'not a duration: write whole numbers with w, d, h, m or s, largest first, such as 1d12h'
+                      messageExpression: 'self.matches(''^ *[0-9]{1,4} *((?i:[wdhs][a-z]*|min[a-z]*)|m) *$'') ? ''not a duration: write %s%s''.format([self.find(''[0-9]+''), self.find(''[A-Za-z]'').lowerAscii()]) : ''not a duration: write whole numbers with w, d, h, m or s, largest first, such as 1d12h'''
+                      rule: (self != '' && self.matches('^(?:([0-9]{1,9})w)?(?:([0-9]{1,9})d)?(?:([0-9]{1,9})h)?(?:([0-9]{1,9})m)?(?:([0-9]{1,9})s)?$'))
+                required:
+                - source
+                type: object
               store:
                 description: Serves a build cache over HTTP and gRPC, and collects its garbage.
                 properties:
@@ -343,15 +402,15 @@ spec:
                     minimum: 1
                     type: integer
                   memory:
-                    description: The size of the memory tier. When unset, 64Mi.
+                    description: The size of the memory tier. When unset, 64Mi. 0 turns it off.
                     maxLength: 32
                     x-kubernetes-int-or-string: true
                     x-kubernetes-validations:
                     - message: 'not a size: write a Kubernetes quantity such as 200Gi or 1.5T'
                       messageExpression: 'self.matches(''^ *[0-9]+([.][0-9]+)? *[KMGTPkmgtp]'') ? ''not a size: write %s%si''.format([self.find(''[0-9.]+''), self.find(''[A-Za-z]'').upperAscii()]) : ''not a size: write a Kubernetes quantity such as 200Gi or 1.5T'''
                       rule: string(self) != self || self.matches('^([0-9]{1,19})(?:[.]([0-9]{1,9}))?([KMGTPE]i|[kMGTPE]|[eE][0-9]{1,2})?$')
-                    - message: 'must be above zero: leave the field out for no limit'
-                      rule: 'string(self) != self ? self > 0 : !self.matches(''^[0.]+([^0-9.].*)?$'')'
+                    - message: must not be negative
+                      rule: string(self) == self || self >= 0
                   order:
                     default: Lru
                     description: 'What is evicted first: the least recently used, or the least often.'
@@ -481,7 +540,7 @@ spec:
             - message: 'set exactly one of directory, trim, hook and store, such as directory: {}'
               rule: '[has(self.directory), has(self.trim), has(self.hook), has(self.store)].exists_one(set, set)'
             - message: 'path is missing: give the absolute path on the node'
-              rule: has(self.path) || !(has(self.directory) || has(self.trim) || has(self.mountPoint) || (has(self.store) && !has(self.store.bucket)))
+              rule: has(self.path) || !(has(self.directory) || has(self.trim) || has(self.mountPoint) || has(self.retain) || (has(self.store) && !has(self.store.bucket)))
             - message: 'path is the node''s root: name the cache''s own directory'
               rule: '!(has(self.directory) || has(self.store)) || !has(self.path) || self.path != ''/'''
             - message: 'eviction does nothing for trim or hook: remove it'
@@ -490,6 +549,8 @@ spec:
               rule: '!has(self.store) || !has(self.eviction) || !(has(self.eviction.pinned) || has(self.eviction.maxInodePercent))'
             - message: 'eviction.maxFilesystemPercent does nothing for a bucket: use maxSize'
               rule: '!has(self.store) || !has(self.store.bucket) || !has(self.eviction) || !has(self.eviction.maxFilesystemPercent)'
+            - message: 'retain goes with store, or with directory and layout: Files'
+              rule: '!has(self.retain) || has(self.store) || (has(self.directory) && self.directory.layout == ''Files'')'
             - message: mountPoint must be path or a directory above it
               rule: '!has(self.mountPoint) || !has(self.path) || (self.path + ''/'').startsWith(self.mountPoint.endsWith(''/'') ? self.mountPoint : self.mountPoint + ''/'')'
           status:
@@ -686,6 +747,60 @@ spec:
                 description: Bytes given back since the CacheShard was created.
                 format: int64
                 type: integer
+              retain:
+                description: How retain stands.
+                properties:
+                  approval:
+                    description: While it needs one, the value of the gleaner.dev/approve-retain annotation that lets the sweep go ahead.
+                    maxLength: 128
+                    type: string
+                  handledRestore:
+                    description: The latest value of the gleaner.dev/restore annotation that has been served.
+                    maxLength: 256
+                    type: string
+                  orphanBytes:
+                    description: Their size.
+                    format: int64
+                    type: integer
+                  orphans:
+                    description: Files that the filter would have moved to the trash and that are not there yet.
+                    format: int64
+                    type: integer
+                  revokedSession:
+                    description: The cycle that was current at the last restore. Its filter is not used again.
+                    maxLength: 64
+                    type: string
+                  session:
+                    description: The cycle whose filter it has, or has refused.
+                    maxLength: 64
+                    type: string
+                  state:
+                    description: What it is doing with that filter.
+                    enum:
+                    - NoFilter
+                    - Refused
+                    - Counting
+                    - NeedsApproval
+                    - Sweeping
+                    - Swept
+                    - Restoring
+                    - Restored
+                    type: string
+                  trashBytes:
+                    description: Their size.
+                    format: int64
+                    type: integer
+                  trashFiles:
+                    description: Files in the trash.
+                    format: int64
+                    type: integer
+                required:
+                - orphanBytes
+                - orphans
+                - state
+                - trashBytes
+                - trashFiles
+                type: object
               store:
                 description: How the store stands.
                 properties:

@@ -544,6 +544,65 @@ spec:
                         rule: self.startsWith('/')
                       - message: write the path without '.', '..', '//' or control characters
                         rule: '!self.matches(''//|/[.][.]?(/|$)|[[:cntrl:]]'')'
+                    retain:
+                      description: Moves what a source of truth no longer lists to a trash.
+                      properties:
+                        falsePositivePercent:
+                          default: 10
+                          description: The share of orphans that a cycle misses. A lower one takes more memory.
+                          format: int32
+                          maximum: 50
+                          minimum: 1
+                          type: integer
+                        interval:
+                          default: 5d
+                          description: The time from one cycle to the next.
+                          maxLength: 40
+                          type: string
+                          x-kubernetes-validations:
+                          - message: 'not a duration: write whole numbers with w, d, h, m or s, largest first, such as 1d12h'
+                            messageExpression: 'self.matches(''^ *[0-9]{1,4} *((?i:[wdhs][a-z]*|min[a-z]*)|m) *$'') ? ''not a duration: write %s%s''.format([self.find(''[0-9]+''), self.find(''[A-Za-z]'').lowerAscii()]) : ''not a duration: write whole numbers with w, d, h, m or s, largest first, such as 1d12h'''
+                            rule: (self != '' && self.matches('^(?:([0-9]{1,9})w)?(?:([0-9]{1,9})d)?(?:([0-9]{1,9})h)?(?:([0-9]{1,9})m)?(?:([0-9]{1,9})s)?$'))
+                        keyPattern:
+                          description: A regular expression for the whole of a file's path below `path`. Its groups, joined, are the key. A file that does not match is kept. When unset, the key is the file's name.
+                          maxLength: 512
+                          minLength: 1
+                          type: string
+                        maxRemovePercent:
+                          default: 50
+                          description: If more of the shard than this is not listed, by files or by bytes, the sweep waits for an approval.
+                          format: int32
+                          maximum: 100
+                          minimum: 0
+                          type: integer
+                        skewMargin:
+                          default: 3d
+                          description: What was written or touched up to this long before the listing's snapshot is spared too.
+                          maxLength: 40
+                          type: string
+                          x-kubernetes-validations:
+                          - message: 'not a duration: write whole numbers with w, d, h, m or s, largest first, such as 1d12h'
+                            messageExpression: 'self.matches(''^ *[0-9]{1,4} *((?i:[wdhs][a-z]*|min[a-z]*)|m) *$'') ? ''not a duration: write %s%s''.format([self.find(''[0-9]+''), self.find(''[A-Za-z]'').lowerAscii()]) : ''not a duration: write whole numbers with w, d, h, m or s, largest first, such as 1d12h'''
+                            rule: (self != '' && self.matches('^(?:([0-9]{1,9})w)?(?:([0-9]{1,9})d)?(?:([0-9]{1,9})h)?(?:([0-9]{1,9})m)?(?:([0-9]{1,9})s)?$'))
+                        source:
+                          description: A source that the controller's own configuration defines.
+                          maxLength: 63
+                          type: string
+                          x-kubernetes-validations:
+                          - message: use lower-case letters, digits and '-', and start and end with a letter or digit
+                            rule: self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?$')
+                        trashFor:
+                          default: 7d
+                          description: How long the trash keeps what was moved to it.
+                          maxLength: 40
+                          type: string
+                          x-kubernetes-validations:
+                          - message: 'not a duration: write whole numbers with w, d, h, m or s, largest first, such as 1d12h'
+                            messageExpression: 'self.matches(''^ *[0-9]{1,4} *((?i:[wdhs][a-z]*|min[a-z]*)|m) *$'') ? ''not a duration: write %s%s''.format([self.find(''[0-9]+''), self.find(''[A-Za-z]'').lowerAscii()]) : ''not a duration: write whole numbers with w, d, h, m or s, largest first, such as 1d12h'''
+                            rule: (self != '' && self.matches('^(?:([0-9]{1,9})w)?(?:([0-9]{1,9})d)?(?:([0-9]{1,9})h)?(?:([0-9]{1,9})m)?(?:([0-9]{1,9})s)?$'))
+                      required:
+                      - source
+                      type: object
                     store:
                       description: Serves a build cache over HTTP and gRPC, and collects its garbage.
                       properties:
@@ -648,15 +707,15 @@ spec:
                           minimum: 1
                           type: integer
                         memory:
-                          description: The size of the memory tier. When unset, 64Mi.
+                          description: The size of the memory tier. When unset, 64Mi. 0 turns it off.
                           maxLength: 32
                           x-kubernetes-int-or-string: true
                           x-kubernetes-validations:
                           - message: 'not a size: write a Kubernetes quantity such as 200Gi or 1.5T'
                             messageExpression: 'self.matches(''^ *[0-9]+([.][0-9]+)? *[KMGTPkmgtp]'') ? ''not a size: write %s%si''.format([self.find(''[0-9.]+''), self.find(''[A-Za-z]'').upperAscii()]) : ''not a size: write a Kubernetes quantity such as 200Gi or 1.5T'''
                             rule: string(self) != self || self.matches('^([0-9]{1,19})(?:[.]([0-9]{1,9}))?([KMGTPE]i|[kMGTPE]|[eE][0-9]{1,2})?$')
-                          - message: 'must be above zero: leave the field out for no limit'
-                            rule: 'string(self) != self ? self > 0 : !self.matches(''^[0.]+([^0-9.].*)?$'')'
+                          - message: must not be negative
+                            rule: string(self) == self || self >= 0
                         order:
                           default: Lru
                           description: 'What is evicted first: the least recently used, or the least often.'
@@ -782,7 +841,7 @@ spec:
                   - message: 'set exactly one of directory, trim, hook and store, such as directory: {}'
                     rule: '[has(self.directory), has(self.trim), has(self.hook), has(self.store)].exists_one(set, set)'
                   - message: 'path is missing: give the absolute path on the node'
-                    rule: has(self.path) || !(has(self.directory) || has(self.trim) || has(self.mountPoint) || (has(self.store) && !has(self.store.bucket)))
+                    rule: has(self.path) || !(has(self.directory) || has(self.trim) || has(self.mountPoint) || has(self.retain) || (has(self.store) && !has(self.store.bucket)))
                   - message: 'path is the node''s root: name the cache''s own directory'
                     rule: '!(has(self.directory) || has(self.store)) || !has(self.path) || self.path != ''/'''
                   - message: 'eviction does nothing for trim or hook: remove it'
@@ -791,6 +850,8 @@ spec:
                     rule: '!has(self.store) || !has(self.eviction) || !(has(self.eviction.pinned) || has(self.eviction.maxInodePercent))'
                   - message: 'eviction.maxFilesystemPercent does nothing for a bucket: use maxSize'
                     rule: '!has(self.store) || !has(self.store.bucket) || !has(self.eviction) || !has(self.eviction.maxFilesystemPercent)'
+                  - message: 'retain goes with store, or with directory and layout: Files'
+                    rule: '!has(self.retain) || has(self.store) || (has(self.directory) && self.directory.layout == ''Files'')'
                   - message: mountPoint must be path or a directory above it
                     rule: '!has(self.mountPoint) || !has(self.path) || (self.path + ''/'').startsWith(self.mountPoint.endsWith(''/'') ? self.mountPoint : self.mountPoint + ''/'')'
                 maxItems: 16
@@ -962,6 +1023,104 @@ spec:
                 description: The sum over the policy's present shards.
                 format: int64
                 type: integer
+              retain:
+                description: The latest retain cycle of each source that its shards name.
+                items:
+                  description: The latest cycle of one source, over all the shards that name it.
+                  properties:
+                    buildMilliseconds:
+                      description: How long it took until every filter was built.
+                      format: int64
+                      type: integer
+                    filterBytes:
+                      description: The size of all the filters.
+                      format: int64
+                      type: integer
+                    keys:
+                      description: Keys read so far.
+                      format: int64
+                      type: integer
+                    message:
+                      description: Why it failed.
+                      maxLength: 1024
+                      type: string
+                    phase:
+                      description: How far it has got.
+                      enum:
+                      - Waiting
+                      - Reading
+                      - Building
+                      - Publishing
+                      - Complete
+                      - Failed
+                      type: string
+                    published:
+                      description: Shards that have been given a filter.
+                      format: int32
+                      type: integer
+                    session:
+                      description: The cycle's name.
+                      maxLength: 64
+                      type: string
+                    shards:
+                      additionalProperties:
+                        format: int32
+                        type: integer
+                      description: How many of this policy's shards are in each state.
+                      maxProperties: 16
+                      type: object
+                    skipped:
+                      description: Shards that get none in this cycle.
+                      format: int32
+                      type: integer
+                    skippedNodes:
+                      description: The first twenty of those.
+                      items:
+                        description: A node that got no filter.
+                        properties:
+                          node:
+                            description: The node.
+                            maxLength: 253
+                            type: string
+                          reason:
+                            description: Why.
+                            maxLength: 1024
+                            type: string
+                        required:
+                        - node
+                        - reason
+                        type: object
+                      maxItems: 20
+                      type: array
+                    source:
+                      description: The source.
+                      maxLength: 63
+                      type: string
+                    startTime:
+                      description: When it began.
+                      format: date-time
+                      type: string
+                    unusedKeys:
+                      description: Those of them that are for nodes which take no part in this cycle.
+                      format: int64
+                      type: integer
+                    workers:
+                      description: Workers that answered. With none deployed, the controller's own is the one.
+                      format: int32
+                      type: integer
+                  required:
+                  - buildMilliseconds
+                  - filterBytes
+                  - keys
+                  - phase
+                  - published
+                  - skipped
+                  - source
+                  - unusedKeys
+                  - workers
+                  type: object
+                maxItems: 16
+                type: array
               scoreboard:
                 description: The ConfigMap, as NAMESPACE/NAME, with the whole ranking that `gleaner status` and `gleaner explain` read.
                 maxLength: 317

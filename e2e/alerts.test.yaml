@@ -74,3 +74,32 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, policy: p}
             exp_annotations: {summary: "Shards of policy p cannot work. `kubectl get shards` says why."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'gleaner_store_requests_total{policy="p", shard="full", result="Full"}', values: 0+5x40}
+      - {series: 'gleaner_store_requests_total{policy="p", shard="once", result="Full"}', values: 0 9x40}
+      - {series: 'gleaner_pool_ready{policy="p", shard="cut"}', values: 0x40}
+      - {series: 'gleaner_pool_ready{policy="p", shard="well"}', values: 1x40}
+      - {series: 'gleaner_retain_shards{source="waiting", state="NeedsApproval"}', values: 1x40}
+      - {series: 'gleaner_retain_shards{source="well", state="Swept"}', values: 9x40}
+      - {series: 'gleaner_retain_cycles_total{source="well", result="Failed"}', values: 0 1x40}
+      - {series: 'gleaner_retain_cycles_total{source="failing", result="Failed"}', values: 0+1x40}
+    alert_rule_test:
+      - eval_time: 40m
+        alertname: GleanerStoreRefusingWrites
+        exp_alerts:
+          - exp_labels: {severity: warning, policy: p, shard: full}
+            exp_annotations: {summary: "Store p/full is full of leased blobs, or a tenant is at its quota."}
+      - eval_time: 40m
+        alertname: GleanerPoolBelowQuorum
+        exp_alerts:
+          - exp_labels: {severity: warning, policy: p, shard: cut}
+            exp_annotations: {summary: Shards of p/cut reach too few of their peers.}
+      - eval_time: 40m
+        alertname: GleanerRetainNeedsAttention
+        exp_alerts:
+          - exp_labels: {severity: warning, source: waiting}
+            exp_annotations: {summary: "Retain from waiting is failing or waits for an approval. `gleaner status` says which."}
+          - exp_labels: {severity: warning, source: failing}
+            exp_annotations: {summary: "Retain from failing is failing or waits for an approval. `gleaner status` says which."}

@@ -8,11 +8,12 @@ demo=(cc:build-essential openssl:openssl curl:curl fio:fio mkfs.ext4:e2fsprogs
 case ${1:-} in
   demo) needs=("${demo[@]}") ;;
   lint) needs=(cc:build-essential shellcheck:shellcheck) ;;
-  test) needs=("${demo[@]}" mkfs.xfs:xfsprogs mkfs.btrfs:btrfs-progs ccache:ccache sccache:sccache bazel:bazel-bootstrap
+  test) needs=("${demo[@]}" mkfs.xfs:xfsprogs mkfs.btrfs:btrfs-progs ccache:ccache
+    pg_ctlcluster:postgresql bazel:bazel-bootstrap
     setpriv:util-linux script:bsdutils python3:python3 promtool:prometheus faketime:faketime lua5.1:lua5.1
     buildah:buildah containerd:containerd runc:runc /usr/lib/cni/bridge:containernetworking-plugins ip:iproute2 iptables:iptables) ;;
   bench) needs=("${demo[@]}" systemd-tmpfiles:systemd /usr/bin/time:time faketime:faketime
-    nginx:nginx-light wrk:wrk) ;;
+    nginx:nginx-light wrk:wrk pg_ctlcluster:postgresql setpriv:util-linux) ;;
   *) echo "usage: deps.sh demo|test|lint|bench" >&2; exit 2 ;;
 esac
 
@@ -34,9 +35,9 @@ fi
 if [[ $1 == test ]]; then
   tools=${XDG_CACHE_HOME:-$HOME/.cache}/gleaner/python-2
   if [[ ! -e $tools/ready ]]; then
-    echo "Installing huggingface_hub and moto" >&2
+    echo "Installing huggingface_hub, sccache and moto" >&2
     python3 -m venv "$tools" || { echo "Install python3-venv first." >&2; exit 1; }
-    "$tools/bin/pip" install --quiet --disable-pip-version-check huggingface_hub==2.8.0 'moto[s3]==5.2.5' flask flask-cors
+    "$tools/bin/pip" install --quiet --disable-pip-version-check huggingface_hub==2.8.0 sccache==0.16.0 'moto[s3]==5.2.5' flask flask-cors
     touch "$tools/ready"
   fi
 fi

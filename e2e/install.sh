@@ -52,10 +52,21 @@ write open 1M 30
 exec 9<"$cache/open"
 ! image_is_small || fail "the disk's image should start large"
 
+# A listing that has one piece, on the node's own address.
+mkdir "$dir/www" "$ssd/pieces"
+touch "$ssd/pieces/live" "$ssd/pieces/orphan-"{1..9}
+node_ip=$(kubectl get node node -o 'jsonpath={.status.addresses[0].address}')
+python3 -m http.server --bind "$node_ip" --directory "$dir/www" 8000 >/dev/null 2>&1 &
+
 kubectl create namespace gleaner
+kubectl create secret generic -n gleaner tokens --from-literal token=secret
 chart=(gleaner charts/gleaner -n gleaner --wait --timeout 3m --set image.pullPolicy=Never --set dashboard.enabled=true
-  --set networkPolicy.enabled=true --set-json "agent.paths=[{\"path\": \"$ssd\", \"trim\": true}]")
+  --set networkPolicy.enabled=true --set-json "agent.paths=[{\"path\": \"$ssd\", \"trim\": true}]"
+  --set store.secretName=tokens --set 'store.ports={8080}' --set retain.secretName=tokens --set retain.workers.enabled=true
+  --set-json "retain.sources=[{\"name\": \"catalog\", \"url\": \"http://$node_ip:8000/live.csv\"}]")
 helm install "${chart[@]}" || fail "helm install"
+kubectl scale -n gleaner deployment/gleaner-retain-worker --replicas 2
+printf 'node,live\ncount,1\n' >"$dir/www/live.csv"
 
 never_hot='hotWhen: {latencyMilliseconds: 0, queueDepth: 0, stallPercent: 0}'
 kubectl apply -f - <<END
@@ -67,6 +78,13 @@ spec:
   shards:
     - {name: files, path: $cache, mountPoint: $ssd, directory: {}, eviction: {maxAge: 7d, minAge: 0s}, $never_hot}
     - {name: ssd, path: $ssd, trim: {}, $never_hot}
+    - {name: store, path: $ssd/store, store: {}, eviction: {maxSize: 32Mi}, $never_hot}
+    - name: pieces
+      path: $ssd/pieces
+      directory: {}
+      retain: {source: catalog, skewMargin: 0s, maxRemovePercent: 100, falsePositivePercent: 1}
+      eviction: {minAge: 0s}
+      $never_hot
 ---
 apiVersion: gleaner.dev/v1alpha1
 kind: CacheShard
@@ -77,13 +95,20 @@ eventually test ! -e "$cache/expired"
 eventually image_is_small
 eventually kubectl wait --for condition=Ready gcpolicy/p --timeout 1s
 eventually kubectl get configmap -n gleaner gleaner-scoreboard-p
+is_swept() { compgen -G "$ssd/pieces/.gleaner-retain/trash-v1/*/orphan-*"; }
+eventually is_swept
+[[ -e $ssd/pieces/live ]] || fail "retain removed a live file"
+store=http://$(kubectl get shards -l gleaner.dev/shard=store -o 'jsonpath={..status.store.address}')
+request() { curl --silent --show-error --fail --noproxy '*' "$@"; }
+refused 401 request -X PUT -d value "$store/key"
+request -X PUT -d value -H 'Authorization: Bearer secret' "$store/key" || fail "the store must take the Secret's token"
 has_event() { kubectl get events -A | grep -q Reclaimed; }
 eventually has_event
 ! kubectl logs -n gleaner -l app.kubernetes.io/name=gleaner --all-containers --tail -1 | grep -i forbidden || fail "the chart's RBAC lacks something"
 
 # The controller meets the restricted level. The agent cannot, as it has host paths.
 warnings=$(kubectl label --dry-run=server namespace gleaner pod-security.kubernetes.io/enforce=restricted 2>&1)
-[[ $warnings == *gleaner-agent* && $warnings != *gleaner-controller* ]] || fail "Pod Security: $warnings"
+[[ $warnings == *gleaner-agent* && $warnings != *gleaner-controller* && $warnings != *retain-worker* ]] || fail "Pod Security: $warnings"
 
 # What the running agent's own token can and cannot do.
 pod=$(kubectl get pods -n gleaner -l app.kubernetes.io/component=agent -o 'jsonpath={.items[0].metadata.uid}')
@@ -109,6 +134,9 @@ helm upgrade "${chart[@]}" >/dev/null || fail "helm upgrade"
 kubectl patch crd gcpolicies.gleaner.dev --field-manager helm --type json -p '[{"op": "remove", "path": "/spec/versions/0/additionalPrinterColumns/0"}]'
 helm upgrade "${chart[@]}" --force-conflicts --set agent.logLevel=debug --set controller.leaseDuration=20s >/dev/null || fail "helm upgrade"
 [[ $(generations) != "$before" && $(kubectl get gcpolicies) == *MODE* ]] || fail "the upgrade did not reach the pods and the CRDs"
+store=http://$(kubectl get pods -n gleaner -l app.kubernetes.io/component=agent -o 'jsonpath={..status.podIP}'):8080
+eventually request "$store/key"
+[[ $(kubectl get -n gleaner deployment/gleaner-retain-worker -o 'jsonpath={.spec.replicas}') == 2 ]] || fail "the upgrade undid kubectl scale"
 write later 1M 30
 eventually test ! -e "$cache/later"
 

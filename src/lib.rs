@@ -5,6 +5,7 @@
 
 pub mod cli;
 pub mod controller;
+pub mod retain;
 pub mod schedule;
 pub mod scoreboard;
 pub mod signals;

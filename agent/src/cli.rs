@@ -5,6 +5,7 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 use gleaner_daemon::output::{self, Shell};
 
+use crate::driver::retain::restore;
 use crate::driver::trim::helper;
 use crate::{run, serve, sweep};
 
@@ -24,6 +25,8 @@ enum Command {
     Sweep(sweep::Options),
     /// Serve a policy's stores on 127.0.0.1 and collect their garbage, with no cluster
     Serve(Box<serve::Options>),
+    /// Put back what retain has moved to a shard's trash
+    Restore(restore::Options),
     /// Trim filesystems for an agent that has no CAP_SYS_ADMIN itself
     TrimHelper(helper::Options),
     /// Print shell completions
@@ -37,6 +40,7 @@ impl Cli {
             Command::Run(options) => runtime.block_on(run::run(*options)).map(|()| ExitCode::SUCCESS),
             Command::Sweep(options) => sweep::run(&options, runtime.handle()),
             Command::Serve(options) => serve::run(&options, runtime.handle()).map(|()| ExitCode::SUCCESS),
+            Command::Restore(options) => restore::run(&options),
             Command::Completions { shell } => Ok(output::completions::<Self>(shell).map(|()| ExitCode::SUCCESS)?),
             Command::TrimHelper(options) => runtime.block_on(helper::serve(options)).map(|()| ExitCode::SUCCESS),
         };

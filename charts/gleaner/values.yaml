@@ -47,7 +47,7 @@ agent:
   logLevel: info
   resources:
     requests: {cpu: 10m, memory: 64Mi}
-    limits: {memory: 512Mi} # the kernel's inode cache counts against it, and is reclaimed first
+    limits: {memory: 512Mi} # add each store's `memory`, and 70 bytes for each of its blobs
   trimResources:
     requests: {cpu: 1m, memory: 16Mi}
     limits: {memory: 128Mi}
@@ -58,6 +58,33 @@ agent:
   affinity: {}
   podAnnotations: {}
   maxUnavailable: 10%
+
+store:
+  ports: [] # each `store.port` of your policies, for the Service gleaner-store
+  # A Secret in the release's namespace, mounted at /etc/gleaner-store. Its key `token` is for writers and peers.
+  secretName: ""
+  readTokenKey: "" # if empty, anyone may read
+  anonymousWrites: false
+  tlsSecretName: "" # of type kubernetes.io/tls
+  buckets: [] # as in docs/pool.md
+
+retain:
+  #   - {name: catalog, url: "postgres://gleaner@db/app", query: "SELECT node, key FROM pieces", secretKey: password}
+  #   - {name: export, url: "https://catalog.example.com/live.jsonl"}
+  sources: []
+  # A Secret in the release's namespace, with each source's secretKey and, for workers, the key `token`.
+  secretName: ""
+  caKey: ""
+  workers:
+    enabled: false # with none, the controller builds the filters itself
+    replicas: null # if null, `kubectl scale` decides
+    resources:
+      requests: {cpu: 10m, memory: 64Mi}
+      limits: {memory: 1Gi}
+    priorityClassName: ""
+    nodeSelector: {kubernetes.io/os: linux}
+    tolerations: []
+    affinity: {}
 
 admissionPolicy:
   enabled: true # holds each agent to its own node's status
@@ -73,4 +100,5 @@ dashboard:
 networkPolicy:
   enabled: false
   metricsFrom: [] # the peers that may scrape; if empty, none may
-  egress: [] # rules for the API server, DNS, Prometheus and hooks; if empty, egress is not limited
+  storeFrom: [] # the peers that may use store.ports; if empty, none may
+  egress: [] # rules for the API server, DNS, Prometheus, hooks, buckets and sources; if empty, egress is not limited

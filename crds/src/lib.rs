@@ -9,6 +9,7 @@ pub mod manifest;
 pub mod names;
 pub mod policy;
 pub mod reference;
+pub mod retain;
 pub mod shard;
 pub mod units;
 

@@ -14,6 +14,12 @@ pub const RUN_NOW: &str = "gleaner.dev/run-now";
 pub const POLICY_RUN_NOW: &str = "gleaner.dev/policy-run-now";
 /// Annotation on a stamped-out store: its node's value of the policy's `topologyKey`. Replicas go to different ones.
 pub const FAILURE_DOMAIN: &str = "gleaner.dev/failure-domain";
+/// Annotation on a CacheShard: the retain filter that the controller has published for it.
+pub const RETAIN_FILTER: &str = "gleaner.dev/retain-filter";
+/// Annotation on a CacheShard: lets one sweep pass `maxRemovePercent`. The status gives its value.
+pub const APPROVE_RETAIN: &str = "gleaner.dev/approve-retain";
+/// Annotation on a CacheShard: each new value has its trash restored.
+pub const RESTORE: &str = "gleaner.dev/restore";
 /// The Lease that the leading controller holds.
 pub const LEADER_LEASE: &str = "gleaner-controller";
 

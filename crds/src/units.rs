@@ -124,6 +124,18 @@ impl JsonSchema for Bytes {
     }
 }
 
+impl Bytes {
+    /// The schema of an optional size for which zero has a meaning of its own.
+    pub fn or_zero(generator: &mut SchemaGenerator) -> Schema {
+        let mut schema = Self::json_schema(generator);
+        let rules = schema.get_mut("x-kubernetes-validations").and_then(|rules| rules.as_array_mut());
+        if let Some(rule) = rules.and_then(|rules| rules.last_mut()) {
+            *rule = serde_json::json!({"rule": "string(self) == self || self >= 0", "message": "must not be negative"});
+        }
+        schema
+    }
+}
+
 /// A length of time in whole seconds, such as `1d12h`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Span(pub Duration);

@@ -33,11 +33,21 @@ pub struct ConnectError(String);
 
 impl ClusterOptions {
     pub async fn connect(&self) -> Result<Client, ConnectError> {
+        self.locate().await.map(|(client, _)| client)
+    }
+
+    /// Also gives the API server's host and port.
+    pub async fn locate(&self) -> Result<(Client, String), ConnectError> {
         crate::http::install_crypto();
         let mut config = self.config().await.map_err(|error| ConnectError(describe(&*error)))?;
         // Callers retry from fresh state. A hidden retry could deliver a write long after it was meant.
         config.default_retry = false;
-        Client::try_from(config).map_err(|error| ConnectError(describe(&error)))
+        let server = format!(
+            "{}:{}",
+            config.cluster_url.host().unwrap_or_default(),
+            config.cluster_url.port_u16().unwrap_or(443)
+        );
+        Ok((Client::try_from(config).map_err(|error| ConnectError(describe(&error)))?, server))
     }
 
     async fn config(&self) -> Result<Config, Box<dyn std::error::Error + Send + Sync>> {

@@ -5,6 +5,7 @@ pub mod cluster;
 pub mod events;
 pub mod http;
 pub mod logs;
+pub mod metrics;
 pub mod output;
 pub mod probes;
 pub mod process;

@@ -25,7 +25,7 @@ impl LogOptions {
     pub fn install(&self) {
         let terminal = stderr().is_terminal();
         // Every failed call is logged by its caller, with the object's name.
-        let filter = EnvFilter::new(format!("kube_client=off,{}", self.log_level));
+        let filter = EnvFilter::new(format!("kube_client=off,object_store=warn,{}", self.log_level));
         let logs = tracing_subscriber::fmt().with_env_filter(filter).with_writer(stderr);
         match self.log_format.unwrap_or(if terminal { Format::Text } else { Format::Json }) {
             Format::Text => logs.with_ansi(terminal).with_target(false).init(),

@@ -20,16 +20,26 @@ const STUCK_AFTER: Duration = Duration::from_secs(120);
 #[derive(Debug)]
 pub struct Vitals {
     ready: AtomicBool,
+    cut_off: AtomicBool,
     last_beat: Mutex<Instant>,
 }
 
 impl Vitals {
     pub fn new() -> Arc<Self> {
-        Arc::new(Self { ready: AtomicBool::new(false), last_beat: Mutex::new(Instant::now()) })
+        Arc::new(Self { ready: false.into(), cut_off: false.into(), last_beat: Mutex::new(Instant::now()) })
     }
 
     pub fn set_ready(&self) {
         self.ready.store(true, Ordering::Relaxed);
+    }
+
+    /// While this is set it is not ready, whatever it was before.
+    pub fn set_cut_off(&self, cut_off: bool) {
+        self.cut_off.store(cut_off, Ordering::Relaxed);
+    }
+
+    fn is_ready(&self) -> bool {
+        self.ready.load(Ordering::Relaxed) && !self.cut_off.load(Ordering::Relaxed)
     }
 
     /// The main loop calls this on every turn, also while the API server is away: a restart would not bring it back.
@@ -42,12 +52,12 @@ impl Vitals {
     }
 }
 
-/// Reads `IP:PORT`, or `:PORT` for every IPv4 address.
+/// Reads `IP:PORT`, or `:PORT` for every IPv4 address. Either kind of IP may be in brackets, so a manifest need not know which it gets.
 pub fn address(text: &str) -> Result<SocketAddr, AddrParseError> {
     if text.starts_with(':') {
         format!("0.0.0.0{text}").parse()
     } else {
-        text.replace("localhost:", "127.0.0.1:").parse()
+        text.parse().or_else(|_| text.replace("localhost:", "127.0.0.1:").replace(['[', ']'], "").parse())
     }
 }
 
@@ -83,7 +93,7 @@ pub async fn serve(
     let routes = Router::new()
         .route("/metrics", get(metrics))
         .route("/healthz", probe(Vitals::alive, "the main loop is stuck\n"))
-        .route("/readyz", probe(|vitals| vitals.ready.load(Ordering::Relaxed), "waiting for the API server\n"));
+        .route("/readyz", probe(Vitals::is_ready, "waiting for the API server, or for a quorum of a pool\n"));
     Ok(async move {
         let Some(listener) = listener else { return std::future::pending().await };
         tracing::info!(address = %listener.local_addr()?, "serving metrics and health");

@@ -11,9 +11,11 @@ pub mod files;
 pub mod fleet;
 pub mod jobs;
 pub mod pool;
+pub mod postgres;
 pub mod process;
 pub mod prometheus;
 pub mod relay;
+pub mod retain;
 pub mod s3;
 
 use std::fmt::Debug;

@@ -13,8 +13,8 @@ use clap::{Parser, Subcommand};
 use gleaner_crds::{definition, reference};
 use gleaner_daemon::output::{self, Shell};
 
-use crate::controller;
 use crate::simulate::{Recipe, generate};
+use crate::{controller, retain};
 
 /// Reclaims storage across a Kubernetes fleet, a few nodes at a time.
 #[derive(Debug, Parser)]
@@ -28,6 +28,8 @@ pub struct Cli {
 enum Command {
     /// Run the controller
     Controller(Box<controller::Options>),
+    /// Build retain filters for the controller
+    RetainWorker(retain::worker::Options),
     /// Show each policy's ranking
     Status(status::Options),
     /// Show why a node is or is not working
@@ -55,6 +57,7 @@ impl Cli {
     pub fn run(self) -> anyhow::Result<ExitCode> {
         match self.command {
             Command::Controller(options) => block_on(controller::run(*options))?,
+            Command::RetainWorker(options) => block_on(retain::worker::run(options))?,
             Command::Status(options) => block_on(status::run(options))?,
             Command::Explain(options) => block_on(explain::run(options))?,
             Command::Validate(options) => return validate::run(&options),

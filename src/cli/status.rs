@@ -3,7 +3,9 @@
 use std::collections::BTreeMap;
 
 use anyhow::ensure;
+use gleaner_crds::conditions::printable;
 use gleaner_crds::policy::{Mode, SignalSource, Skip};
+use gleaner_crds::retain::Cycle;
 use gleaner_crds::{Bytes, GcPolicy};
 use gleaner_daemon::cluster::ClusterOptions;
 use gleaner_daemon::output::{OutputOptions, table};
@@ -45,6 +47,8 @@ struct Standing {
     ranked: usize,
     ranked_at: Option<Timestamp>,
     ranking: Vec<Row>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    retain: Vec<Cycle>,
 }
 
 #[derive(Serialize)]
@@ -83,6 +87,7 @@ fn standing(policy: &GcPolicy, board: Option<Scoreboard>, top: usize) -> Standin
         reclaimable_bytes: status.reclaimable_bytes,
         reclaimed_bytes: status.reclaimed_bytes,
         skipped: status.skipped,
+        retain: status.retain,
         reason,
         message,
         ranked,
@@ -98,6 +103,20 @@ fn render(fleet: &Fleet) -> String {
     fleet.policies.iter().map(render_policy).collect::<Vec<_>>().join("\n")
 }
 
+fn render_cycle(cycle: &Cycle) -> Vec<String> {
+    let Cycle { source, phase, keys, workers, published, skipped, .. } = cycle;
+    let progress = |session| {
+        format!(" in session {session}; {keys} keys, {workers} workers, {published} shards served, {skipped} skipped")
+    };
+    let states: Vec<String> = cycle.shards.iter().map(|(state, count)| format!("{count} {state}")).collect();
+    let mut lines =
+        vec![format!("retain from {source}: {phase:?}{}", cycle.session.as_ref().map(progress).unwrap_or_default())];
+    lines.extend(cycle.message.iter().map(|message| format!("  {message}")));
+    lines.extend(cycle.skipped_nodes.iter().map(|skipped| format!("  skipped {}: {}", skipped.node, skipped.reason)));
+    lines.push(format!("  shards: {}", states.join(", ")));
+    lines
+}
+
 fn render_policy(policy: &Standing) -> String {
     let Standing { name, mode, reason, message, nodes, active_jobs, fleet_tokens, .. } = policy;
     let (reclaimable, reclaimed) = (Bytes::from_api(policy.reclaimable_bytes), Bytes::from_api(policy.reclaimed_bytes));
@@ -106,6 +125,7 @@ fn render_policy(policy: &Standing) -> String {
         "{name}: {reason} ({message})\n{mode:?}{source}; {nodes} nodes, {active_jobs} jobs on {fleet_tokens} tokens; \
          {reclaimable} reclaimable, {reclaimed} reclaimed\n"
     );
+    text.extend(policy.retain.iter().flat_map(render_cycle).map(|line| printable(&line) + "\n"));
     if !policy.ranking.is_empty() {
         let row = |(index, row): (usize, &Row)| {
             let state = Skip::state(row.skip) + if row.urgent { " (urgent)" } else { "" };

@@ -5,6 +5,7 @@ use std::process::ExitCode;
 
 use gleaner_crds::conditions::printable;
 use gleaner_crds::manifest::{self, Content, Problem};
+use gleaner_crds::retain::Retain;
 use gleaner_crds::shard::Care;
 use gleaner_daemon::output::OutputOptions;
 use serde::Serialize;
@@ -78,7 +79,15 @@ fn doubt(field: &str, care: &Care) -> Option<String> {
     let eviction = care.eviction.clone().unwrap_or_default();
     match eviction.pins() {
         Err(error) => Some(format!("{field}.eviction.pinned: {}", printable(&error.to_string()))),
-        Ok(_) if care.directory.is_some() && !eviction.has_limit() => {
+        Ok(_) if let Some(Err(error)) = care.retain.as_ref().map(Retain::key_map) => {
+            Some(format!("{field}.retain.keyPattern: {}", printable(&error.to_string())))
+        }
+        Ok(_) if care.retain.is_some() && eviction.has_limit() => Some(format!(
+            "{field}: eviction also removes what the source lists, and not to a trash: leave its limits out unless this is a cache"
+        )),
+        Ok(_)
+            if (care.directory.is_some() || care.store.is_some()) && care.retain.is_none() && !eviction.has_limit() =>
+        {
             Some(format!("{field}: no limit is set, so nothing will be removed: set eviction.maxSize or maxAge"))
         }
         Ok(_) => None,

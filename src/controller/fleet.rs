@@ -79,6 +79,10 @@ impl Fleet {
         self.shards.get(name).map(Box::as_ref)
     }
 
+    pub fn shards(&self) -> impl Iterator<Item = &CacheShard> {
+        self.shards.values().map(Box::as_ref)
+    }
+
     pub fn shards_on(&self, node: &str) -> Vec<Name> {
         self.by_node.get(node).cloned().unwrap_or_default()
     }

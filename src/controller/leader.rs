@@ -25,6 +25,7 @@ use super::stamp::Origin;
 use super::state::State;
 use super::writer::{self, Writer};
 use super::{Context, status};
+use crate::retain::Manager;
 use crate::schedule::{Decision, Name, Now};
 use crate::scoreboard::Scoreboard;
 use crate::signals::{Answers, Failure, Queries, Readings};
@@ -53,6 +54,7 @@ struct Leader<'a> {
     context: &'a Context,
     writer: Writer,
     state: State,
+    retain: Manager,
     calls: JoinSet<Done>,
     began: Instant,
     /// Watches whose first list is still coming in. Acting on half a list would delete shards.
@@ -73,6 +75,7 @@ pub async fn lead(context: &Context, term: &Term) -> anyhow::Result<()> {
         context,
         writer: Writer::new(context),
         state: State::new(ledger, start),
+        retain: Manager::new(context.retain.clone(), context.retain_metrics.clone()),
         calls: JoinSet::new(),
         began: Instant::now(),
         unsynced: [true; 3],
@@ -202,6 +205,7 @@ impl Leader<'_> {
         self.state.update_boards();
         self.rescore(now);
         self.stamp(now);
+        self.retain.turn(self.state.fleet.shards(), now.wall)?;
         // An inherited job may go on only if its policy is known to work, so the first signals come first.
         if self.inherited.is_some() && self.awaits_first_signals() {
             return Ok(());
@@ -300,7 +304,9 @@ impl Leader<'_> {
         {
             self.context.metrics.show(name, policy, planner.held(name));
             let Some(owner) = policy.object.owner_ref(&()) else { continue };
-            let status = status::build(policy, backlog, &self.context.namespace, now);
+            let previous = policy.published.status.as_ref().map_or(&[][..], |status| &status.retain);
+            let status =
+                status::build(policy, backlog, self.retain.cycles_of(name, previous), &self.context.namespace, now);
             if policy.published.start_status(&status, now.elapsed) {
                 let (writer, name, uid) = (self.writer.clone(), name.clone(), owner.uid.clone());
                 self.calls.spawn(async move {

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use gleaner_crds::policy::{SignalSource, Skip};
+use gleaner_daemon::metrics::{Labels, add};
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
@@ -12,8 +13,6 @@ use prometheus_client::registry::Registry;
 use super::policy::{Policy, Signals};
 use crate::schedule::{Release, Tokens};
 use crate::signals::Failure;
-
-type Labels = Vec<(&'static str, String)>;
 
 #[derive(Clone)]
 pub struct Metrics {
@@ -35,15 +34,6 @@ pub struct Metrics {
 
 impl Metrics {
     pub fn register(registry: &mut Registry) -> Self {
-        fn add<M: prometheus_client::registry::Metric + Clone + Default>(
-            registry: &mut Registry,
-            name: &str,
-            help: &str,
-        ) -> M {
-            let metric = M::default();
-            registry.register(name, help, metric.clone());
-            metric
-        }
         let token_wait = Histogram::new(exponential_buckets(0.25, 4.0, 10));
         registry.register("token_wait_seconds", "How long a shard had work before it got a token", token_wait.clone());
         let turn = Histogram::new(exponential_buckets(0.0001, 4.0, 8));

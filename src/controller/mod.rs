@@ -31,6 +31,7 @@ use gleaner_daemon::process;
 use kube::{Api, Client};
 use prometheus_client::registry::Registry;
 
+use crate::retain;
 use crate::signals::{Prometheus, PrometheusOptions};
 use election::Election;
 use metrics::Metrics;
@@ -48,6 +49,8 @@ pub struct Options {
     lease_duration: Duration,
     #[command(flatten)]
     prometheus: PrometheusOptions,
+    #[command(flatten)]
+    retain: retain::Options,
     #[command(flatten)]
     cluster: ClusterOptions,
     #[command(flatten)]
@@ -67,6 +70,8 @@ struct Context {
     prometheus: Option<Prometheus>,
     events: Events,
     metrics: Metrics,
+    retain: Arc<retain::Setup>,
+    retain_metrics: retain::Metrics,
     vitals: Arc<Vitals>,
 }
 
@@ -75,11 +80,14 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let stop = process::stop_requested()?;
     let identity = process::identity();
     let prometheus = Prometheus::new(&options.prometheus)?;
-    let client = options.cluster.connect().await?;
+    let sources = options.retain.sources()?;
+    let (client, server) = options.cluster.locate().await?;
     let mut registry = Registry::with_prefix("gleaner");
     let context = Context {
         events: Events::start(client.clone(), "gleaner-controller", &identity),
         metrics: Metrics::register(&mut registry),
+        retain: Arc::new(retain::Setup::new(&options.retain, sources, client.clone(), server, &options.namespace)),
+        retain_metrics: retain::Metrics::register(&mut registry),
         vitals: Vitals::new(),
         namespace: options.namespace,
         lease_duration: options.lease_duration,
@@ -112,5 +120,6 @@ async fn serve_terms(context: &Context, election: &mut Election) -> anyhow::Resu
         }
         tracing::warn!("no longer leading");
         context.metrics.end_term();
+        context.retain_metrics.clear();
     }
 }

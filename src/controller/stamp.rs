@@ -38,7 +38,14 @@ impl Origin {
 pub enum Stamp {
     Create(CacheShard),
     Update(CacheShard),
-    Delete { uid: String },
+    /// These alone are written, since users and the retain manager write others at any time. `None` removes one.
+    Annotate {
+        uid: String,
+        annotations: BTreeMap<&'static str, Option<String>>,
+    },
+    Delete {
+        uid: String,
+    },
 }
 
 /// The write that would make the shard called `name` what its policy wants, if it needs one.
@@ -51,21 +58,32 @@ pub fn needed(name: &str, origin: &Origin, policy: Option<&GcPolicy>, fleet: &Fl
     match (wanted, fleet.shard(name)) {
         (Some(wanted), None) => Some(Stamp::Create(wanted)),
         (Some(wanted), Some(found)) => {
-            // Labels and annotations that others have added stay.
+            // Labels that others have added stay.
+            let annotations = annotate(&wanted, found);
             let mut updated = CacheShard { metadata: found.metadata.clone(), spec: wanted.spec, status: None };
             updated.metadata.owner_references = wanted.metadata.owner_references;
             updated.labels_mut().extend(wanted.metadata.labels.into_iter().flatten());
-            updated.metadata.annotations.iter_mut().for_each(|all| _ = all.remove(names::FAILURE_DOMAIN));
-            for (key, value) in wanted.metadata.annotations.into_iter().flatten() {
-                updated.annotations_mut().insert(key, value);
-            }
-            (updated.metadata != found.metadata || updated.spec != found.spec).then_some(Stamp::Update(updated))
+            (updated.metadata != found.metadata || updated.spec != found.spec)
+                .then_some(Stamp::Update(updated))
+                .or(annotations)
         }
         (None, Some(found)) if found.owner().is_some() && found.metadata.deletion_timestamp.is_none() => {
             Some(Stamp::Delete { uid: found.uid()? })
         }
         (None, _) => None,
     }
+}
+
+fn annotate(wanted: &CacheShard, found: &CacheShard) -> Option<Stamp> {
+    let change = |key: &'static str| {
+        let value = wanted.annotations().get(key);
+        // Withdrawing a run request would itself look like one.
+        (value != found.annotations().get(key) && (value.is_some() || key != names::POLICY_RUN_NOW))
+            .then(|| (key, value.cloned()))
+    };
+    let annotations: BTreeMap<_, _> =
+        [names::POLICY_RUN_NOW, names::FAILURE_DOMAIN].into_iter().filter_map(change).collect();
+    Some(Stamp::Annotate { uid: found.uid().filter(|_| !annotations.is_empty())?, annotations })
 }
 
 fn build(name: &str, policy: &GcPolicy, template: &ShardTemplate, node_name: &str, node: &Node) -> CacheShard {

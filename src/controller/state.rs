@@ -154,8 +154,11 @@ impl State {
         let Some(shard) = self.fleet.shard(name) else { return };
         let pending = Origin::of(shard).and_then(|origin| Some((self.stamp(name, &origin)?, origin)));
         // A new label or annotation is no reason to stop a job.
-        let outdated =
-            pending.as_ref().is_some_and(|(stamp, _)| !matches!(stamp, Stamp::Update(new) if new.spec == shard.spec));
+        let outdated = pending.as_ref().is_some_and(|(stamp, _)| match stamp {
+            Stamp::Update(new) => new.spec != shard.spec,
+            Stamp::Annotate { .. } => false,
+            Stamp::Create(_) | Stamp::Delete { .. } => true,
+        });
         let node = self.fleet.nodes.get(&*shard.spec.node_name);
         let policy = self.policies.get(scheduler_of(shard));
         let report = policy.map(|policy| view::report(shard, node, policy, outdated));

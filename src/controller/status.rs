@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use gleaner_crds::conditions::{self, Health, Note, RECONCILING, holding};
 use gleaner_crds::policy::{GcPolicyStatus, Mode, Ranked, Skip};
+use gleaner_crds::retain::{Cycle, CyclePhase, RetainState};
 use gleaner_crds::shard::Display;
 use kube::ResourceExt;
 
@@ -17,7 +18,7 @@ use crate::signals::Failure;
 const GRACE: Duration = Duration::from_secs(10);
 const RANKED: usize = 20;
 
-pub fn build(policy: &Policy, backlog: &Backlog, namespace: &str, now: Now) -> GcPolicyStatus {
+pub fn build(policy: &Policy, backlog: &Backlog, retain: Vec<Cycle>, namespace: &str, now: Now) -> GcPolicyStatus {
     let board = &policy.board;
     let generation = policy.object.metadata.generation.unwrap_or(0);
     let previous = policy.published.status.as_ref().map_or(&[][..], |status| &status.conditions);
@@ -32,9 +33,10 @@ pub fn build(policy: &Policy, backlog: &Backlog, namespace: &str, now: Now) -> G
         pressure_percent: row.pressure_percent,
         state: Skip::state(row.skip),
     };
+    let warnings: Vec<Note> = [signal_warning(policy), retain_warning(&retain)].into_iter().flatten().collect();
     GcPolicyStatus {
         observed_generation: generation,
-        conditions: conditions::build(&health(policy, backlog, now), &warnings(policy), generation, previous, now.wall),
+        conditions: conditions::build(&health(policy, backlog, now), &warnings, generation, previous, now.wall),
         nodes: count(board.nodes()),
         shards: count(board.shards()),
         active_jobs: board.states.get(&None).map_or(0, |jobs| *jobs as i32),
@@ -45,6 +47,7 @@ pub fn build(policy: &Policy, backlog: &Backlog, namespace: &str, now: Now) -> G
         signal_source: policy.source(),
         skipped: board.states.iter().filter_map(|(skip, count)| Some(((*skip)?.to_string(), *count as i32))).collect(),
         ranking: board.ranking().take(RANKED).map(ranked).collect(),
+        retain,
         scoreboard: Some(format!("{namespace}/{}", scoreboard::name(&policy.object.name_any()))),
     }
 }
@@ -104,13 +107,30 @@ fn activity(policy: &Policy) -> Note {
     Note::new(reason, states.iter().map(part).collect::<Vec<_>>().join(", "))
 }
 
-fn warnings(policy: &Policy) -> Vec<Note> {
+fn signal_warning(policy: &Policy) -> Option<Note> {
     let message = match &policy.signals {
         Signals::Failed(Failure::Unavailable(error)) => {
             format!("using the agents' reports, since Prometheus failed: {error}")
         }
         Signals::Read(readings) if let Some(warning) = &readings.warning => format!("Prometheus warns: {warning}"),
-        _ => return Vec::new(),
+        _ => return None,
     };
-    vec![Note::new("SignalsDegraded", message)]
+    Some(Note::new("SignalsDegraded", message))
+}
+
+fn retain_warning(cycles: &[Cycle]) -> Option<Note> {
+    let warning = |Cycle { source, phase, message, skipped, shards, .. }: &Cycle| {
+        let waiting = shards.get(&format!("{:?}", RetainState::NeedsApproval));
+        let (reason, what) = match (phase, waiting) {
+            (_, Some(count)) => (
+                "NeedsApproval",
+                format!("{count} shards would lose more than maxRemovePercent: see `kubectl get cacheshards`"),
+            ),
+            (CyclePhase::Failed, _) => ("RetainFailed", message.clone()?),
+            _ if *skipped > 0 => ("RetainSkipped", format!("{skipped} shards got no filter: see `gleaner status`")),
+            _ => return None,
+        };
+        Some(Note::new(reason, format!("source {source}: {what}")))
+    };
+    cycles.iter().find_map(warning)
 }

@@ -87,13 +87,17 @@ impl Writer {
                 let fields = [
                     ("/spec", json!(shard.spec)),
                     ("/metadata/labels", json!(shard.labels())),
-                    ("/metadata/annotations", json!(shard.annotations())),
                     ("/metadata/ownerReferences", json!(shard.owner_references())),
                 ];
                 let params = PatchParams { field_manager: manager, ..PatchParams::default() };
                 call(self.shards.patch(name, &params, &overwrite(&shard.uid().unwrap_or_default(), fields)))
                     .await
                     .map(drop)
+            }
+            Stamp::Annotate { uid, annotations } => {
+                let params = PatchParams { field_manager: manager, ..PatchParams::default() };
+                let patch = Patch::Merge(json!({"metadata": {"uid": uid, "annotations": annotations}}));
+                call(self.shards.patch(name, &params, &patch)).await.map(drop)
             }
             Stamp::Delete { uid } => {
                 let params =

@@ -5,15 +5,29 @@ use std::collections::{HashSet, VecDeque};
 use bazel_remote_apis::build::bazel::remote::execution::v2::{ActionResult, Digest, Directory, Tree};
 use gleaner_store::Key;
 use prost::Message;
+use prost::encoding::{DecodeContext, decode_key, skip_field};
 
 use crate::front::Front;
 use crate::{Error, keys};
 
-/// Bounds the work that one request can cause.
+/// These bound the work that one request can cause.
 const MOST_DIRECTORIES: usize = 100_000;
+const MOST_FIELDS: usize = 200_000;
+
+/// An empty field takes two bytes to send, and a hundred times that once decoded.
+pub fn has_too_many_fields(mut bytes: &[u8]) -> bool {
+    let mut fields = std::iter::from_fn(|| {
+        let (tag, kind) = decode_key(&mut bytes).ok()?;
+        skip_field(kind, tag, &mut bytes, DecodeContext::default()).ok()
+    });
+    fields.nth(MOST_FIELDS).is_some()
+}
 
 /// Bytes that are no action result refer to nothing: ccache keeps its own format under `/ac`.
 pub async fn is_complete(front: &Front, action: &Key, bytes: &[u8]) -> Result<bool, Error> {
+    if has_too_many_fields(bytes) {
+        return Ok(false);
+    }
     let Ok(result) = ActionResult::decode(bytes) else { return Ok(true) };
     let mut needed: HashSet<Digest> = HashSet::new();
     let files = |directory: Directory| directory.files.into_iter().filter_map(|file| file.digest);

@@ -5,8 +5,10 @@ use futures::stream::{self, BoxStream};
 use futures::{Stream, StreamExt, TryStreamExt};
 use gleaner_store::{Key, Kind};
 use ring::digest::{Context, SHA256};
+use tokio::time::timeout;
 
 use crate::Error;
+use crate::server::budget::PATIENCE;
 
 /// A body up to this size is held whole. A larger one streams.
 pub const WHOLE: usize = 1 << 20;
@@ -106,6 +108,15 @@ impl Body {
         });
         Ok(Self::Stream(checked.boxed()))
     }
+}
+
+/// Ends in an error if a writer stops sending.
+pub fn impatient(chunks: impl Stream<Item = Result<Bytes, Error>> + Send + 'static) -> Chunks {
+    let next = |mut chunks: Chunks| async {
+        let chunk = timeout(PATIENCE, chunks.try_next()).await;
+        Ok(chunk.map_err(|_| Error::Invalid("the body stopped coming".into()))??.map(|chunk| (chunk, chunks)))
+    };
+    stream::try_unfold(chunks.boxed(), next).boxed()
 }
 
 /// For a writer's bytes.

@@ -9,7 +9,7 @@ use crate::version::{self, DELETED, VOUCHED};
 use crate::{Blob, Blobs, Body, Content, Counters, Error, Event, Read, actions, keys};
 
 /// The largest action result, tree or directory that is read into memory to be looked into.
-pub const LARGEST_MESSAGE: u64 = 32 << 20;
+pub const LARGEST_MESSAGE: u64 = 16 << 20;
 
 #[derive(Clone)]
 pub struct Front {
@@ -25,7 +25,8 @@ impl Front {
     /// An action is a hit only if all of its outputs are here, and their leases are renewed with its own.
     pub async fn read(&self, key: &Key, offset: u64) -> Result<Option<Blob>, Error> {
         let found = match self.get(key, offset).await? {
-            Some(Blob { stat, body }) if key.kind() == Kind::Action && stat.size <= LARGEST_MESSAGE => {
+            Some(blob) if key.kind() == Kind::Action && blob.stat.size > LARGEST_MESSAGE => None,
+            Some(Blob { stat, body }) if key.kind() == Kind::Action => {
                 let bytes = body.collect().await?;
                 if !actions::is_complete(self, key, &bytes).await? {
                     self.counters.count(Event::Incomplete);
@@ -53,7 +54,9 @@ impl Front {
         };
         match blob.body.collect().await {
             Err(Error::Damaged | Error::Mismatch) => Ok(None),
-            bytes => Ok(M::decode(bytes?).ok()),
+            bytes => Ok(Some(bytes?)
+                .filter(|bytes| !actions::has_too_many_fields(bytes))
+                .and_then(|bytes| M::decode(bytes).ok())),
         }
     }
 
@@ -69,6 +72,9 @@ impl Front {
     /// A write takes effect whatever the clocks say: if a later version is found, it is made again above that one.
     pub async fn write(&self, key: &Key, content: Content, vouched: bool) -> Result<(), Error> {
         let flags = if vouched { VOUCHED } else { 0 };
+        if key.kind() == Kind::Action && content.size > Some(LARGEST_MESSAGE) {
+            return Err(gleaner_store::Error::TooLarge(LARGEST_MESSAGE).into());
+        }
         match content.body {
             Body::Whole(data) if data.is_empty() && is_empty_blob(key) => {}
             _ if key.kind() == Kind::Content => _ = self.blobs.put(key, 0, content).await?,

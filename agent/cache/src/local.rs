@@ -10,22 +10,26 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use gleaner_store::{
-    Cursor, Key, Limits, Listed, Micros, Plan, Put, Reader, Shelve, Stat, Stats, Store, Survey, Usage, Work, Yield,
+    Cursor, Key, Leftovers, Limits, Listed, Micros, Plan, Put, Reader, Shelve, Stat, Stats, Store, Survey, Usage, Work, Yield,
     frame,
 };
+use parking_lot::Mutex;
 use tokio::task::spawn_blocking;
 
 use crate::body::wrong_digest;
 use crate::{Blob, Blobs, Body, Chore, Content, Error, Findings, Listing, Read, Room, Shard, Surveying};
 
+type Shelf = Arc<Mutex<Leftovers>>;
+
 pub struct Local {
     store: Arc<Store>,
     room: Room,
+    shelf: Shelf,
 }
 
 impl Local {
     pub fn new(store: Arc<Store>) -> Self {
-        Self { store, room: Room::default() }
+        Self { store, room: Room::default(), shelf: Shelf::default() }
     }
 
     async fn stat_one(&self, key: &Key, renew: bool) -> Result<Option<Stat>, Error> {
@@ -130,7 +134,7 @@ impl Shard for Local {
     }
 
     fn survey(self: Arc<Self>, shed: u64) -> Box<dyn Surveying> {
-        Box::new(Survey::new(&self.store, shed))
+        Box::new(Looking(Survey::new(&self.store, shed), self.shelf.clone()))
     }
 
     fn list(self: Arc<Self>) -> Listing {
@@ -153,34 +157,55 @@ impl Shard for Local {
     }
 }
 
-impl Surveying for Survey {
+struct Looking(Survey, Shelf);
+
+impl Surveying for Looking {
     fn advance(&mut self) -> Option<Findings> {
-        Survey::advance(self).map(|plan| Findings { totals: plan.totals, chore: Box::new(plan) })
+        let plan = self.0.advance()?;
+        Some(Findings { totals: plan.totals, chore: Box::new(Collecting { plan, shelf: self.1.clone(), begun: false }) })
     }
 }
 
-impl Chore for Plan {
+/// A plan that takes up what the one before it left half done.
+struct Collecting {
+    plan: Plan,
+    shelf: Shelf,
+    begun: bool,
+}
+
+impl Chore for Collecting {
     fn is_done(&self) -> bool {
-        Plan::is_done(self)
+        self.plan.is_done()
     }
 
     fn outlook(&self, effort: u64) -> Yield {
-        Plan::outlook(self, effort)
+        self.plan.outlook(effort)
     }
 
     fn step(&mut self, budget: u64) -> Result<Work, Error> {
-        Ok(Plan::step(self, budget)?)
+        if !std::mem::replace(&mut self.begun, true) {
+            self.plan.resume(std::mem::take(&mut self.shelf.lock()));
+        }
+        Ok(self.plan.step(budget)?)
     }
 
     fn reclaims(&self) -> bool {
-        Plan::reclaims(self)
+        self.plan.reclaims()
     }
 
     fn is_partial(&self) -> bool {
-        self.partial
+        self.plan.partial
     }
 
     fn pause(&mut self) {
-        Plan::pause(self);
+        self.plan.pause();
+    }
+}
+
+impl Drop for Collecting {
+    fn drop(&mut self) {
+        if self.begun {
+            *self.shelf.lock() = self.plan.leftovers();
+        }
     }
 }

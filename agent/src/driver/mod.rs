@@ -4,6 +4,7 @@
 pub mod directory;
 pub mod hook;
 mod interval;
+pub mod retain;
 mod store;
 pub mod trim;
 
@@ -12,6 +13,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use gleaner_crds::conditions::Note;
+use gleaner_crds::retain::RetainStatus;
 use gleaner_crds::shard::{CacheShardStatus, Care, JobSize, NextJob, StoreStatus, TrimProgress};
 use gleaner_crds::{Bytes, CacheShard};
 use tokio::runtime::Handle;
@@ -31,6 +33,16 @@ pub trait Driver {
 
     /// A glance that costs next to nothing: has enough changed that the last survey should not be acted on?
     fn outdated(&mut self) -> Result<bool, Note>;
+
+    /// A bounded piece of looking that no job has to wait for. Says whether there is more of it.
+    fn browse(&mut self, _permit: &Permit<'_>) -> Result<bool, Note> {
+        Ok(false)
+    }
+
+    /// Whether a client is waiting for this driver to make room.
+    fn is_pressed(&self) -> bool {
+        false
+    }
 
     /// How things stand after the last survey and any steps since.
     fn report(&self) -> Report;
@@ -82,6 +94,7 @@ pub struct Report {
     pub guarantee: Option<String>,
     pub trim: Option<TrimProgress>,
     pub store: Option<StoreStatus>,
+    pub retain: Option<RetainStatus>,
     /// Why it is not ready, although it can run jobs.
     pub unready: Option<Note>,
     pub warnings: Vec<Note>,
@@ -188,6 +201,7 @@ impl Workshop {
             self.stores.close(order.name);
         }
         let site = site?;
+        let mut served = None;
         let driver: Box<dyn Driver> = match (order.care, site.clone()) {
             (Care { directory: Some(spec), .. }, Some(site)) => {
                 Box::new(directory::Directory::new(spec, order, site, self.host.clone(), self.shortlist_bytes)?)
@@ -200,11 +214,24 @@ impl Workshop {
             }
             (Care { store: Some(spec), .. }, site) => {
                 let service = self.stores.open(spec, order, site.as_ref(), &self.config)?;
+                served = Some(service.shard.clone());
                 Box::new(store::Store::new(spec, order, site, service, &self.stores))
             }
             _ => return Err(Note::new("UnknownDriver", "this agent has no driver for the shard: upgrade it")),
         };
-        Ok((driver, site))
+        // Filters come from a controller, so with no cluster there is nothing for retain to do.
+        let (Some(spec), Some(site), Some(_)) = (&order.care.retain, site.clone(), order.object) else {
+            return Ok((driver, site));
+        };
+        let sweeper = match served {
+            Some(shard) => retain::Sweeper::new(spec, order, Box::new(retain::Blobs(shard)), &site, self)?,
+            None => {
+                let pins = order.care.eviction.clone().unwrap_or_default().pins();
+                let pins = pins.map_err(|error| Note::new("InvalidPin", error.to_string()))?;
+                retain::Sweeper::new(spec, order, Box::new(retain::Files::new(site.clone(), pins)), &site, self)?
+            }
+        };
+        Ok((Box::new(retain::Retaining::new(driver, sweeper)), Some(site)))
     }
 
     /// Lets go of all that a shard holds.

@@ -5,15 +5,15 @@ use std::time::Duration;
 
 use gleaner_crds::shard::Outcome;
 use gleaner_crds::{CacheShard, names};
+use gleaner_daemon::metrics::{Labels, add};
 use kube::ResourceExt;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
-use prometheus_client::registry::{Metric, Registry};
+use prometheus_client::registry::Registry;
 
 use crate::driver::{self, Report, Tally};
 
-type Labels = Vec<(&'static str, String)>;
 type Level = Family<Labels, Gauge<f64, AtomicU64>>;
 type Total = Family<Labels, Counter<f64, AtomicU64>>;
 
@@ -26,6 +26,8 @@ pub struct Metrics {
     protected: Level,
     reclaimable: Level,
     unrecognized: Level,
+    orphans: Level,
+    trash: Level,
     fullness: Level,
     pressure: Level,
     stalled: Level,
@@ -47,16 +49,13 @@ pub struct Metrics {
 
 impl Metrics {
     pub fn register(registry: &mut Registry) -> Self {
-        fn add<M: Metric + Clone + Default>(registry: &mut Registry, name: &str, help: &str) -> M {
-            let metric = M::default();
-            registry.register(name, help, metric.clone());
-            metric
-        }
         Self {
             used: add(registry, "shard_used_bytes", "Allocated bytes in the shard"),
             protected: add(registry, "shard_protected_bytes", "Bytes that are young, pinned or in use"),
             reclaimable: add(registry, "shard_reclaimable_bytes", "Bytes that the limits ask to have removed now"),
             unrecognized: add(registry, "shard_unrecognized_bytes", "Bytes that do not fit the layout"),
+            orphans: add(registry, "shard_orphan_bytes", "Bytes that retain has found and not yet moved to the trash"),
+            trash: add(registry, "shard_trash_bytes", "Bytes in retain's trash"),
             fullness: add(registry, "shard_filesystem_used_ratio", "How full the filesystem is, as df counts"),
             pressure: add(
                 registry,
@@ -154,6 +153,9 @@ impl ShardMetrics {
         self.set(&self.all.protected, size(|report| report.protected));
         self.set(&self.all.reclaimable, size(|report| report.reclaimable));
         self.set(&self.all.unrecognized, size(|report| report.unrecognized));
+        let retain = report.and_then(|report| report.retain.as_ref());
+        self.set(&self.all.orphans, retain.map(|retain| retain.orphan_bytes as f64));
+        self.set(&self.all.trash, retain.map(|retain| retain.trash_bytes as f64));
         let usage = report.and_then(|report| report.usage);
         self.set(&self.all.fullness, usage.map(|usage| usage.used.bytes as f64 / usage.capacity.bytes.max(1) as f64));
         self.set(&self.all.pressure, pressure.map(|percent| percent / 100.0));
@@ -189,7 +191,8 @@ impl ShardMetrics {
 impl Drop for ShardMetrics {
     fn drop(&mut self) {
         let all = &self.all;
-        let levels = [&all.used, &all.protected, &all.reclaimable, &all.unrecognized, &all.fullness];
+        let levels =
+            [&all.used, &all.protected, &all.reclaimable, &all.unrecognized, &all.orphans, &all.trash, &all.fullness];
         let states = [&all.pressure, &all.stalled, &all.active_jobs, &all.tokens, &all.waiting];
         levels.into_iter().chain(states).for_each(|level| self.set(level, None));
         self.totals().into_iter().for_each(|total| _ = total.remove(&self.labels));

@@ -133,6 +133,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let result = tokio::select! {
         result = crew.follow(&options.node_name, &vitals) => result,
         () = node.keeper.keep(&node.client, &options.namespace, &options.node_name) => Ok(()),
+        () = node.workshop.stores.show_readiness(&vitals) => Ok(()),
         result = probes => result.map_err(Into::into),
         () = stop => Ok(()),
     };

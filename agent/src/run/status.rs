@@ -27,6 +27,7 @@ pub fn apply(status: &mut CacheShardStatus, report: &Report) {
     status.next_job = report.next_job;
     status.guarantee.clone_from(&report.guarantee);
     status.trim = report.trim;
+    status.retain.clone_from(&report.retain);
     status.store.clone_from(&report.store);
     status.filesystem = report.usage.map(|usage| Filesystem {
         capacity_bytes: Bytes(usage.capacity.bytes).to_api(),
@@ -83,6 +84,9 @@ pub fn matters(old: &CacheShardStatus, new: &CacheShardStatus, age: Duration) ->
     let seat = |status: &CacheShardStatus| {
         status.store.as_ref().map(|store| (store.address.clone(), store.capacity_bytes, store.rebalanced_for.clone()))
     };
+    let stage = |status: &CacheShardStatus| {
+        status.retain.as_ref().map(|retain| (retain.session.clone(), retain.state, retain.handled_restore.clone()))
+    };
     let at_once = old.observed_generation != new.observed_generation
         || (!fresh_start && (old.agent != new.agent || claim(old) != claim(new)))
         || old.active_jobs != new.active_jobs
@@ -91,6 +95,8 @@ pub fn matters(old: &CacheShardStatus, new: &CacheShardStatus, age: Duration) ->
         || old.last_completion_time != new.last_completion_time
         || old.held_path != new.held_path
         || seat(old) != seat(new)
+        || stage(old) != stage(new)
+        || (old.retain != new.retain && !waiting && new.active_jobs == 0)
         || !(conditions::agree(&old.conditions, &new.conditions) || (heat_only(old) && heat_only(new)));
 
     let moved = |old: i64, new: i64, percent: u64| old.abs_diff(new) > old.max(new).unsigned_abs() / 100 * percent;

@@ -49,9 +49,11 @@ impl Reading {
     }
 
     fn tenants(&self) -> Series {
-        // The encoder escapes nothing.
-        let label = |usage: &Usage| usage.tenant.replace('\\', "\\\\").replace('"', "\\\"");
-        self.usage.iter().take(MOST_TENANTS).map(|usage| (Some(("tenant", label(usage))), usage.bytes)).collect()
+        self.usage
+            .iter()
+            .take(MOST_TENANTS)
+            .map(|usage| (Some(("tenant", usage.tenant.clone())), usage.bytes))
+            .collect()
     }
 }
 

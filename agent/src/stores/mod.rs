@@ -8,13 +8,15 @@ mod secrets;
 mod service;
 mod settings;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::sync::{Arc, Mutex, OnceLock};
+use std::time::Duration;
 
 use gleaner_cache::Access;
 use gleaner_crds::conditions::Note;
 use gleaner_crds::shard::Store;
+use gleaner_daemon::probes::Vitals;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::runtime::{Builder, Handle, Runtime};
 
@@ -77,6 +79,25 @@ impl Stores {
     pub fn close(&self, shard: &str) {
         let service = lock(&self.open).remove(shard);
         service.inspect(|service| service.close());
+    }
+
+    /// Takes the pod out of its Service while a pool that had its quorum has lost it.
+    /// One that is still forming does not, or the first agents of a rollout would wait for the rest.
+    pub async fn show_readiness(&self, vitals: &Vitals) {
+        let mut formed: BTreeSet<String> = BTreeSet::new();
+        loop {
+            tokio::time::sleep(Duration::from_secs(2)).await;
+            let open = lock(&self.open).clone();
+            let short =
+                |service: &Service| service.serving().is_some_and(|serving| serving.pool.health().shortfall.is_some());
+            formed.retain(|name| open.contains_key(name));
+            for (shard, _) in open.iter().filter(|(_, service)| service.serving().is_some() && !short(service)) {
+                if formed.insert(shard.clone()) {
+                    tracing::info!(shard, "its pool has a quorum");
+                }
+            }
+            vitals.set_cut_off(formed.iter().any(|name| short(&open[name])));
+        }
     }
 
     fn runtime(&self) -> Result<&Handle, Note> {

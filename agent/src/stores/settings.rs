@@ -68,7 +68,9 @@ impl Settings {
             quotas: spec.tenants.iter().filter_map(|tenant| Some((tenant.name.clone(), tenant.quota?.0))).collect(),
             patrol_every: spec.gc.patrol_interval.0.max(Duration::from_secs(1)),
             rotate_after: spec.gc.rotate_after.0.max(Duration::from_secs(60)),
-            ..Limits::new(capacity)
+            // Taking retain out of a policy deletes nothing.
+            trash_for: order.care.retain.as_ref().map_or(Duration::MAX, |retain| retain.trash_for.0),
+            capacity,
         };
         let rules = Rules {
             replicas: count(spec.replicas),

@@ -14,6 +14,8 @@ use crate::index::{Entry, OVERWRITABLE};
 use crate::{Error, Id, Micros};
 
 pub const LINE: usize = 56;
+/// A checkpoint is taken when there are three lines for each blob.
+pub const MOST_PER_BLOB: u64 = 3 * LINE as u64;
 const VERSION: u8 = 1;
 const MAGIC: &[u8; 7] = b"GLNRLOG";
 

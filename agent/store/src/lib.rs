@@ -35,7 +35,7 @@ mod write;
 pub use clock::{Clock, Micros, micros, system_clock};
 pub use dir::{Dir, Io};
 pub use error::Error;
-pub use gc::{Plan, Survey, Totals, Work, Yield};
+pub use gc::{Leftovers, Plan, Survey, Totals, Work, Yield};
 pub use inventory::{Cursor, Listed, Shelve};
 pub use key::{Id, Key, Kind};
 pub use limits::{Cleaning, Limits, Need, Order};

@@ -59,8 +59,14 @@ impl Store {
         };
         self.grow(&mut claim, length, stream, limits)?;
         if let Err(error) = fill(&claim.file, claim.offset) {
-            *head = None;
-            claim.segment.sealed.store(true, SeqCst);
+            // Room that was never filled must not pass for garbage, or collection would count on getting it back.
+            if claim.file.truncate(claim.offset).is_ok() {
+                self.segments.retract(&mut claim);
+            }
+            if error.kind() != io::ErrorKind::StorageFull || claim.bytes > 0 {
+                *head = None;
+                claim.segment.sealed.store(true, SeqCst);
+            }
             return Err(error.into());
         }
         self.segments.note_written(&claim.segment, self.now());

@@ -1,11 +1,12 @@
 //! Opening a store: the journal is replayed, and checked against the files that exist. No segment is scanned.
 
 use std::collections::BTreeMap;
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::clock::end_of_epoch;
-use crate::dir::Dir;
+use crate::dir::{Dir, File};
 use crate::index::{Entry, LONE, OVERWRITABLE, PARTS, Part, UNSURE, part_of};
 use crate::journal::{self, LINE, Line, Mark, Patrol};
 use crate::segment::{HEADER, Segment};
@@ -45,7 +46,7 @@ impl Replay {
         // Where both copies of a change may be gone. Past the last sync, that is only what a power cut does.
         let mut holes: Vec<(u64, Micros)> = Vec::new();
         for first in (0..count).step_by(LINES_AT_ONCE as usize) {
-            let bytes = file.read(first * LINE as u64, LINES_AT_ONCE.min(count - first) as usize * LINE)?;
+            let bytes = read_around_bad_sectors(&file, first * LINE as u64, LINES_AT_ONCE.min(count - first) as usize * LINE)?;
             for (place, line) in (first..).zip(bytes.as_chunks().0.iter().map(Line::decode)) {
                 damaged_in_a_row = if line.is_some() { 0 } else { damaged_in_a_row + 1 };
                 closed = false;
@@ -71,6 +72,19 @@ impl Replay {
             self.unclean_since.get_or_insert(self.mark.synced);
         }
         Ok(())
+    }
+}
+
+/// What the disk cannot give comes back as zeros, which are no sound line.
+fn read_around_bad_sectors(file: &File, offset: u64, length: usize) -> io::Result<Vec<u8>> {
+    match file.read(offset, length) {
+        Err(error) if error.raw_os_error() == Some(libc::EIO) && length <= LINE => Ok(vec![0; length]),
+        Err(error) if error.raw_os_error() == Some(libc::EIO) => {
+            let half = length / LINE / 2 * LINE;
+            let [first, second] = [(offset, half), (offset + half as u64, length - half)].map(|(offset, length)| read_around_bad_sectors(file, offset, length));
+            Ok([first?, second?].concat())
+        }
+        result => result,
     }
 }
 

@@ -29,6 +29,8 @@ pub struct Segment {
     pub sealed: AtomicBool,
     /// Marked for maintenance: part of it could not be read.
     pub damaged: AtomicBool,
+    /// It could not be compacted, and is left alone until this time.
+    pub resting_until: AtomicU64,
     dirty: AtomicBool,
     /// Lone segments may be many, so they are opened only for as long as they are used.
     file: OnceLock<Arc<File>>,
@@ -44,6 +46,7 @@ impl Segment {
             written: written.into(),
             sealed: true.into(),
             damaged: false.into(),
+            resting_until: 0.into(),
             dirty: false.into(),
             file: OnceLock::new(),
         }
@@ -127,6 +130,14 @@ impl Segments {
     /// Counts `bytes` as in use, unless that would pass `ceiling`.
     pub fn take_room(&self, bytes: u64, ceiling: u64) -> bool {
         self.bytes.fetch_update(Relaxed, Relaxed, |used| used.checked_add(bytes).filter(|sum| *sum <= ceiling)).is_ok()
+    }
+
+    /// Undoes a claim that is the last in its segment.
+    pub fn retract(&self, claim: &mut Claim) {
+        let bytes = std::mem::take(&mut claim.bytes);
+        for count in [&claim.segment.live, &claim.segment.length, &self.bytes] {
+            count.fetch_sub(bytes, SeqCst);
+        }
     }
 
     /// A new, open segment, and an empty claim at its start.

@@ -8,8 +8,8 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex, RwLock};
 
 use crate::dir::Dir;
-use crate::index::{Entry, Index, Part};
-use crate::journal::{Journal, LINE, Line, Mark, Patrol};
+use crate::index::{Entry, Index, PARTS, Part};
+use crate::journal::{Journal, LINE, Line, MOST_PER_BLOB, Mark, Patrol};
 use crate::log::Heads;
 use crate::memory::{Cycle, Memory};
 use crate::recover::recover;
@@ -38,6 +38,7 @@ pub(crate) struct Counters {
 pub struct Stats {
     /// All of the store's files but the reserve.
     pub disk_bytes: u64,
+    pub journal_bytes: u64,
     pub reserve_bytes: u64,
     pub live_bytes: u64,
     pub memory_bytes: u64,
@@ -53,9 +54,12 @@ pub struct Stats {
 #[derive(Default)]
 struct Durable {
     synced: Micros,
-    /// The journal's size just after the last mark.
+    /// The journal's size if nothing has been written since the last sync began.
     journal_bytes: u64,
-    needs_checkpoint: bool,
+    /// The journal has the end of a process that was killed.
+    unclean: bool,
+    /// Where a checkpoint that failed has got to.
+    next_part: Option<usize>,
     closed: bool,
 }
 
@@ -90,7 +94,7 @@ impl Store {
         let found = recover(&dir, clock())?;
         let lead = found.latest.saturating_sub(clock());
         let journal = Journal::new(found.journals);
-        let durable = Durable { journal_bytes: journal.bytes(), needs_checkpoint: found.unclean, ..Durable::default() };
+        let durable = Durable { journal_bytes: journal.bytes(), unclean: found.unclean, ..Durable::default() };
         Ok(Arc::new(Self {
             index: Index::new(found.parts),
             segments: Segments::new(found.segments, found.next_segment),
@@ -146,6 +150,7 @@ impl Store {
         let counters = &self.counters;
         Stats {
             disk_bytes: self.segments.bytes() + self.journal.bytes(),
+            journal_bytes: self.journal.bytes(),
             reserve_bytes: self.reserve.bytes(),
             live_bytes: self.tenants.live(),
             memory_bytes: self.memory.resident(),
@@ -195,15 +200,16 @@ impl Store {
         let mut durable = self.durable.lock();
         let blobs: u64 = self.tenants.usage().iter().map(|usage| usage.blobs).sum();
         let slack = (self.limits().capacity / 256).min(1 << 20);
-        let bloated = self.journal.bytes() > 3 * blobs * LINE as u64 + slack;
-        let behind = self.journal_behind.load(SeqCst);
+        let most = if self.wanted() > 0 { blobs * LINE as u64 * 3 / 2 } else { blobs * MOST_PER_BLOB };
         let due = self.now().saturating_sub(durable.synced) >= SYNC_EVERY;
+        let needs_checkpoint = self.journal.bytes() > most + slack
+            || self.journal.older_files() > MOST_JOURNALS
+            || durable.unclean
+            || (due && (durable.next_part.is_some() || self.journal_behind.load(SeqCst)));
         match () {
             () if durable.closed => Ok(()),
-            () if bloated || durable.needs_checkpoint || self.journal.older_files() > MOST_JOURNALS => {
-                self.checkpoint(&mut durable, false)
-            }
-            () if due && behind => self.checkpoint(&mut durable, false),
+            // It must not take the room that compaction needs.
+            () if needs_checkpoint && self.reserve.ensure(&self.dir, self.limits().segment()).is_ok() => self.checkpoint(&mut durable, false),
             () if due && self.journal.bytes() != durable.journal_bytes => self.sync_with(&mut durable, false),
             () => Ok(()),
         }
@@ -215,32 +221,34 @@ impl Store {
     }
 
     fn sync_with(&self, durable: &mut Durable, closed: bool) -> Result<(), Error> {
-        let (synced, tip) = (self.now(), self.journal.tip());
+        let (synced, bytes, tip) = (self.now(), self.journal.bytes(), self.journal.tip());
         durable.synced = synced;
         self.segments.sync(&self.dir)?;
         self.dir.sync()?;
         tip.iter().try_for_each(|(file, _)| file.sync())?;
         let (lines, patrol) = (tip.map_or(0, |(_, lines)| lines), *self.patrol.lock());
         self.note([Line::Mark(Mark { synced, lines, patrol, closed })]);
-        durable.journal_bytes = self.journal.bytes();
+        durable.journal_bytes = bytes + LINE as u64;
         Ok(())
     }
 
+    /// After a failure it goes on where it stopped, or each try on a full disk would take more of it.
     fn checkpoint(&self, durable: &mut Durable, closing: bool) -> Result<(), Error> {
-        // After a failure the file in use is kept, or each try on a full disk would leave one more.
-        if !durable.needs_checkpoint {
+        if durable.next_part.is_none() {
             self.sync_with(durable, false)?;
             self.journal.turn_over()?;
         }
-        durable.needs_checkpoint = true;
-        let behind = self.journal_behind.swap(false, SeqCst);
-        for part in self.index.parts() {
-            let written = self.journal.append(&self.dir, part.entries().iter().copied().map(Line::Set));
-            written.inspect_err(|_| _ = self.journal_behind.fetch_or(behind, SeqCst))?;
+        if durable.next_part.is_none() || closing {
+            self.journal_behind.store(false, SeqCst);
+            durable.next_part = Some(0);
+        }
+        while let Some(number) = durable.next_part.filter(|number| *number < PARTS) {
+            self.journal.append(&self.dir, self.index.part(number).entries().iter().copied().map(Line::Set))?;
+            durable.next_part = Some(number + 1);
         }
         self.sync_with(durable, closing)?;
         self.journal.remove_older(&self.dir)?;
-        (durable.needs_checkpoint, durable.journal_bytes) = (false, self.journal.bytes());
+        (durable.unclean, durable.next_part) = (false, None);
         Ok(())
     }
 

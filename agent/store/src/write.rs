@@ -61,20 +61,21 @@ impl Store {
             let claim = self.segments.create(&self.dir, None, self.now())?;
             let (store, key, buffer) = (self.clone(), key.clone(), Vec::new());
             let mut upload = Upload { store, key, version, limits, claim, charge, buffer, size: 0, frames: 0 };
-            upload.reserve(size.unwrap_or(0)).map(|()| upload)
+            upload.reserve(size.unwrap_or(0))?;
+            // The filesystem must know of it too, or its free space would be promised again.
+            upload.claim.file.allocate(upload.claim.offset + upload.claim.bytes)?;
+            Ok(upload)
         })
     }
 
     /// Says whether there was anything to delete.
     pub fn remove(&self, key: &Key) -> Result<bool, Error> {
         let mut part = self.index.of(key.id());
-        let Some(entry) = part.get(key.id()).copied().filter(|entry| !entry.is(TRASHED)) else {
-            // A write of this key that failed may have left its line behind, which would bring it back.
-            return self.journal.append(&self.dir, []).map(|()| false);
-        };
-        self.journal.change(&self.dir, Line::Remove(entry.id), &entry)?;
-        self.forget(&mut part, entry.id);
-        Ok(true)
+        let found = part.get(key.id()).is_some_and(|entry| !entry.is(TRASHED));
+        // Even with nothing in the index, the journal may hold a value: of a write that failed, or an eviction that it missed.
+        self.journal.append(&self.dir, [Line::Remove(key.id()); 2])?;
+        self.forget(&mut part, key.id());
+        Ok(found)
     }
 
     fn admit(&self, key: &Key, limits: &Limits) -> Result<Charge, Error> {

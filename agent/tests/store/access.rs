@@ -81,7 +81,7 @@ fn a_store_that_cannot_start_says_why() {
         (rig.dir.path(), json!({}), &[][..], "another process holds this store"),
         (other.path(), json!({"store": {"port": port}}), &[], "Choose another store.port"),
         (other.path(), json!({"path": "/no/such"}), &[], "/no/such does not exist"),
-        (other.path(), json!({"eviction": {"maxSize": 500}}), &[], "a store needs 1Mi"),
+        (other.path(), json!({"eviction": {"maxSize": 500}}), &[], "a store needs 1.0 MiB"),
         (other.path(), json!({"store": {"bucket": "b"}}), &[], "has no bucket \"b\""),
         (other.path(), json!({"store": {"writeQuorum": 2}}), &[], "writeQuorum is above replicas"),
         (other.path(), json!({"store": null, "directory": {}}), &[], "has no shard with `store`"),

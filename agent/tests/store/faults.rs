@@ -13,12 +13,12 @@ use serde_json::json;
 use crate::rig::Rig;
 
 fn value(seed: u64) -> Vec<u8> {
-    blob(seed, [300, 5000, 20_000, 60_000][seed as usize % 4] + seed as usize % 100)
+    blob(seed, if seed % 20 == 0 { 40_000 } else { 300 + seed as usize * 7919 % 15_000 })
 }
 
 #[test]
 fn a_kill_under_load_and_compaction_loses_no_acknowledged_write() {
-    let mut rig = Rig::new(json!({"eviction": {"maxSize": "8Mi"}, "store": {"memory": "1Mi"}}));
+    let mut rig = Rig::new(json!({"eviction": {"maxSize": "4Mi"}, "store": {"memory": "1Mi"}}));
     let (seeds, mut random, mut copied) = (AtomicU64::new(0), fastrand::Rng::with_seed(1), 0.0);
     // For each writer's keys: the last value that was acknowledged, and then one that may or may not have landed.
     let mut writers: Vec<HashMap<u64, Vec<Option<u64>>>> = vec![HashMap::new(); 4];

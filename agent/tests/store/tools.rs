@@ -8,7 +8,7 @@ use std::thread;
 use gleaner_e2e::bazel::{ACTIONS, Workspace};
 use gleaner_e2e::cache::blob;
 use gleaner_e2e::process::{Daemon, feed, run};
-use gleaner_e2e::{files, wait_until};
+use gleaner_e2e::{files, python_tool, wait_until};
 use serde_json::json;
 
 use crate::rig::Rig;
@@ -43,7 +43,8 @@ fn command(rig: &Rig, line: &str) -> Command {
         files::age(source, 1);
     }
     let mut words = line.split(' ');
-    let mut command = Command::new(words.next().unwrap());
+    // Debian's sccache is too old for WebDAV.
+    let mut command = Command::new(words.next().map(|name| if name == "sccache" { python_tool(name) } else { name.into() }).unwrap());
     command.args(words).current_dir(rig.dir.path()).env("no_proxy", "127.0.0.1");
     command
 }

@@ -37,3 +37,23 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Shards of policy {{ $labels.policy }} cannot work. `kubectl get shards` says why."
+      - alert: GleanerStoreRefusingWrites
+        expr: sum by (policy, shard) (rate(gleaner_store_requests_total{result="Full"}[5m])) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Store {{ $labels.policy }}/{{ $labels.shard }} is full of leased blobs, or a tenant is at its quota."
+      - alert: GleanerPoolBelowQuorum
+        expr: count by (policy, shard) (gleaner_pool_ready == 0)
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Shards of {{ $labels.policy }}/{{ $labels.shard }} reach too few of their peers."
+      - alert: GleanerRetainNeedsAttention
+        expr: |
+          max by (source) (gleaner_retain_shards{state=~"NeedsApproval|Refused"}) > 0
+          or max by (source) (increase(gleaner_retain_cycles_total{result="Failed"}[3h])) > 2
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "Retain from {{ $labels.source }} is failing or waits for an approval. `gleaner status` says which."

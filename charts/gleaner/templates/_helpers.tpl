@@ -18,9 +18,9 @@ namespace: {{ (index . 0).Release.Namespace | quote }}
 labels: {{- include "gleaner.labels" . | nindent 2 }}
 {{- end }}
 
+{{/* Takes a list: the root context and a component's values. */}}
 {{- define "gleaner.placement" -}}
-{{- $values := index (index . 0).Values (index . 1) -}}
-serviceAccountName: gleaner-{{ index . 1 }}
+{{- $values := index . 1 -}}
 enableServiceLinks: false
 {{- range $key, $value := set (pick $values "priorityClassName" "nodeSelector" "tolerations" "affinity") "imagePullSecrets" (index . 0).Values.imagePullSecrets }}
 {{- if $value }}
@@ -35,13 +35,26 @@ enableServiceLinks: false
 {{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}
 {{- end }}
 
+{{- define "gleaner.podIp" -}}
+{name: POD_IP, valueFrom: {fieldRef: {apiVersion: v1, fieldPath: status.podIP}}}
+{{- end }}
+
+{{- define "gleaner.unprivileged" -}}
+securityContext:
+  runAsNonRoot: true
+  runAsUser: 65532
+  runAsGroup: 65532
+  seccompProfile: {type: RuntimeDefault}
+{{- end }}
+
+{{/* Takes the port's name. */}}
 {{- define "gleaner.probes" -}}
 livenessProbe:
-  httpGet: {path: /healthz, port: metrics}
+  httpGet: {path: /healthz, port: {{ . }}}
   periodSeconds: 30
   timeoutSeconds: 5
 readinessProbe:
-  httpGet: {path: /readyz, port: metrics}
+  httpGet: {path: /readyz, port: {{ . }}}
   timeoutSeconds: 5
 {{- end }}
 

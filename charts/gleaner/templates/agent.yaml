@@ -1,6 +1,8 @@
 {{- $self := list . "agent" }}
 {{- $agent := .Values.agent }}
+{{- $store := .Values.store }}
 {{- $paths := list }}
+{{- $secrets := dict "store" $store.secretName "tls" $store.tlsSecretName }}
 {{- $trimmed := list }}
 {{- $capabilities := $agent.extraCapabilities }}
 {{- range $index, $entry := $agent.paths }}
@@ -10,7 +12,7 @@
 {{- /* To enter other users' directories; to unlink in sticky ones and leave atimes alone; to see which files are open. */}}
 {{- $capabilities = concat $capabilities (ternary (list "DAC_OVERRIDE") (list "DAC_OVERRIDE" "FOWNER" "LEASE") (not (not $path.readOnly))) | uniq }}
 {{- end }}
-{{- $config := dict "apiVersion" "gleaner.dev/v1alpha1" "kind" "AgentConfig" "hooks" $agent.hooks | toJson }}
+{{- $config := dict "apiVersion" "gleaner.dev/v1alpha1" "kind" "AgentConfig" "hooks" $agent.hooks "buckets" $store.buckets | toJson }}
 # A Secret, because the controller may write ConfigMaps here, and whoever can write this can run a command on every node.
 apiVersion: v1
 kind: Secret
@@ -31,7 +33,8 @@ spec:
       labels: {{- include "gleaner.labels" $self | nindent 8 }}
       annotations: {{ merge (dict "checksum/config" (sha256sum $config)) $agent.podAnnotations | toJson }}
     spec:
-      {{- include "gleaner.placement" $self | nindent 6 }}
+      serviceAccountName: gleaner-agent
+      {{- include "gleaner.placement" (list . $agent) | nindent 6 }}
       {{- if $agent.hostNetwork }}
       hostNetwork: true
       dnsPolicy: ClusterFirstWithHostNet
@@ -59,16 +62,37 @@ spec:
             {{- if $trimmed }}
             - --trim-socket=/run/gleaner/trim.sock
             {{- end }}
+            - --store-address=$(POD_IP)
+            {{- if $store.secretName }}
+            - --store-token-file=/etc/gleaner-store/token
+            {{- end }}
+            {{- with $store.readTokenKey }}
+            {{- $_ := required "set store.secretName to the Secret that holds store.readTokenKey" $store.secretName }}
+            {{ include "gleaner.argument" (print "--store-read-token-file=/etc/gleaner-store/" .) }}
+            {{- end }}
+            {{- if $store.anonymousWrites }}
+            - --store-anonymous-writes
+            {{- end }}
+            {{- if $store.tlsSecretName }}
+            - --store-tls-cert-file=/etc/gleaner-tls/tls.crt
+            - --store-tls-key-file=/etc/gleaner-tls/tls.key
+            {{- end }}
           env:
+            - {{ include "gleaner.podIp" . }}
             - name: NODE_NAME
               valueFrom: {fieldRef: {apiVersion: v1, fieldPath: spec.nodeName}}
           ports: [{name: metrics, containerPort: {{ $agent.port }}}]
           resources: {{ toJson $agent.resources }}
-          {{- include "gleaner.probes" . | nindent 10 }}
+          {{- include "gleaner.probes" "metrics" | nindent 10 }}
           {{- include "gleaner.confinement" $capabilities | nindent 10 }}
           volumeMounts:
             - {name: token, mountPath: /var/run/secrets/kubernetes.io/serviceaccount, readOnly: true}
             - {name: config, mountPath: /etc/gleaner, readOnly: true}
+            {{- range $volume, $secret := $secrets }}
+            {{- if $secret }}
+            - {name: {{ $volume }}, mountPath: /etc/gleaner-{{ $volume }}, readOnly: true}
+            {{- end }}
+            {{- end }}
             {{- range $paths }}
             - name: {{ .volume }}
               mountPath: {{ print "/host" .path | quote }}
@@ -106,6 +130,12 @@ spec:
       volumes:
         - name: config
           secret: {secretName: gleaner-agent}
+        {{- range $volume, $secret := $secrets }}
+        {{- if $secret }}
+        - name: {{ $volume }}
+          secret: {secretName: {{ quote $secret }}}
+        {{- end }}
+        {{- end }}
         - name: token
           projected:
             sources:

@@ -1,5 +1,6 @@
 {{- $self := list . "controller" }}
 {{- $prometheus := .Values.prometheus }}
+{{- $retain := .Values.retain }}
 {{- $files := dict "bearer-token" $prometheus.bearerTokenKey "password" $prometheus.passwordKey "ca" $prometheus.caKey }}
 {{- $usesSecret := values $files | compact }}
 {{- if ne (empty $prometheus.username) (empty $prometheus.passwordKey) }}
@@ -19,18 +20,15 @@ spec:
       annotations: {{ toJson . }}
       {{- end }}
     spec:
-      {{- include "gleaner.placement" $self | nindent 6 }}
+      serviceAccountName: gleaner-controller
+      {{- include "gleaner.placement" (list . .Values.controller) | nindent 6 }}
       topologySpreadConstraints:
         - maxSkew: 1
           topologyKey: kubernetes.io/hostname
           whenUnsatisfiable: ScheduleAnyway
           labelSelector:
             matchLabels: {{- include "gleaner.selector" $self | nindent 14 }}
-      securityContext:
-        runAsNonRoot: true
-        runAsUser: 65532
-        runAsGroup: 65532
-        seccompProfile: {type: RuntimeDefault}
+      {{- include "gleaner.unprivileged" . | nindent 6 }}
       containers:
         - name: controller
           image: {{ include "gleaner.image" . | quote }}
@@ -55,16 +53,56 @@ spec:
             {{- end }}
             {{- end }}
             {{- end }}
+            {{- range $source := $retain.sources }}
+            {{ include "gleaner.argument" (print "--retain-source=" .name "=" .url) }}
+            {{- with .query }}
+            {{ include "gleaner.argument" (print "--retain-query=" $source.name "=" .) }}
+            {{- end }}
+            {{- with .secretKey }}
+            {{- $_ := required "set retain.secretName to the Secret that holds the sources' keys" $retain.secretName }}
+            {{ include "gleaner.argument" (print "--retain-secret-file=" $source.name "=/etc/gleaner/retain/" .) }}
+            {{- end }}
+            {{- end }}
+            {{- if $retain.sources }}
+            - --retain-listen=[$(POD_IP)]:9479
+            {{- if $retain.workers.enabled }}
+            - --retain-token-file=/etc/gleaner/retain/token
+            {{- end }}
+            {{- with $retain.caKey }}
+            {{- $_ := required "set retain.secretName to the Secret that holds retain.caKey" $retain.secretName }}
+            {{ include "gleaner.argument" (print "--retain-ca-file=/etc/gleaner/retain/" .) }}
+            {{- end }}
+          env: [{{ include "gleaner.podIp" . }}]
+            {{- end }}
           ports: [{name: metrics, containerPort: 9477}]
           resources: {{ toJson .Values.controller.resources }}
-          {{- include "gleaner.probes" . | nindent 10 }}
+          {{- include "gleaner.probes" "metrics" | nindent 10 }}
           {{- include "gleaner.confinement" list | nindent 10 }}
-          {{- if $usesSecret }}
-          volumeMounts: [{name: prometheus, mountPath: /etc/gleaner/prometheus, readOnly: true}]
+          {{- if or $usesSecret $retain.sources }}
+          volumeMounts:
+            {{- if $usesSecret }}
+            - {name: prometheus, mountPath: /etc/gleaner/prometheus, readOnly: true}
+            {{- end }}
+            {{- if $retain.sources }}
+            - {name: scratch, mountPath: /tmp}
+            {{- if $retain.secretName }}
+            - {name: retain, mountPath: /etc/gleaner/retain, readOnly: true}
+            {{- end }}
+            {{- end }}
       volumes:
+        {{- if $usesSecret }}
         - name: prometheus
           secret:
             secretName: {{ required "set prometheus.secretName to the Secret that holds the keys" $prometheus.secretName | quote }}
+        {{- end }}
+        {{- if $retain.sources }}
+        - name: scratch
+          emptyDir: {}
+        {{- with $retain.secretName }}
+        - name: retain
+          secret: {secretName: {{ quote . }}}
+        {{- end }}
+        {{- end }}
           {{- end }}
 {{- if gt (int .Values.controller.replicas) 1 }}
 ---

@@ -7,13 +7,23 @@ spec:
   podSelector:
     matchLabels: {app.kubernetes.io/name: gleaner}
   policyTypes: [Ingress{{ if .egress }}, Egress{{ end }}]
-  {{- with .metricsFrom }}
+  {{- $own := list (dict "podSelector" (dict "matchLabels" (dict "app.kubernetes.io/name" "gleaner"))) }}
   ingress:
+    # A pool's peers, and retain's calls and downloads.
+    - from: {{ toJson $own }}
+    {{- with .metricsFrom }}
     - from: {{ toJson . }}
       ports: [{port: metrics, protocol: TCP}]
-  {{- end }}
+    {{- end }}
+    {{- if and .storeFrom $.Values.store.ports }}
+    - from: {{ toJson .storeFrom }}
+      ports:
+        {{- range $.Values.store.ports }}
+        - {port: {{ . }}, protocol: TCP}
+        {{- end }}
+    {{- end }}
   {{- with .egress }}
-  egress: {{ toJson . }}
+  egress: {{ append . (dict "to" $own) | toJson }}
   {{- end }}
 {{- end }}
 {{- end }}

@@ -9,6 +9,9 @@
 {{- define "gleaner.rules.controller.Role" }}
 - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [get, list, create, update, delete]}
 - {apiGroups: [""], resources: [configmaps], verbs: [create, patch]}
+{{- if .Values.retain.workers.enabled }}
+- {apiGroups: [""], resources: [pods], verbs: [list]}
+{{- end }}
 {{- end }}
 
 {{- define "gleaner.rules.agent.ClusterRole" }}

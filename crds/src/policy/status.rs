@@ -7,6 +7,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::conditions::{self, Condition};
+use crate::retain::Cycle;
 use crate::shard::Display;
 
 /// The reason of a policy that is stalled because Prometheus refuses one of its queries.
@@ -55,6 +56,10 @@ pub struct GcPolicyStatus {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 20))]
     pub ranking: Vec<Ranked>,
+    /// The latest retain cycle of each source that its shards name.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 16))]
+    pub retain: Vec<Cycle>,
     /// The ConfigMap, as NAMESPACE/NAME, with the whole ranking that `gleaner status` and `gleaner explain` read.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 317))]

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::{Eviction, HOT_PERCENT, Store};
 use crate::Span;
 use crate::policy::ShortName;
+use crate::retain::Retain;
 
 // What an entry of a policy's `shards` and a CacheShard's spec have in common.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -16,7 +17,7 @@ use crate::policy::ShortName;
     "rule": "[has(self.directory), has(self.trim), has(self.hook), has(self.store)].exists_one(set, set)",
     "message": "set exactly one of directory, trim, hook and store, such as directory: {}",
 }, {
-    "rule": "has(self.path) || !(has(self.directory) || has(self.trim) || has(self.mountPoint) || \
+    "rule": "has(self.path) || !(has(self.directory) || has(self.trim) || has(self.mountPoint) || has(self.retain) || \
              (has(self.store) && !has(self.store.bucket)))",
     "message": "path is missing: give the absolute path on the node",
 }, {
@@ -31,6 +32,9 @@ use crate::policy::ShortName;
 }, {
     "rule": "!has(self.store) || !has(self.store.bucket) || !has(self.eviction) || !has(self.eviction.maxFilesystemPercent)",
     "message": "eviction.maxFilesystemPercent does nothing for a bucket: use maxSize",
+}, {
+    "rule": "!has(self.retain) || has(self.store) || (has(self.directory) && self.directory.layout == 'Files')",
+    "message": "retain goes with store, or with directory and layout: Files",
 }, {
     "rule": "!has(self.mountPoint) || !has(self.path) || \
              (self.path + '/').startsWith(self.mountPoint.endsWith('/') ? self.mountPoint : self.mountPoint + '/')",
@@ -58,6 +62,9 @@ pub struct Care {
     /// What to remove and what to keep. With no limit set, nothing is removed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub eviction: Option<Eviction>,
+    /// Moves what a source of truth no longer lists to a trash.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub retain: Option<Retain>,
     /// When the disk under this shard counts as hot.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub hot_when: Option<HotWhen>,

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::{BELOW_QUORUM, StoreStatus};
 use crate::Bytes;
 use crate::conditions::{self, Condition};
+use crate::retain::RetainStatus;
 
 /// What the node's agent last saw. It writes only changes that matter, so sizes may lag by a few percent.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -77,6 +78,9 @@ pub struct CacheShardStatus {
     /// How the store stands.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub store: Option<StoreStatus>,
+    /// How retain stands.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub retain: Option<RetainStatus>,
     /// The latest value of the gleaner.dev/run-now annotation that has been served.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 256))]

@@ -26,8 +26,9 @@ pub struct Store {
     /// For HTTP and gRPC. 0 takes any free port, which the status then shows.
     #[schemars(range(min = 0, max = 65_535))]
     pub port: i32,
-    /// The size of the memory tier. When unset, 64Mi.
+    /// The size of the memory tier. When unset, 64Mi. 0 turns it off.
     #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(schema_with = "Bytes::or_zero")]
     pub memory: Option<Bytes>,
     /// Keeps the blobs in S3, in a bucket that the agent's own configuration defines, and not under `path`.
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -39,29 +39,30 @@ fn collect(store: &Arc<Store>) {
 }
 
 pub fn run() {
-    let tight = Limits { clean_at_percent: 99, headroom_percent: 0, ..Limits::new(2 << 30) };
+    let tight = Limits { clean_at_percent: 99, headroom_percent: 0, ..Limits::new(1 << 30) };
     let greedy = Limits { cleaning: Cleaning::Greedy, ..tight.clone() };
+    // The analysis is of the room that segments have. The reserve and the journal take about 4% of the capacity.
+    let live = (tight.capacity as f64 * 0.8 * 0.962) as u64;
     for (name, limits) in [("greedy", &greedy), ("cost-benefit", &tight)] {
-        let uniform = amplification(limits, 80, false);
-        at_most(
-            &format!("uniform, {name}: amplification {uniform:.2}, percent off 2.69"),
-            (uniform / 2.69 - 1.0).abs() * 100.0,
-            5.0,
-        );
+        let (uniform, fill) = amplification(limits, live, false);
+        at_most(&format!("uniform, {name}, {fill:.1}% fill: {uniform:.2}, percent off 2.69"), (uniform / 2.69 - 1.0).abs() * 100.0, 5.0);
     }
-    println!("90% of writes on 10% of keys, greedy: {:.2}", amplification(&greedy, 80, true));
-    at_most("90% of writes on 10% of keys, cost-benefit", amplification(&tight, 80, true), 2.1);
-    let defaults = [false, true].map(|skewed| amplification(&Limits::new(2 << 30), 75, skewed));
-    println!("at the defaults, 75% fill: uniform {:.2}, skewed {:.2}", defaults[0], defaults[1]);
+    let (skewed, fill) = amplification(&tight, live, true);
+    at_most(&format!("90% of writes on 10% of keys, cost-benefit, {fill:.1}% fill"), skewed, 2.1);
+    println!("the same, greedy: {:.2}", amplification(&greedy, live, true).0);
+    for (name, limits, percent) in [("the same limits", tight, 80), ("the default limits", Limits::new(1 << 30), 75)] {
+        let [uniform, skewed] = [false, true].map(|skewed| amplification(&limits, limits.capacity * percent / 100, skewed));
+        println!("{name}, with {percent}% of the whole capacity live ({:.1}% fill): uniform {:.2}, skewed {:.2}", uniform.1, uniform.0, skewed.0);
+    }
     memory_cycle();
     hit_ratio();
 }
 
-/// Bytes written to segments for each byte of blobs, once the store has been written over three times.
-fn amplification(limits: &Limits, fill_percent: u64, skewed: bool) -> f64 {
+/// Bytes written to segments for each byte of blobs, once the store has been written over four times.
+/// Also the mean share of the segments that was live, in percent.
+fn amplification(limits: &Limits, live: u64, skewed: bool) -> (f64, f64) {
     let (store, _dir) = open(Limits { fill_percent: None, ..limits.clone() });
-    let (keys, trigger, mut random) =
-        (limits.capacity * fill_percent / 100 / RECORD, limits.cleaning_levels().0, fastrand::Rng::with_seed(1));
+    let (keys, trigger, mut random) = (live / RECORD, limits.cleaning_levels().0, fastrand::Rng::with_seed(1));
     let write = |number: u64, version: u64| {
         if store.stats().disk_bytes > trigger {
             collect(&store);
@@ -69,25 +70,18 @@ fn amplification(limits: &Limits, fill_percent: u64, skewed: bool) -> f64 {
         store.put(&key(number), version, &DATA).unwrap();
     };
     (0..keys).for_each(|number| write(number, 0));
-    let mut warm = store.stats();
-    for turn in 1..6 * keys {
+    let (mut warm, mut fill) = (store.stats(), 0.0);
+    for turn in 1..=7 * keys {
         let hot = random.u8(..10) > 0;
-        write(
-            random.u64(if !skewed {
-                0..keys
-            } else if hot {
-                0..keys / 10
-            } else {
-                keys / 10..keys
-            }),
-            turn,
-        );
-        if turn == 3 * keys {
-            warm = store.stats();
+        write(random.u64(if !skewed { 0..keys } else if hot { 0..keys / 10 } else { keys / 10..keys }), turn);
+        let now = store.stats();
+        fill += 100.0 * now.live_bytes as f64 / (now.disk_bytes - now.journal_bytes) as f64 / (3 * keys) as f64;
+        if turn == 4 * keys {
+            (warm, fill) = (now, 0.0);
         }
     }
     let end = store.stats();
-    1.0 + (end.copied_bytes - warm.copied_bytes) as f64 / (end.written_bytes - warm.written_bytes) as f64
+    (1.0 + (end.copied_bytes - warm.copied_bytes) as f64 / (end.written_bytes - warm.written_bytes) as f64, fill)
 }
 
 fn memory_cycle() {

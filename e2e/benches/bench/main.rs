@@ -4,13 +4,14 @@ mod engine;
 mod faults;
 mod idle;
 mod planning;
+mod retain;
 mod scale;
 mod serving;
 mod sweep;
 mod throttled;
 mod wrk;
 
-const BENCHMARKS: [(&str, fn()); 12] = [
+const BENCHMARKS: [(&str, fn()); 13] = [
     ("sweep", sweep::against_cron),
     ("growth", sweep::growth),
     ("idle", idle::run),
@@ -23,6 +24,7 @@ const BENCHMARKS: [(&str, fn()); 12] = [
     ("million", serving::million),
     ("compaction", serving::during_compaction),
     ("hop", serving::one_hop),
+    ("retain", retain::run),
 ];
 
 fn main() {
@@ -33,7 +35,9 @@ fn main() {
         BENCHMARKS.into_iter().filter(|(name, _)| wanted.is_empty() || wanted.iter().any(|other| other == name))
     {
         println!("\n== {name}");
-        if ["planning", "scale", "faults", "engine", "compaction", "hop"].contains(&name) || gleaner_e2e::is_root() {
+        if ["planning", "scale", "faults", "engine", "compaction", "hop", "retain"].contains(&name)
+            || gleaner_e2e::is_root()
+        {
             run();
         }
     }

@@ -22,6 +22,12 @@ fn with_shard(more: Value) -> String {
     with_spec(json!({"shards": [shard]}))
 }
 
+fn with_store(more: Value) -> String {
+    let mut shard = json!({"name": "s", "path": "/c", "store": {}});
+    merge(&mut shard, more);
+    with_spec(json!({"shards": [shard]}))
+}
+
 fn with_eviction(eviction: Value) -> String {
     with_shard(json!({"eviction": eviction}))
 }
@@ -61,6 +67,30 @@ fn cases() -> Vec<(String, Vec<&'static str>)> {
         (with_eviction(json!({"maxInodePercent": 5})), vec!["headroomPercent leaves no room"]),
         (with_eviction(json!({"pinned": ["/c/keep"]})), vec!["pinned[0]", "relative to path"]),
         (with_eviction(json!({"maxsize": "1Gi"})), vec!["maxsize", "unknown field"]),
+        (with_store(json!({"store": {"memory": 0, "replicas": 3, "writeQuorum": 3}})), vec![]),
+        (with_store(json!({"path": null, "store": {"bucket": "b"}})), vec![]),
+        (with_store(json!({"store": {"memory": "1GB"}})), vec!["store.memory", "write 1Gi"]),
+        (with_store(json!({"store": {"memory": -1}})), vec!["store.memory", "negative"]),
+        (with_store(json!({"store": {"writeQuorum": 2}})), vec!["writeQuorum is above replicas"]),
+        (with_store(json!({"store": {"scope": "Node", "replicas": 2}})), vec!["go with scope: Pool"]),
+        (with_store(json!({"store": {"gc": {"compactPercent": 70}}})), vec!["no room for garbage"]),
+        (with_store(json!({"store": {"tenants": [{"name": "a/b"}]}})), vec!["first part of a prefix"]),
+        (with_store(json!({"eviction": {"pinned": ["a"]}})), vec!["do nothing for a store"]),
+        (with_store(json!({"path": null})), vec!["path is missing"]),
+        (
+            with_spec(
+                json!({"shards": [{"name": "a", "path": "/a", "store": {}}, {"name": "b", "path": "/b", "store": {}}]}),
+            ),
+            vec!["same port"],
+        ),
+        (
+            with_shard(
+                json!({"retain": {"source": "catalog", "interval": "5d", "skewMargin": "72h", "maxRemovePercent": 50}}),
+            ),
+            vec![],
+        ),
+        (with_shard(json!({"retain": {}})), vec!["retain.source"]),
+        (with_shard(json!({"retain": {"source": "s"}, "directory": {"layout": "Trees"}})), vec!["retain goes with"]),
         (with_shard(json!({"path": "cache"})), vec!["shards[0].path", "absolute"]),
         (with_shard(json!({"path": "/c/../etc"})), vec!["shards[0].path", "without"]),
         (with_shard(json!({"path": "/"})), vec!["node's root"]),

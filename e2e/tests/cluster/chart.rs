@@ -4,10 +4,12 @@ use std::fs;
 use std::process::Command;
 
 use gleaner_crds::manifest::yaml;
+use gleaner_e2e::cache::store;
 use gleaner_e2e::files::{self, KIB};
 use gleaner_e2e::fleet::{Fleet, directory, policy};
 use gleaner_e2e::process::{Output, feed, run};
 use gleaner_e2e::prometheus::{Exporter, Prometheus, target};
+use gleaner_e2e::retain::Page;
 use gleaner_e2e::{needs_root, project, wait_eq, wait_until};
 use serde_json::{Value, json};
 
@@ -42,7 +44,14 @@ fn with_everything_turned_on_it_is_valid_and_no_container_has_more_than_it_needs
         "podMonitors": {"enabled": true, "labels": {"release": "x"}},
         "alerts": {"enabled": true},
         "dashboard": {"enabled": true},
-        "networkPolicy": {"enabled": true, "metricsFrom": [{"podSelector": {}}], "egress": [{}]},
+        "networkPolicy": {"enabled": true, "metricsFrom": [{"podSelector": {}}], "storeFrom": [{"podSelector": {}}], "egress": [{}]},
+        "store": {"ports": [8080], "secretName": "s", "readTokenKey": "read", "tlsSecretName": "t", "buckets": [{"name": "b", "bucket": "b"}]},
+        "retain": {
+            "sources": [{"name": "db", "url": "postgres://db/x", "query": "SELECT $(x)", "secretKey": "password"}],
+            "secretName": "r",
+            "caKey": "ca",
+            "workers": {"enabled": true},
+        },
     });
     let objects = yaml::documents(&template(&values).ok()).unwrap();
     let find = |kind: &str| objects.iter().find(|object| object["kind"] == kind).unwrap();
@@ -66,8 +75,10 @@ fn with_everything_turned_on_it_is_valid_and_no_container_has_more_than_it_needs
         arguments.contains("https://p/$$(X)")
             && arguments.contains("--prometheus-bearer-token-file=/etc/gleaner/prometheus/token")
     );
+    assert!(arguments.contains("--retain-query=db=SELECT $$(x)"));
+    assert_eq!(find("Service")["spec"]["trafficDistribution"], "PreferSameNode");
     assert_eq!(find("PodMonitor")["metadata"]["labels"]["release"], "x");
-    assert_eq!(find("PrometheusRule")["spec"]["groups"][0]["rules"].as_array().unwrap().len(), 6);
+    assert_eq!(find("PrometheusRule")["spec"]["groups"][0]["rules"].as_array().unwrap().len(), 9);
 
     let built_in: Vec<&Value> =
         objects.iter().filter(|object| object["apiVersion"] != "monitoring.coreos.com/v1").collect();
@@ -86,6 +97,8 @@ fn wrong_values_are_refused_and_those_of_the_gitops_examples_are_not() {
         (json!({"agent": {"paths": [{"path": "/a/../etc"}]}}), "/agent/paths/0"),
         (json!({"prometheus": {"url": "http://p", "caKey": "ca"}}), "set prometheus.secretName"),
         (json!({"prometheus": {"url": "http://p", "username": "me"}}), "go together"),
+        (json!({"store": {"readTokenKey": "read"}}), "set store.secretName"),
+        (json!({"retain": {"workers": {"enabled": true}}}), "set retain.secretName"),
     ] {
         let output = template(&values);
         assert!(output.code == Some(1) && output.stderr.contains(words), "{values}: {output:?}");
@@ -130,8 +143,10 @@ fn argo_s_health_check_the_dashboard_and_the_alerts_all_read_a_real_fleet() {
     fleet.start_agents(&["a"]);
     fleet.apply(&policy("good", &[directory("s", "/cache/good", json!({}))], json!({})));
     fleet.apply(&policy("bad", &[directory("s", "/cache/absent", json!({}))], json!({})));
+    fleet.apply(&policy("store", &[store(json!({"retain": {"source": "catalog"}}))], json!({})));
     assert_eq!(argo_health(&fleet, "good"), "Progressing");
-    let controller = fleet.controller(&[]);
+    let page = Page::new("count,0");
+    let controller = fleet.controller(&[&page.source()]);
     wait_eq(|| ["good", "bad"].map(|name| argo_health(&fleet, name)), ["Healthy", "Degraded"]);
 
     let exporter = Exporter::start(fleet.dir(), "a", "127.0.0.1");
@@ -154,6 +169,7 @@ fn argo_s_health_check_the_dashboard_and_the_alerts_all_read_a_real_fleet() {
     }
 
     // promtool's series are made up, so the names in the rules and in the docs are checked against real ones.
+    wait_eq(|| controller.metric("gleaner_retain_cycles_total", ""), 1.0);
     let exported = [&controller, &fleet.agents["a"]].map(|daemon| daemon.get("/metrics").unwrap()).concat();
     let names = |text: &str| -> Vec<String> {
         text.split(|c: char| !c.is_ascii_alphanumeric() && c != '_')

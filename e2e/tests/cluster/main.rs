@@ -8,6 +8,7 @@ mod hooks;
 mod leases;
 mod policies;
 mod pools;
+mod retain;
 mod scheduling;
 mod signals;
 mod stores;

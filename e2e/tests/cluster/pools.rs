@@ -95,7 +95,9 @@ fn with_a_quorum_of_two_in_three_writes_go_on_and_a_frozen_peer_is_waited_for_on
     pool.settle();
     assert_eq!(["/changed", "/deleted"].map(|path| pool.clients["c"].get(path)), [Some(b"new".to_vec()), None]);
 
+    wait_until("its readiness to have been seen", || pool.agents["c"].log().contains("its pool has a quorum"));
     ["a", "b"].into_iter().for_each(|node| pool.kill(node));
+    wait_eq(|| pool.agents["c"].get("/readyz"), None);
     let (status, message) = pool.clients["c"].try_put("/more", b"");
     assert!(status == 503 && message.contains("below quorum: 1 of the key's replicas"), "{message}");
     wait_eq(|| readiness(&pool.shard("p-remote-c").conditions), "False BelowQuorum");
@@ -177,7 +179,7 @@ fn replicas_go_to_different_zones_and_nothing_unauthorised_is_spread() {
     assortment(0..40).iter().for_each(|(path, value)| pool.clients["a"].put(path, value));
     assert_eq!((pool.each("store_blobs")[2], pool.total("store_blobs")), (42, 83));
 
-    fs::write(pool.dir().join("other"), "another token").unwrap();
+    fs::write(pool.dir().join("other"), "another").unwrap();
     pool.flags = vec![format!("--store-token-file={}", pool.dir().join("other").display())];
     pool.start("c");
     wait_until("the stranger to be shut out", || {

@@ -41,7 +41,9 @@ impl Survey {
 
     fn victims(&mut self) -> Vec<Victim> {
         let Totals { leased, trashed, evictable, .. } = self.totals;
-        let need = self.limits.need(leased + trashed + evictable + self.bucket.wanted(), evictable);
+        // A write that would not fit even then is no reason to evict anything.
+        let wanted = Some(self.bucket.wanted()).filter(|wanted| leased + trashed + wanted <= self.limits.capacity);
+        let need = self.limits.need(leased + trashed + evictable + wanted.unwrap_or(0), evictable);
         self.totals.unreachable = need.unreachable;
         let tenants = (0..=u16::MAX).zip(self.bucket.tenants.usage());
         let mut over: HashMap<u16, u64> = tenants

@@ -17,6 +17,7 @@ use object_store::path::Path;
 use object_store::{ObjectStore, ObjectStoreExt};
 use parking_lot::{Mutex, RwLock};
 use tokio::runtime::Handle;
+use tokio::sync::Semaphore;
 
 pub use endpoint::{Credentials, Endpoint};
 
@@ -38,6 +39,8 @@ pub struct Bucket {
     catalog: Mutex<Catalog>,
     /// Objects in which a stream has met damage. It outlives the call that started it, so it leaves them here.
     suspects: Arc<Mutex<Vec<Name>>>,
+    /// Each upload in parts holds about three of them in memory.
+    uploads: Semaphore,
     room: Room,
     wanted: AtomicU64,
     stats: Mutex<Stats>,
@@ -74,6 +77,7 @@ impl Bucket {
             limits: RwLock::new(Arc::new(limits)),
             catalog: Mutex::new(catalog),
             suspects: Arc::default(),
+            uploads: Semaphore::new(8),
             room: Room::default(),
             wanted: 0.into(),
             stats: Mutex::default(),

@@ -1,5 +1,6 @@
 //! Reading and writing a bucket's objects.
 
+use std::collections::HashSet;
 use std::sync::atomic::Ordering::Relaxed;
 
 use async_trait::async_trait;
@@ -7,15 +8,27 @@ use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use gleaner_store::{Charge, Error as Refusal, Key, Kind, Put, Stat, frame};
 use object_store::{GetOptions, GetRange, ObjectStoreExt, WriteMultipart};
+use tokio::runtime::Handle;
 
 use super::Bucket;
 use super::catalog::Object;
 use super::object::{self, MAGIC, Name};
-use crate::body::{Chunks, wrong_digest};
+use crate::body::{Chunks, WHOLE, wrong_digest};
 use crate::{Blob, Blobs, Body, Content, Error, Read, Shard};
 
 /// S3's smallest part. An object below it is sent in one request.
 const PART: usize = 5 << 20;
+
+/// S3 keeps the parts of an upload that is neither finished nor aborted, out of sight of any listing.
+struct Unfinished(Option<WriteMultipart>);
+
+impl Drop for Unfinished {
+    fn drop(&mut self) {
+        if let Some((parts, runtime)) = self.0.take().zip(Handle::try_current().ok()) {
+            runtime.spawn(parts.abort());
+        }
+    }
+}
 
 impl Bucket {
     fn look_up(&self, key: &Key, renew: bool) -> Option<(Name, Stat)> {
@@ -77,18 +90,16 @@ impl Bucket {
     }
 
     /// Sends the object in one request, or in parts once it proves large.
-    async fn send(
-        &self,
-        name: &Name,
-        chunks: Chunks,
-        charge: &mut Charge,
-        parts: &mut Option<WriteMultipart>,
-    ) -> Result<u64, Error> {
+    async fn send(&self, name: &Name, chunks: Chunks, charge: &mut Charge) -> Result<u64, Error> {
         let (path, mut pieces) = (name.path(&self.prefix), object::pieces(chunks, frame::SIZE));
         let (mut buffer, mut size, mut number) = (MAGIC.to_vec(), 0, 0);
+        let (Unfinished(parts), mut turn) = (&mut Unfinished(None), None);
         while let Some(piece) = pieces.try_next().await? {
             size += piece.len() as u64;
             self.make_room(charge, size).await?;
+            if turn.is_none() && size > WHOLE as u64 {
+                turn = Some(self.uploads.acquire().await);
+            }
             buffer.extend_from_slice(&piece);
             buffer.extend(frame::checksum(name.key.id(), name.version, number, &piece));
             number += 1;
@@ -132,7 +143,7 @@ impl Bucket {
                 result?;
             }
         }
-        let names: std::collections::HashSet<&Name> = names.iter().collect();
+        let names: HashSet<&Name> = names.iter().collect();
         Ok(self.catalog.lock().garbage.extract_if(.., |(name, _)| names.contains(name)).map(|(_, length)| length).sum())
     }
 }
@@ -167,12 +178,9 @@ impl Blobs for Bucket {
         {
             return body.drain().await.map(|()| if is_content { Put::Stored } else { Put::Superseded(found.version) });
         }
-        let (name, mut charge, mut parts) = (Name::new(key, version), self.tenants.admit(key.tenant())?, None);
+        let (name, mut charge) = (Name::new(key, version), self.tenants.admit(key.tenant())?);
         self.make_room(&mut charge, content.size.unwrap_or(0)).await?;
-        if let Err(error) = self.send(&name, body.into_chunks(), &mut charge, &mut parts).await {
-            if let Some(parts) = parts {
-                let _ = parts.abort().await;
-            }
+        if let Err(error) = self.send(&name, body.into_chunks(), &mut charge).await {
             // A request that failed may have been carried out all the same.
             self.catalog.lock().garbage.extend(matches!(error, Error::Unavailable(_)).then_some((name, 0)));
             return Err(error);

@@ -9,7 +9,6 @@ use super::Service;
 use super::api::action_cache_server::ActionCache;
 use super::api::{ActionResult, GetActionResultRequest, UpdateActionResultRequest};
 use crate::access::Rights;
-use crate::front::LARGEST_MESSAGE;
 
 #[tonic::async_trait]
 impl ActionCache for Service {
@@ -22,7 +21,7 @@ impl ActionCache for Service {
             self.key(&request.instance_name, Kind::Action, request.action_digest.as_ref(), request.digest_function)?;
         let missing = || Status::not_found("no such action result, or its outputs are gone");
         let blob = self.server.front.read(&key, 0).await.map_err(|error| self.status(error))?;
-        let blob = blob.filter(|blob| blob.stat.size <= LARGEST_MESSAGE).ok_or_else(missing)?;
+        let blob = blob.ok_or_else(missing)?;
         let bytes = blob.body.collect().await.map_err(|error| self.status(error))?;
         ActionResult::decode(bytes).map(Response::new).map_err(|_| missing())
     }

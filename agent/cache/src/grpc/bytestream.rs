@@ -12,8 +12,8 @@ use tonic::{Request, Response, Status, Streaming};
 
 use super::Service;
 use super::api::Digest;
-use crate::body::Chunks;
-use crate::{Content, Error};
+use crate::body::{Chunks, impatient};
+use crate::{Content, Error, keys};
 
 const LARGEST_RESPONSE: usize = 256 << 10;
 
@@ -37,8 +37,8 @@ impl Service {
     }
 
     async fn holds(&self, key: &Key, digest: &Digest) -> Result<bool, Status> {
-        let sizes = self.server.front.sizes(std::slice::from_ref(key)).await.map_err(|error| self.status(error))?;
-        Ok(sizes == [Some(digest.size_bytes as u64)])
+        let stat = self.server.pool.settled(key).await.map_err(|error| self.status(error))?;
+        Ok(stat.map(|stat| stat.size).or((key.leaf() == keys::EMPTY).then_some(0)) == Some(digest.size_bytes as u64))
     }
 }
 
@@ -67,7 +67,7 @@ fn data_of(first: WriteRequest, rest: Streaming<WriteRequest>, size: i64) -> Chu
         };
         Err(Error::Invalid(problem))
     });
-    next.boxed()
+    impatient(next)
 }
 
 #[tonic::async_trait]

@@ -16,6 +16,8 @@ use crate::{Error, Event};
 
 /// How many blobs of one batch are worked on at once.
 const AT_ONCE: usize = 16;
+/// More than a request has room for, if their digests are sound.
+const MOST_IN_BATCH: usize = 65_536;
 const LARGEST_PAGE: usize = 1000;
 const NO_CHUNKS: &str = "blobs are not split or spliced here, as the capabilities say";
 
@@ -28,7 +30,10 @@ fn outcome<T>(result: &Result<T, Status>) -> Option<rpc::Status> {
     Some(result.as_ref().map_or_else(failure, |_| rpc::Status::default()))
 }
 
-fn check_batch(sizes: impl Iterator<Item = i64>) -> Result<(), Status> {
+fn check_batch(sizes: impl ExactSizeIterator<Item = i64>) -> Result<(), Status> {
+    if sizes.len() > MOST_IN_BATCH {
+        return Err(Status::invalid_argument(format!("a batch may hold {MOST_IN_BATCH} blobs: split it")));
+    }
     match sizes.fold(0i64, |sum, size| sum.saturating_add(size.max(0))) {
         ..=LARGEST_BATCH => Ok(()),
         sum => Err(Status::invalid_argument(format!(

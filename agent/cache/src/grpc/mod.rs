@@ -5,18 +5,20 @@ mod bytestream;
 mod cas;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bazel_remote_apis::build::bazel::remote::execution::v2 as api;
 use bazel_remote_apis::build::bazel::semver::SemVer;
 use bazel_remote_apis::google::bytestream::byte_stream_server::ByteStreamServer;
 use gleaner_store::{Key, Kind};
 use hyper::body::Incoming;
+use tokio::time::timeout;
 use tonic::codegen::Service as _;
 use tonic::{Request, Response, Status};
 
 use crate::access::Rights;
 use crate::body::WHOLE;
-use crate::front::LARGEST_MESSAGE;
+use crate::server::budget::{PATIENCE, Share};
 use crate::{Error, Event, Server, keys};
 use api::action_cache_server::ActionCacheServer;
 use api::capabilities_server::{Capabilities, CapabilitiesServer};
@@ -25,7 +27,7 @@ use api::digest_function::Value::{Sha256, Unknown};
 
 /// For the blobs of one batch. It leaves room for their digests within gRPC's usual 4 MiB for a message.
 const LARGEST_BATCH: i64 = 3 << 20;
-const LARGEST_REQUEST: usize = 8 << 20;
+const LARGEST_REQUEST: usize = (4 << 20) + (64 << 10);
 
 /// One request's view of the server.
 #[derive(Clone)]
@@ -40,7 +42,7 @@ pub(crate) async fn answer(
     request: hyper::Request<Incoming>,
 ) -> hyper::Response<tonic::body::Body> {
     let path = request.uri().path().to_owned();
-    let (name, method) = path.rsplit(['.']).next().and_then(|last| last.split_once('/')).unwrap_or_default();
+    let (name, method) = path.rsplit('.').next().and_then(|last| last.split_once('/')).unwrap_or_default();
     let needed = match method {
         "BatchUpdateBlobs" | "UpdateActionResult" | "Write" => Rights::Write,
         _ => Rights::Read,
@@ -50,26 +52,30 @@ pub(crate) async fn answer(
         let shown = request.headers().contains_key(hyper::header::AUTHORIZATION);
         return if shown { Status::permission_denied(why) } else { Status::unauthenticated(why) }.into_http();
     }
-    let buffer = match method {
-        "BatchUpdateBlobs" | "BatchReadBlobs" => LARGEST_BATCH as u64,
-        "Write" => WHOLE as u64,
-        _ => 0,
-    };
-    let _buffer = server.buffer(buffer).await;
     let service = Service { server: server.clone(), rights };
-    let Ok(response) = match name {
+    let (share, bytes) = match method {
+        "Write" => (Share::Streams, WHOLE / 2),
+        "BatchUpdateBlobs" => (Share::Writes, LARGEST_REQUEST),
+        "UpdateActionResult" => (Share::Writes, WHOLE / 4),
+        "BatchReadBlobs" | "FindMissingBlobs" => (Share::Reads, LARGEST_REQUEST),
+        _ => (Share::Reads, WHOLE / 4),
+    };
+    let _turn = match server.budget.take(share, bytes as u64).await {
+        Ok(turn) => turn,
+        Err(error) => return service.status(error).into_http(),
+    };
+    let call = match name {
         "Capabilities" => CapabilitiesServer::new(service).call(request),
         "ByteStream" => ByteStreamServer::new(service).max_decoding_message_size(LARGEST_REQUEST).call(request),
-        "ActionCache" => {
-            ActionCacheServer::new(service).max_decoding_message_size(LARGEST_MESSAGE as usize).call(request)
-        }
+        "ActionCache" => ActionCacheServer::new(service).max_decoding_message_size(LARGEST_REQUEST).call(request),
         "ContentAddressableStorage" => {
             ContentAddressableStorageServer::new(service).max_decoding_message_size(LARGEST_REQUEST).call(request)
         }
         _ => return Status::unimplemented("this is a cache, and executes nothing").into_http(),
-    }
-    .await;
-    response
+    };
+    // A stream is timed piece by piece instead.
+    let answered = timeout(if method == "Write" { Duration::MAX } else { 2 * PATIENCE }, call).await;
+    answered.map_or_else(|_| Status::deadline_exceeded("the call took too long").into_http(), |Ok(response)| response)
 }
 
 impl Service {

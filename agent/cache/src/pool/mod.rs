@@ -12,6 +12,8 @@ mod repair;
 mod view;
 mod write;
 
+use std::collections::HashMap;
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -72,7 +74,7 @@ impl Pool {
         change(&mut settings);
         let (own, rules, Some(seating)) = settings.clone() else { return };
         let old = self.view.read().clone();
-        let known: std::collections::HashMap<_, _> = old
+        let known: HashMap<_, _> = old
             .iter()
             .flat_map(|view| &view.seats)
             .map(|seat| ((&seat.member.name, seat.member.address), &seat.peer))
@@ -97,6 +99,19 @@ impl Pool {
 
     fn view(&self) -> Result<Arc<View>, Error> {
         self.view.read().clone().ok_or_else(|| Error::unavailable(UNSEATED))
+    }
+
+    pub(crate) fn has_peer_at(&self, address: IpAddr) -> bool {
+        self.view().is_ok_and(|view| view.seats[1..].iter().any(|seat| seat.member.address.ip() == address))
+    }
+
+    /// Content that is on as many owners as a write of it would have to reach. Asking renews its lease.
+    pub(crate) async fn settled(&self, key: &Key) -> Result<Option<Stat>, Error> {
+        let view = self.view()?;
+        let copies = read::census(&view, std::slice::from_ref(key), true).await.remove(0);
+        let held = copies.holders().into_iter().filter(|seat| copies.homes.owners().contains(seat)).count();
+        self.errands.follow_up(&view, key, &copies);
+        Ok(copies.newest().filter(|_| held >= view.write_quorum))
     }
 
     /// It is ready while it reaches a write quorum and at least half of its members.
@@ -135,7 +150,11 @@ impl Blobs for Pool {
             return self.local.stat(keys, renew).await;
         }
         let census = read::census(&view, keys, renew).await;
-        keys.iter().zip(&census).filter(|_| renew).for_each(|(key, copies)| self.errands.follow_up(&view, key, copies));
+        // Without `renew` the caller is about to write, and must go above any version that there is.
+        if !renew {
+            return Ok(census.iter().map(read::Copies::newest).collect());
+        }
+        keys.iter().zip(&census).for_each(|(key, copies)| self.errands.follow_up(&view, key, copies));
         Ok(keys.iter().zip(&census).map(|(key, copies)| copies.verdict(&view, key)).collect())
     }
 

@@ -29,6 +29,7 @@ const SUSPECT_AFTER: Duration = Duration::from_secs(1);
 const PING_WITHIN: Duration = Duration::from_secs(2);
 /// For a peer that answers pings and nothing else. It is longer than a write waits for room.
 const LONGEST_CALL: Duration = Duration::from_secs(20);
+const SHUNNED_FOR: Duration = Duration::from_secs(60);
 const MOST_IDLE: usize = 64;
 
 type Connection = SendRequest<Outgoing>;
@@ -97,7 +98,12 @@ impl Peer {
             let began = Instant::now();
             loop {
                 sleep(SUSPECT_AFTER).await;
-                if began.elapsed() > longest || !Box::pin(self.ping()).await {
+                if began.elapsed() > longest {
+                    // It answers pings, so the next would only bring it back for another such wait.
+                    *self.0.pinged.lock().await = Some(Instant::now() + SHUNNED_FOR);
+                    break self.set_down(Some(Error::unavailable("its store does not answer")));
+                }
+                if !Box::pin(self.ping()).await {
                     break;
                 }
             }

@@ -1,5 +1,6 @@
 //! Reading from a pool. A member that cannot be asked counts as a miss: the client can always build the thing again.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use futures::future::join_all;
@@ -50,11 +51,14 @@ impl Copies {
         holders
     }
 
-    /// The owners that answered, and do not have the newest.
+    /// The owners that answered and do not have the newest, and any other home with an old value that could come back.
     pub fn behind(&self) -> impl Iterator<Item = usize> {
         let newest = self.newest().map_or(Answer::Lacks, Answer::Has);
-        let owners = self.each().take(self.homes.owners);
-        owners.filter(move |(_, answer)| ![newest, Answer::Silent].contains(answer)).map(|(seat, _)| seat)
+        let is_behind = move |(seat, answer): &(usize, Answer)| {
+            ![newest, Answer::Silent].contains(answer)
+                && (*answer != Answer::Lacks || self.homes.owners().contains(seat))
+        };
+        self.each().filter(is_behind).map(|(seat, _)| seat)
     }
 
     pub fn unanswered(&self) -> impl Iterator<Item = usize> {
@@ -67,7 +71,7 @@ pub async fn census(view: &View, keys: &[Key], renew: bool) -> Vec<Copies> {
     let unasked = |homes: Homes| Copies { answers: vec![Answer::Silent; homes.ranked.len()], homes };
     let mut all: Vec<Copies> = keys.iter().map(|key| unasked(view.homes(key))).collect();
     // For each member: its keys, and where each answer goes.
-    let mut questions: std::collections::BTreeMap<usize, (Vec<Key>, Vec<[usize; 2]>)> = Default::default();
+    let mut questions: BTreeMap<usize, (Vec<Key>, Vec<[usize; 2]>)> = Default::default();
     for (number, copies) in all.iter().enumerate() {
         for (rank, seat) in copies.homes.ranked.iter().enumerate() {
             let (asked, places) = questions.entry(*seat).or_default();

@@ -7,6 +7,7 @@ use tokio::runtime::Handle;
 
 use super::Pool;
 use super::read::census;
+use super::repair::Healed;
 use super::view::View;
 use crate::{Chore, Error, Listing};
 
@@ -72,9 +73,9 @@ impl Chore for Handoff {
         let mut effort = 0;
         while let Some(key) = self.keys.pop_if(|_| effort < budget) {
             let copies = self.runtime.block_on(census(&self.view, std::slice::from_ref(&key), false)).remove(0);
-            effort += 16 * LOOKUP_COST + self.runtime.block_on(self.pool.heal(&self.view, &key, &copies, None)).0;
-            // An owner that is up and refuses the blob would refuse it again.
-            if copies.unanswered().next().is_none() {
+            let healed = self.runtime.block_on(self.pool.heal(&self.view, &key, &copies, None));
+            effort += 16 * LOOKUP_COST + healed.sent;
+            if !healed.try_again {
                 self.pool.errands.hints.remove(&key);
             }
         }
@@ -125,8 +126,9 @@ impl Chore for Rebalance {
         for copies in self.runtime.block_on(census(&self.view, &keys, false)) {
             let Some(blob) = self.page.pop_if(|_| work.effort < budget && self.listing.is_some()) else { break };
             let stray = (!copies.homes.ranked.contains(&0)).then_some(blob.version);
-            let (sent, whole) = self.runtime.block_on(self.pool.heal(&self.view, &blob.key, &copies, stray));
-            self.done.take_if(|_| copies.unanswered().next().is_some());
+            let Healed { sent, whole, try_again } =
+                self.runtime.block_on(self.pool.heal(&self.view, &blob.key, &copies, stray));
+            self.done.take_if(|_| try_again);
             // A copy that is still leased stays until eviction finds it.
             let surplus = whole && !copies.homes.owners().contains(&0);
             work.evicted += u64::from(surplus && self.pool.local.shelve(&blob, Shelve::Evict)?);

@@ -9,13 +9,13 @@ use futures::{StreamExt, stream};
 use gleaner_store::{Key, Kind};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use super::Pool;
 use super::read::{Copies, census, first};
 use super::view::{Seat, View};
 use crate::version::VOUCHED;
-use crate::{Content, Counters, Event, Read};
+use crate::{Content, Counters, Error, Event, Read};
 
 /// Renewals are gathered for this long, so that a peer gets one call for many reads.
 const GATHER: Duration = Duration::from_millis(500);
@@ -23,6 +23,16 @@ const MOST_QUEUED: usize = 100_000;
 const REPAIRS_AT_ONCE: usize = 4;
 /// Peers that are up are pinged this many a second, in turn. Those that are down are all pinged.
 const PINGS: usize = 4;
+/// In bytes a second. A copy that is slower is given up.
+const SLOWEST_COPY: u64 = 1 << 20;
+
+pub struct Healed {
+    pub sent: u64,
+    /// All the owners have it now.
+    pub whole: bool,
+    /// One that does not was away, and did not refuse it.
+    pub try_again: bool,
+}
 
 /// A bounded set of keys.
 pub struct Queue {
@@ -148,28 +158,33 @@ impl Pool {
     }
 
     /// Copies the newest to the owners that are behind. `stray` is the version that this process has, if it is none
-    /// of the key's homes. Says how many bytes were sent, and whether all the owners have it now.
-    pub(super) async fn heal(&self, view: &View, key: &Key, copies: &Copies, stray: Option<u64>) -> (u64, bool) {
+    /// of the key's homes.
+    pub(super) async fn heal(&self, view: &View, key: &Key, copies: &Copies, stray: Option<u64>) -> Healed {
         let known = copies.newest().map(|stat| stat.version);
         let (sources, targets): (Vec<usize>, Vec<usize>) = match stray > known {
             true => (vec![0], copies.homes.owners().to_vec()),
             false => (copies.holders(), copies.behind().collect()),
         };
-        let (mut sent, mut whole) = (0, copies.unanswered().next().is_none());
+        let answered = copies.unanswered().next().is_none();
+        let mut healed = Healed { sent: 0, whole: answered, try_again: !answered };
         for target in targets {
             let found = first(view, &mut sources.iter().copied(), key, Read { offset: 0, renew: false }, known).await;
             // Content vouches for itself. Anything else is spread only if a writer with the right to write sent it.
             let trusted = |version: u64| {
                 key.kind() == Kind::Content || version & VOUCHED != 0 || self.access.get().anonymous_writes
             };
-            let Some(blob) = found.filter(|blob| trusted(blob.stat.version)) else { return (sent, false) };
+            let Some(blob) = found.filter(|blob| trusted(blob.stat.version)) else {
+                return Healed { whole: false, ..healed };
+            };
             let content = Content { size: Some(blob.stat.size), body: blob.body };
-            match view.seats[target].blobs.put(key, blob.stat.version, content).await {
-                Ok(_) => self.counters.count(Event::Repaired),
-                Err(_) => whole = false,
+            let longest = Duration::from_secs(30 + blob.stat.size / SLOWEST_COPY);
+            match timeout(longest, view.seats[target].blobs.put(key, blob.stat.version, content)).await {
+                Ok(Ok(_)) => self.counters.count(Event::Repaired),
+                Err(_) | Ok(Err(Error::Unavailable(_))) => (healed.whole, healed.try_again) = (false, true),
+                Ok(Err(_)) => healed.whole = false,
             }
-            sent += blob.stat.size;
+            healed.sent += blob.stat.size;
         }
-        (sent, whole)
+        healed
     }
 }

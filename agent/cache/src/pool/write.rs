@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::future::{join, join_all};
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use gleaner_store::{Key, Kind, Put};
-use tokio::sync::mpsc;
-use tokio::time::timeout;
+use tokio::sync::{mpsc, watch};
+use tokio::time::{sleep, timeout};
 
 use super::read::census;
 use super::repair::Errands;
@@ -70,20 +70,26 @@ async fn stream_to(
         Kind::Content => census(view, std::slice::from_ref(key), true).await[0].holders(),
         _ => Vec::new(),
     };
-    let (size, mut senders) = (content.size, Vec::new());
+    let (size, mut senders, (all_fed, is_fed)) = (content.size, Vec::new(), watch::channel(false));
     let writes: Vec<_> = owners
         .iter()
         .map(|seat| {
             let body = (!holders.contains(seat)).then(|| Body::Stream(branch(&mut senders)));
+            let mut is_fed = is_fed.clone();
             async move {
                 let Some(body) = body else { return Ok(Put::Stored) };
-                view.seats[*seat].blobs.put(key, version, Content { size, body }).await
+                let overdue = is_fed.changed().then(|_| sleep(LONGEST_STALL));
+                tokio::select! {
+                    put = view.seats[*seat].blobs.put(key, version, Content { size, body }) => put,
+                    () = overdue => Err(Error::Unavailable(format!("{} is too slow", view.seats[*seat].member.name))),
+                }
             }
         })
         .collect();
     let held = owners.len() - senders.len();
     let source = content.body.verified(key, wrong_digest)?.into_chunks();
-    let (fed, results) = join(feed(source, senders, view.write_quorum.saturating_sub(held)), join_all(writes)).await;
+    let feeding = feed(source, senders, view.write_quorum.saturating_sub(held)).inspect(|_| _ = all_fed.send(true));
+    let (fed, results) = join(feeding, join_all(writes)).await;
     fed.map(|()| results)
 }
 

@@ -21,6 +21,8 @@ use crate::tls::{self, Io};
 const HANDSHAKE: Duration = Duration::from_secs(10);
 /// A connection is idle unless it starts a request or moves this many bytes, so that a trickle does not keep it open.
 const PROGRESS: usize = 1024;
+const STREAMS: u32 = 128;
+const WINDOW: u32 = 256 << 10;
 const LAST_WORDS: Duration = Duration::from_secs(1);
 
 /// Counts as one connection until dropped.
@@ -64,7 +66,12 @@ pub async fn serve(seat: Seat, socket: TcpStream) {
     });
     let mut builder = Builder::new(TokioExecutor::new());
     builder.http1().max_buf_size(128 << 10);
-    builder.http2().max_concurrent_streams(256);
+    // Streams that wait for their turn fill their windows, and must not be able to fill the connection's.
+    builder
+        .http2()
+        .max_concurrent_streams(STREAMS)
+        .initial_stream_window_size(WINDOW)
+        .initial_connection_window_size((STREAMS + 1) * WINDOW);
     let mut connection = pin!(builder.serve_connection(TokioIo::new(Metered { io, moved: moved.clone() }), service));
     let goes_idle = async {
         // Looking twice in the idle time closes a connection after one to one and a half times it.

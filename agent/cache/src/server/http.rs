@@ -12,9 +12,10 @@ use hyper::http::request::Parts;
 use hyper::{Method, Request, Response, StatusCode};
 use parking_lot::Mutex;
 
+use super::budget::Share;
 use super::{Reply, Server, reply, webdav};
 use crate::access::Rights;
-use crate::body::WHOLE;
+use crate::body::{WHOLE, impatient};
 use crate::wire::{Outgoing, from_http};
 use crate::{Content, Error, Event, keys};
 
@@ -107,11 +108,13 @@ async fn put(server: &Server, key: &Key, rights: Rights, upload: Option<&Upload>
     if size.is_some_and(|size| size > server.largest()) {
         return Err(gleaner_store::Error::TooLarge(server.largest()).into());
     }
-    let _buffer = server.buffer(size.unwrap_or(u64::MAX).min(WHOLE as u64)).await;
+    let small = size.filter(|size| *size <= WHOLE as u64);
+    let _turn =
+        server.budget.take(small.map_or(Share::Streams, |_| Share::Writes), small.unwrap_or(WHOLE as u64 / 2)).await?;
     let upload = upload.cloned();
     let chunks = stream::poll_fn(move |context| {
         let Some(body) = &upload else { return None.into() };
         from_http(&mut *body.lock(), Error::Invalid).poll_next_unpin(context)
     });
-    server.front.write(key, Content::gather(size, chunks).await?, rights == Rights::VouchedWrite).await
+    server.front.write(key, Content::gather(size, impatient(chunks)).await?, rights == Rights::VouchedWrite).await
 }

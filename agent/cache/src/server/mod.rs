@@ -1,10 +1,12 @@
 //! One port, for HTTP clients, gRPC clients and peers.
 
+pub(crate) mod budget;
 mod connection;
 mod http;
 mod peers;
 mod webdav;
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
@@ -15,7 +17,6 @@ use hyper::{Request, Response, StatusCode};
 use parking_lot::RwLock;
 use serde_json::json;
 use tokio::net::TcpListener;
-use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::task::JoinSet;
 
 use crate::access::Rights;
@@ -23,10 +24,9 @@ use crate::front::Front;
 use crate::pool::protocol;
 use crate::wire::Outgoing;
 use crate::{Access, Counters, Event, Pool, grpc};
+use budget::Budget;
 use peers::Session;
 
-/// The memory that the bodies of all requests under way may take, in KiB. Others wait their turn.
-const BUFFERS: usize = 128 << 10;
 /// Paths that start so are the server's own, and never keys.
 const RESERVED: &str = "/_gleaner/";
 
@@ -43,7 +43,7 @@ pub struct Server {
     access: Arc<Access>,
     bounds: RwLock<Bounds>,
     connections: AtomicUsize,
-    buffers: Semaphore,
+    pub(crate) budget: Budget,
 }
 
 type Reply = Response<Outgoing>;
@@ -63,7 +63,7 @@ impl Server {
             access: pool.access.clone(),
             bounds: RwLock::new(bounds),
             connections: 0.into(),
-            buffers: Semaphore::new(BUFFERS),
+            budget: Budget::default(),
             pool,
         })
     }
@@ -90,7 +90,7 @@ impl Server {
                 Some(_) = tasks.join_next() => continue,
             };
             match accepted {
-                Ok((socket, _)) if self.connections() >= self.bounds.read().connections => {
+                Ok((socket, from)) if self.is_full_for(from.ip()) => {
                     self.counters().count(Event::TooManyConnections);
                     connection::turn_away(socket);
                 }
@@ -103,12 +103,14 @@ impl Server {
         }
     }
 
-    pub(crate) fn largest(&self) -> u64 {
-        self.pool.local.limits().largest()
+    /// Peers get as many again, or one node's clients could fail the writes of the whole pool.
+    fn is_full_for(&self, from: IpAddr) -> bool {
+        let (open, most) = (self.connections(), self.bounds.read().connections);
+        open >= most && (open >= 2 * most || !self.pool.has_peer_at(from))
     }
 
-    pub(crate) async fn buffer(&self, bytes: u64) -> Option<SemaphorePermit<'_>> {
-        self.buffers.acquire_many(bytes.div_ceil(1024).min(BUFFERS as u64) as u32).await.ok()
+    pub(crate) fn largest(&self) -> u64 {
+        self.pool.local.limits().largest()
     }
 
     async fn answer(self: &Arc<Self>, session: &Session, request: Request<Incoming>) -> Reply {

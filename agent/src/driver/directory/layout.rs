@@ -91,6 +91,11 @@ impl Layout {
         }
     }
 
+    /// Whether it is a lock, or something else that is never an entry.
+    pub fn keeps(&self, path: &Path) -> bool {
+        self.keep.is_match(path)
+    }
+
     pub fn is_partial(&self, path: &Path) -> bool {
         self.partial.is_match(path)
     }

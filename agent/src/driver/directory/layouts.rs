@@ -53,7 +53,7 @@ pub struct Description {
 type Stem = fn(&[u8]) -> &[u8];
 
 /// Kept in every layout.
-pub const ALWAYS_KEEP: &[&str] = &["lost+found", "CACHEDIR.TAG"];
+pub const ALWAYS_KEEP: &[&str] = &["lost+found", "CACHEDIR.TAG", "**/.gleaner-retain"];
 
 const HEX: &str = "[0-9a-f]";
 

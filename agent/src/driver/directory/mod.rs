@@ -33,7 +33,10 @@ use gleaner_crds::shard::{self, Eviction};
 use rustix::io::Errno;
 
 pub use judge::Reason;
+pub(super) use layout::Layout;
+pub(super) use usage::Probe;
 pub use visitors::Explained;
+pub(super) use walk::list;
 
 use super::{Driver, Order, Permit, Progress, Report, Step, Tally, first_job};
 use crate::host::space::{Amount, Membership};
@@ -116,12 +119,8 @@ impl Directory {
                 format!("{} is mounted read-only: mount it read-write for the agent", site.root.path.display());
             return Err(Note::new("PathReadOnly", message));
         }
-        let cache = Cache {
-            root: site.root.clone(),
-            layout: layout::Layout::new(spec),
-            pins,
-            probe: usage::Probe::new(&site.mount),
-        };
+        let cache =
+            Cache { root: site.root.clone(), layout: Layout::new(spec), pins, probe: usage::Probe::new(&site.mount) };
         Ok(Self {
             membership: site.filesystem.join(&eviction, order.acts),
             guarantee: advice::guarantee(&cache, &site.mount),

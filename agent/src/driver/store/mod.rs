@@ -105,10 +105,6 @@ impl Store {
         self.chores[0].as_ref().is_some_and(|chore| chore.reclaims())
     }
 
-    fn is_pressed(&self) -> bool {
-        self.service.shard.wanted() > 0
-    }
-
     /// Tells the writes that are waiting for room whether any is coming.
     fn announce(&self) {
         let in_vain =
@@ -181,6 +177,10 @@ impl Driver for Store {
             || (rested && ((idle && over_quota()) || pool_work())))
     }
 
+    fn is_pressed(&self) -> bool {
+        self.service.shard.wanted() > 0
+    }
+
     fn report(&self) -> Report {
         self.outlook.as_ref().map_or_else(Report::default, |outlook| self.describe(outlook))
     }
@@ -188,7 +188,8 @@ impl Driver for Store {
     fn step(&mut self, permit: &Permit<'_>) -> Result<Step, Note> {
         self.surveying = None;
         self.observe()?;
-        let (reclaimed, pressed) = (self.reclaims(), self.is_pressed());
+        let reclaimed = self.reclaims();
+        let pressed = self.is_pressed() && self.outlook.as_ref().is_some_and(|outlook| !outlook.pressed);
         let Some(slot) = self.chores.iter_mut().find(|slot| slot.is_some()).filter(|_| reclaimed || !pressed) else {
             // A write is waiting for room, so what makes none gives way to a survey.
             self.unfinished = pressed;

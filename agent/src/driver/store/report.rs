@@ -8,7 +8,7 @@ use gleaner_crds::shard::{BELOW_QUORUM, NextJob, StoreStatus, TenantUsage};
 use gleaner_store::Yield;
 
 use super::{Outlook, Store};
-use crate::driver::{JOB_TIME, Report, first_job};
+use crate::driver::{Driver, JOB_TIME, Report, first_job};
 use crate::host::lock;
 
 impl Store {

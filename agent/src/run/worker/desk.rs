@@ -166,7 +166,8 @@ impl<'a> Desk<'a> {
             (None, Some(fault)) => {
                 // A trim's progress must outlast its helper's restart, and a store's seat in its pool a passing fault.
                 let store = self.sent.0.store.clone().filter(|_| shard.spec.care.store.is_some());
-                status::apply(&mut self.status, &Report { trim: self.sent.0.trim, store, ..Report::default() });
+                let retain = self.sent.0.retain.clone().filter(|_| shard.spec.care.retain.is_some());
+                status::apply(&mut self.status, &Report { trim: self.sent.0.trim, store, retain, ..Report::default() });
                 (Health::Stalled(fault.clone()), Vec::new())
             }
             (None, None) => return,

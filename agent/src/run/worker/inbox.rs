@@ -3,7 +3,8 @@
 use std::sync::{Arc, Mutex, OnceLock};
 use std::thread::Thread;
 
-use gleaner_crds::CacheShard;
+use gleaner_crds::{CacheShard, names};
+use kube::ResourceExt;
 use tokio::sync::Notify;
 
 use crate::host::lock;
@@ -53,8 +54,13 @@ impl Inbox {
         lock(&self.shard).clone()
     }
 
-    /// Whether the shard still exists with this spec.
-    pub(super) fn is_at(&self, generation: Option<i64>) -> bool {
-        lock(&self.shard).as_ref().is_some_and(|shard| shard.metadata.generation == generation)
+    /// Whether the shard still exists with the spec of `known`, and has the same orders for retain.
+    pub(super) fn is_still(&self, known: &CacheShard) -> bool {
+        lock(&self.shard).as_ref().is_some_and(|shard| {
+            let same = |key: &&str| shard.annotations().get(*key) == known.annotations().get(*key);
+            let orders = [names::RETAIN_FILTER, names::APPROVE_RETAIN, names::RESTORE];
+            shard.metadata.generation == known.metadata.generation
+                && (known.spec.care.retain.is_none() || orders.iter().all(same))
+        })
     }
 }

@@ -146,7 +146,8 @@ impl Worker<'_> {
         if post.next_survey(now) <= now {
             post.survey(self.desk.metrics())?;
         }
-        Ok(post.next_survey(Instant::now()))
+        let (next_browse, next_survey) = (post.browse()?, post.next_survey(Instant::now()));
+        Ok(next_browse.map_or(next_survey, |next| next.min(next_survey)))
     }
 
     fn publish(&mut self) {

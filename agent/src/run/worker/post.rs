@@ -38,6 +38,8 @@ pub struct Post {
     /// The report when the last survey ended.
     surveyed: Option<Report>,
     stale: bool,
+    /// When the driver may browse again.
+    rested: Instant,
 }
 
 impl Post {
@@ -58,7 +60,7 @@ impl Post {
         let mut load = Load::new(site.as_ref().map(|site| &site.mount), care.hot_when.unwrap_or_default());
         load.measure();
         let cadence = Cadence::new(node.survey_interval, fastrand::Rng::new());
-        Ok(Self { driver, load, cadence, opened: Instant::now(), surveyed: None, stale: true })
+        Ok(Self { driver, load, cadence, opened: Instant::now(), surveyed: None, stale: true, rested: Instant::now() })
     }
 
     pub fn view(&self) -> View<'_> {
@@ -121,6 +123,23 @@ impl Post {
             self.cadence.paused(cost, rest, Instant::now());
         }
         Ok(())
+    }
+
+    /// One bounded piece of browsing, paced as a survey is. If there is more, says when.
+    pub fn browse(&mut self) -> Result<Option<Instant>, Note> {
+        let began = Instant::now();
+        if self.rested <= began {
+            if !self.driver.browse(&Permit {
+                until: began + SURVEY_STEP,
+                threads: 1,
+                closing: false,
+                valid: &|| true,
+            })? {
+                return Ok(None);
+            }
+            self.rested = Instant::now() + began.elapsed() * SURVEY_REST[usize::from(is_hot(self.load.foreground()))];
+        }
+        Ok(Some(self.rested))
     }
 
     pub fn job_ended(&mut self) {

@@ -60,11 +60,9 @@ impl Worker<'_> {
 
         self.desk.claim(held.token.id, held.duration / 4);
         self.publish();
-        let (node, inbox, name, generation) =
-            (self.node, self.inbox, self.shard.name_any(), self.shard.metadata.generation);
+        let (node, inbox, name, known) = (self.node, self.inbox, self.shard.name_any(), self.shard.clone());
         let stage = || {
-            let now =
-                node.keeper.token(&name).filter(|now| now.token.id == held.token.id && inbox.is_at(generation))?;
+            let now = node.keeper.token(&name).filter(|now| now.token.id == held.token.id && inbox.is_still(&known))?;
             Some((now.token.stage, now.fresh))
         };
         while matches!(stage(), Some((Stage::Offered, _))) && began.elapsed() < held.duration {
@@ -95,12 +93,11 @@ impl Worker<'_> {
             return Ok(false);
         };
         self.desk.set_emergency(true);
-        let (node, inbox, name, generation) =
-            (self.node, self.inbox, self.shard.name_any(), self.shard.metadata.generation);
+        let (node, inbox, name, known) = (self.node, self.inbox, self.shard.name_any(), self.shard.clone());
         // A new token ends it, so that the work comes back under the budget as soon as it can.
         let on_offer = || node.keeper.token(&name).map(|held| held.token.id);
         let before = on_offer();
-        let valid = || inbox.is_at(generation) && on_offer().is_none_or(|id| Some(id) == before);
+        let valid = || inbox.is_still(&known) && on_offer().is_none_or(|id| Some(id) == before);
         if self.work(&Terms { threads: 1, valid: &valid, heeds_load: false, grace: LONGEST_GRACE }, None)?
             == Outcome::Locked
         {

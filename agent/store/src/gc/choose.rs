@@ -58,7 +58,7 @@ pub fn rounds(
     let (mut dead, mut maintenance, mut rotations) = (Vec::new(), Vec::new(), 0);
     let mut placements: [Placement; Kind::ALL.len()] = Default::default();
     for candidate in candidates {
-        let Segment { placement, sealed, damaged, live, .. } = &*candidate.segment;
+        let Segment { placement, sealed, damaged, live, resting_until, .. } = &*candidate.segment;
         let sealed = sealed.load(SeqCst);
         let stale = may_rotate && sealed && now.saturating_sub(candidate.written) > micros(limits.rotate_after);
         // An open segment is worth sealing only for what this plan evicts from it, or when room is short.
@@ -66,6 +66,8 @@ pub fn rounds(
             sealed || (placement.is_some() && candidate.length > HEADER && (need > 0 || live.load(SeqCst) > 0));
         if candidate.live == 0 && settled {
             dead.push(candidate);
+        } else if resting_until.load(SeqCst) > now {
+            continue;
         } else if damaged.load(SeqCst) && (sealed || placement.is_some()) {
             maintenance.push(candidate);
         } else if stale && rotations < ROTATIONS_AT_ONCE {

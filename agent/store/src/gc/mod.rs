@@ -9,5 +9,5 @@ mod plan;
 mod sample;
 mod survey;
 
-pub use plan::{Plan, Work, Yield};
+pub use plan::{Leftovers, Plan, Work, Yield};
 pub use survey::{Survey, Totals};

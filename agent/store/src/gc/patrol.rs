@@ -32,7 +32,7 @@ impl Check {
         while let Some(entry) = self.left.last().copied().filter(|_| read < budget) {
             // One error is no reason to lose a blob.
             let result = self.next_frame(store, &entry).or_else(|_| self.next_frame(store, &entry));
-            let is_media_error = |error: &Error| matches!(error, Error::Io(io) if io.raw_os_error() == Some(libc::EIO));
+            let is_media_error = |error: &Error| matches!(error, Error::Io(io) if matches!(io.raw_os_error(), Some(libc::EIO | libc::EUCLEAN | libc::EBADMSG)));
             if self.last_chance && result.as_ref().is_err_and(is_media_error) {
                 store.drop_damaged(&mut store.index.of(entry.id), &entry);
             }

@@ -15,6 +15,7 @@ use crate::{Error, Id, Micros, Store, micros};
 /// What evicting one blob, and removing one file, count for against a step's budget.
 const EVICTION_COST: u64 = 1024;
 const REMOVAL_COST: u64 = 64 << 10;
+const REST_AFTER_FAILURE: Micros = 600_000_000;
 
 /// What one step has done.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -35,6 +36,12 @@ pub struct Yield {
     pub effort: u64,
 }
 
+#[derive(Default)]
+pub struct Leftovers {
+    compaction: Option<Compaction>,
+    patrol: Option<Pass>,
+}
+
 pub struct Plan {
     pub totals: Totals,
     /// Another survey will find more to do.
@@ -47,6 +54,8 @@ pub struct Plan {
     compaction: Option<Compaction>,
     patrol: Option<Pass>,
     borrowed_reserve: bool,
+    /// From a segment that would not move. It is told once the others have.
+    failure: Option<Error>,
 }
 
 impl Plan {
@@ -67,7 +76,7 @@ impl Plan {
             rounds,
             compaction: None,
             patrol,
-            borrowed_reserve: false,
+            borrowed_reserve: false, failure: None,
         }
     }
 
@@ -115,8 +124,25 @@ impl Plan {
             *self.store.wanted.lock() = (0, 0);
             self.store.tenants.forget_wants();
             self.pause();
+            self.failure.take().map_or(Ok(()), Err)?;
         }
         Ok(work)
+    }
+
+    /// What is half done, for the next plan to `resume`. A large blob may take longer than any plan lasts.
+    pub fn leftovers(&mut self) -> Leftovers {
+        Leftovers { compaction: self.compaction.take(), patrol: self.patrol.take() }
+    }
+
+    pub fn resume(&mut self, Leftovers { compaction, patrol }: Leftovers) {
+        if self.patrol.is_some() && patrol.is_some() {
+            self.patrol = patrol;
+        }
+        let place = |begun: &Compaction| self.rounds.iter().position(|round| round.segment.id == begun.source.id);
+        if let Some(round) = compaction.as_ref().and_then(place).and_then(|place| self.rounds.remove(place)) {
+            self.rounds.push_front(round);
+            self.compaction = compaction;
+        }
     }
 
     /// Lets writers take the reserve back. Call it when no step is to follow soon.
@@ -156,8 +182,20 @@ impl Plan {
             if !emptied.is_empty() && round.segment.live.load(SeqCst) > 0 {
                 break;
             }
+            // A large blob that was spared at the last moment has no garbage to be freed from.
+            if round.live == 0 && round.segment.placement.is_none() && round.segment.live.load(SeqCst) > 0 {
+                (self.compaction, _) = (None, self.rounds.pop_front());
+                continue;
+            }
             let compaction = self.compaction.get_or_insert_with(|| Compaction::new(store, round.segment.clone()));
-            work.effort += if compaction.is_done() { 0 } else { compaction.step(store, budget)? };
+            work.effort += match if compaction.is_done() { Ok(0) } else { compaction.step(store, budget) } {
+                Err(error @ Error::Io(_)) => {
+                    round.segment.resting_until.store(store.now() + REST_AFTER_FAILURE, SeqCst);
+                    (self.failure, self.compaction, _) = (Some(error), None, self.rounds.pop_front());
+                    break;
+                }
+                result => result?,
+            };
             let Some(done) = self.compaction.take_if(|compaction| compaction.is_done()) else { break };
             emptied.push(done);
             work.effort += REMOVAL_COST;

@@ -7,7 +7,7 @@ use super::choose::{self, Candidate};
 use super::plan::Plan;
 use super::sample::{Rank, Sample, rank};
 use crate::index::{Entry, PARTS, TRASHED};
-use crate::{Id, Limits, Micros, Store, micros};
+use crate::{Id, Limits, Micros, Store, journal, micros};
 
 /// Bounds a plan's memory. If more has to go, the plan says that it is partial.
 const MOST_VICTIMS: usize = 200_000;
@@ -73,6 +73,8 @@ pub struct Survey {
     limits: Arc<Limits>,
     now: Micros,
     wanted: u64,
+    /// The most that the journal may take, and how much of that over-provisioning has no room for.
+    journal: (u64, u64),
     shed: u64,
     /// Counts up through both passes.
     part: usize,
@@ -93,7 +95,10 @@ impl Survey {
             let need = limits.tenant_need(&usage.tenant, usage.bytes + usage.wanted);
             (need > 0).then(|| (slot, Share::Counting { sample: Sample::new(usage.bytes, usage.blobs, now), need }))
         });
-        let over = shed > 0 || limits.fill().is_some_and(|fill| live + wanted > fill);
+        let most = blobs * journal::MOST_PER_BLOB;
+        let spare = limits.fill().map_or(most, |fill| limits.cleaning_levels().0.saturating_sub(fill) / 3);
+        let journal = (most, most.saturating_sub(spare));
+        let over = shed > 0 || limits.fill().is_some_and(|fill| live + journal.1 + wanted > fill);
         Self {
             store: store.clone(),
             everyone: over.then(|| Share::Counting { sample: Sample::new(live, blobs, now), need: 0 }),
@@ -105,6 +110,7 @@ impl Survey {
             limits,
             now,
             wanted,
+            journal,
             shed,
         }
     }
@@ -162,7 +168,15 @@ impl Survey {
     /// Turns the counts into cut-offs, and says whether anything is to be evicted.
     fn settle(&mut self) -> bool {
         let Totals { leased, trashed, expired, evictable, garbage, .. } = self.totals;
-        let need = self.limits.need(leased + trashed + evictable + self.wanted, evictable);
+        // A write that would not fit even then is no reason to evict anything.
+        if leased + trashed + self.wanted > self.limits.ceiling() {
+            self.wanted = 0;
+        }
+        let live = leased + trashed + evictable;
+        // Where blobs are so small that the journal counts, each one that goes frees its share of that too.
+        let weight = if self.journal.1 > 0 { 1.0 + self.journal.0 as f64 / (live + expired).max(1) as f64 } else { 1.0 };
+        let mut need = self.limits.need(live + self.journal.1 + self.wanted, (evictable as f64 * weight) as u64);
+        need.bytes = (need.bytes as f64 / weight).ceil() as u64;
         self.totals.unreachable = need.unreachable;
         self.tenants = self.tenants.drain().map(|(slot, share)| (slot, share.settle(|need| need))).collect();
         let by_tenants: u64 = self.tenants.values().map(Share::left).sum();
@@ -205,7 +219,7 @@ impl Survey {
             // Segments that are mostly garbage cost little to compact, so that space is given back at any level.
             if segments > 2 * live { segments - live - live / 2 } else { 0 },
             self.shed,
-            self.wanted,
+            if self.wanted > 0 { self.wanted + self.limits.segment() } else { 0 },
         ];
         let need = needs.into_iter().max().unwrap_or(0);
         let (rounds, more_to_rotate) = choose::rounds(candidates, need, &self.limits, self.now, self.wanted == 0);

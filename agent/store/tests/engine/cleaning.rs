@@ -3,7 +3,7 @@ use std::sync::Arc;
 use std::sync::Mutex;
 use std::sync::mpsc::channel;
 
-use gleaner_store::{Cleaning, Io, Key, Kind, Limits, Survey};
+use gleaner_store::{Cleaning, Io, Key, Kind, Leftovers, Limits, Survey};
 
 use crate::rig::*;
 
@@ -151,4 +151,21 @@ fn cost_benefit_copies_less_than_greedy_when_a_few_keys_take_most_writes() {
     };
     let (greedy, cost_benefit) = (amplification(Cleaning::Greedy), amplification(Cleaning::CostBenefit));
     assert!(cost_benefit < greedy * 0.9, "{cost_benefit} against {greedy}");
+}
+
+#[test]
+fn work_on_a_large_blob_goes_on_from_one_plan_to_the_next() {
+    let rig = Rig::new(without_eviction(8 * MIB));
+    rig.set(0, 3_000_000);
+    rig.pass(HOUR * 24 * 91);
+    let mut leftovers = Leftovers::default();
+    let unfinished = |_: &u32| {
+        let mut plan = Survey::new(&rig, 0).finish();
+        plan.resume(std::mem::take(&mut leftovers));
+        let effort = plan.step(300_000).unwrap().effort;
+        leftovers = plan.leftovers();
+        effort > 0
+    };
+    // Ten steps rotate it, and six check it.
+    assert_eq!((0..100).take_while(unfinished).count(), 16);
 }

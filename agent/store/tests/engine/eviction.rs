@@ -149,3 +149,26 @@ fn one_process_holds_a_store_and_files_that_are_not_its_own_stay() {
     rig.close().unwrap();
     assert!(foreign.iter().all(|file| file.exists()) && Dir::at(rig.dir.path()).is_ok());
 }
+
+#[test]
+fn tiny_blobs_are_evicted_before_their_journal_fills_the_store() {
+    let rig = Rig::new(unleased(MIB));
+    for number in 0..20_000 {
+        if rig.try_set(&key(number), &[1; 20]).is_err() {
+            rig.collect();
+            rig.tend().unwrap();
+            rig.set(number, 20);
+        }
+    }
+    assert!(rig.held(0..20_000).len() > 3000);
+}
+
+#[test]
+fn a_write_that_cannot_fit_beside_what_is_leased_evicts_nothing() {
+    let rig = Rig::new(Limits::new(4 * MIB));
+    (0..150).for_each(|number| rig.set(number, SIZE));
+    rig.pass(HOUR * 4);
+    (150..720).for_each(|number| rig.set(number, SIZE));
+    assert!(matches!(rig.try_set(&key(999), &value(0, 2_000_000)), Err(Error::Full)));
+    assert_eq!(rig.collect().evicted, 0);
+}

@@ -1,0 +1,339 @@
+//! One shard's way from a filter to a sweep. It keeps no progress of its own: what has been
+//! moved is no longer there to be found, so after a restart it counts again and goes on.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use gleaner_crds::conditions::Note;
+use gleaner_crds::retain::{Filter, KeyMap, Retain, RetainState, RetainStatus};
+use gleaner_crds::shard::NextJob;
+use gleaner_crds::{Bytes, CacheShard, names};
+use kube::ResourceExt;
+use serde_json::json;
+
+use super::holdings::{Holdings, Items, Zone};
+use super::intake::{Accepted, Intake};
+use super::trash::{Trash, advance};
+use super::verdict::{Census, Judge, Sum, Verdict};
+use crate::driver::{Order, Permit, Progress, Step, Tally, Workshop, first_job};
+use crate::host::clock::{Nanos, nanos};
+use crate::host::{Host, Site};
+
+/// What looking at one item, and moving or removing one, are taken to cost.
+const LOOK: Duration = Duration::from_micros(10);
+const CHANGE: Duration = Duration::from_micros(100);
+/// A filter is used for two intervals from its cycle, and at least for this long.
+const SHORTEST_LIFE: Duration = Duration::from_secs(86_400);
+
+const REST_AFTER_FAULT: Duration = Duration::from_secs(60);
+const INCOMPLETE: &str = "RestoreIncomplete";
+
+enum Phase {
+    Counting(Items),
+    NeedsApproval,
+    /// With the name of its folder in the trash, once it has begun.
+    Sweeping(Option<(Items, String)>),
+    Swept,
+    Expired,
+}
+
+struct Sweep {
+    accepted: Accepted,
+    phase: Phase,
+    census: Census,
+    /// The orphans that have not been moved yet. It never moves more than were counted.
+    left: Sum,
+    looked_at: u64,
+}
+
+pub struct Sweeper {
+    holdings: Box<dyn Holdings>,
+    spec: Retain,
+    keys: KeyMap,
+    min_age: Duration,
+    host: Arc<Host>,
+    name: String,
+    intake: Intake,
+    sweep: Option<Sweep>,
+    trash: Trash,
+    approval: Option<String>,
+    /// A hash of what decides which file has which key. An approval is for that, as well as for a session.
+    mapping: String,
+    /// A dry run or mode Observe does not even restore. A suspended shard does.
+    may_restore: bool,
+    revoked: Option<String>,
+    resting_until: Option<Instant>,
+    /// The restore that is asked for, and the last that was carried out.
+    restore: Option<String>,
+    handled_restore: Option<String>,
+    failure: Option<Note>,
+}
+
+impl Sweeper {
+    pub fn new(
+        spec: &Retain,
+        order: &Order<'_>,
+        holdings: Box<dyn Holdings>,
+        site: &Site,
+        workshop: &Workshop,
+    ) -> Result<Self, Note> {
+        if order.acts && site.mount.has_option("ro") {
+            let message =
+                format!("{} is mounted read-only: mount it read-write for the agent", site.root.path.display());
+            return Err(Note::new("PathReadOnly", message));
+        }
+        let previous = order.previous.and_then(|status| status.retain.as_ref());
+        let mut sweeper = Self {
+            keys: spec
+                .key_map()
+                .map_err(|error| Note::new("InvalidKeyPattern", format!("retain.keyPattern: {error}")))?,
+            min_age: order.care.eviction.clone().unwrap_or_default().min_age.0,
+            intake: Intake::new(site.root.clone(), workshop.host.clone(), workshop.runtime.clone(), order.acts),
+            handled_restore: previous.and_then(|status| status.handled_restore.clone()),
+            spec: spec.clone(),
+            host: workshop.host.clone(),
+            name: order.name.into(),
+            sweep: None,
+            trash: Trash::default(),
+            approval: None,
+            mapping: Filter::digest(json!([order.care.path, spec.key_pattern]).to_string().as_bytes())[..6].into(),
+            may_restore: order.object.is_some_and(|shard| !shard.spec.dry_run && !shard.spec.observe),
+            revoked: previous.and_then(|status| status.revoked_session.clone()),
+            resting_until: None,
+            restore: None,
+            failure: None,
+            holdings,
+        };
+        order.object.into_iter().for_each(|shard| sweeper.notice(shard));
+        Ok(sweeper)
+    }
+
+    pub(super) fn notice(&mut self, shard: &CacheShard) {
+        // A newer listing may have what an older one lacks, so the older is not used for a moment longer.
+        if self.intake.notice(shard) {
+            (self.sweep, self.failure) = (None, None);
+        }
+        self.approval = shard.annotations().get(names::APPROVE_RETAIN).cloned();
+        // A token may be waiting, so an approval that is withdrawn must count before the next look.
+        let approved = self.approval == self.approval_needed();
+        let unapproved = |sweep: &&mut Sweep| {
+            matches!(sweep.phase, Phase::Sweeping(_)) && !approved && sweep.census.exceeds(&self.spec)
+        };
+        self.sweep.as_mut().filter(unapproved).into_iter().for_each(|sweep| sweep.phase = Phase::NeedsApproval);
+        self.restore = shard.annotations().get(names::RESTORE).map(|value| value.chars().take(100).collect());
+    }
+
+    fn wants_restore(&self) -> bool {
+        self.restore.is_some() && self.restore != self.handled_restore
+    }
+
+    pub(super) fn is_restoring(&self) -> bool {
+        self.wants_restore() && self.may_restore
+    }
+
+    fn is_revoked(&self) -> bool {
+        self.revoked.is_some() && self.revoked.as_deref() == self.intake.session()
+    }
+
+    fn approval_needed(&self) -> Option<String> {
+        Some(format!("{}-{}", self.intake.session()?, self.mapping))
+    }
+
+    pub(super) fn recount_trash(&mut self) {
+        self.trash.recount();
+    }
+
+    fn due_before(&self) -> Nanos {
+        self.host.clock.now().ago(self.spec.trash_for.0)
+    }
+
+    /// What needs no token: restoring, fetching a filter, and counting. Says whether there is more.
+    pub(super) fn browse(&mut self, permit: &Permit<'_>) -> bool {
+        if self.resting_until.is_some_and(|until| Instant::now() < until) {
+            return false;
+        }
+        self.look(permit).unwrap_or_else(|fault| {
+            (self.failure, self.resting_until) = (Some(fault), Some(Instant::now() + REST_AFTER_FAULT));
+            // A count with a gap in it says nothing of the whole shard.
+            if let Some(sweep) = self.sweep.as_mut().filter(|sweep| matches!(sweep.phase, Phase::Counting(_))) {
+                (sweep.phase, sweep.census) = (Phase::Counting(self.holdings.list(Zone::Live)), Census::default());
+            }
+            false
+        })
+    }
+
+    fn look(&mut self, permit: &Permit<'_>) -> Result<bool, Note> {
+        if self.is_restoring() {
+            return self.restore_some(permit);
+        }
+        if let Some(accepted) = (!self.is_revoked()).then(|| self.intake.poll()).flatten() {
+            let phase = Phase::Counting(self.holdings.list(Zone::Live));
+            self.sweep = Some(Sweep { accepted, phase, census: Census::default(), left: Sum::default(), looked_at: 0 });
+        }
+        if self.trash.count(&*self.holdings, self.due_before(), permit)? {
+            return Ok(true);
+        }
+        let approved = self.approval == self.approval_needed();
+        let (now, Some(sweep)) = (self.host.clock.now(), &mut self.sweep) else { return Ok(false) };
+        let Sweep { accepted, phase, census, left, looked_at } = sweep;
+        let snapshot = accepted.snapshot(now.wall);
+        if let Phase::Counting(items) = phase {
+            let judge =
+                Judge::new(&accepted.filter, &self.keys, snapshot, [self.spec.skew_margin.0, self.min_age], &now);
+            let count = |item: &_| {
+                census.add(item, judge.verdict(item));
+                *looked_at += 1;
+            };
+            if !advance(items, permit, count)? {
+                return Ok(true);
+            }
+            (*phase, *left) =
+                (if census.orphans.files == 0 { Phase::Swept } else { Phase::NeedsApproval }, census.orphans);
+        }
+        let allowed = approved || !census.exceeds(&self.spec);
+        let life = (self.spec.interval.0 * 2).max(SHORTEST_LIFE)
+            + Duration::from_millis(accepted.publication.age_milliseconds);
+        match phase {
+            Phase::NeedsApproval | Phase::Sweeping(_) if now.wall.saturating_sub(snapshot) > nanos(life) => {
+                *phase = Phase::Expired
+            }
+            Phase::NeedsApproval if allowed => *phase = Phase::Sweeping(None),
+            _ => {}
+        }
+        Ok(false)
+    }
+
+    fn restore_some(&mut self, permit: &Permit<'_>) -> Result<bool, Note> {
+        let Some(_lock) = self.holdings.lock()? else { return Ok(false) };
+        if let Some([restored, stuck]) = self.trash.restore(&*self.holdings, permit)? {
+            tracing::info!(shard = self.name, restored, stuck, "restored from the trash");
+            let message = format!(
+                "{stuck} files stay in the trash, as their paths are taken or cannot be written: move them out by hand before trashFor is over"
+            );
+            (self.handled_restore, self.failure) =
+                (self.restore.clone(), (stuck > 0).then(|| Note::new(INCOMPLETE, message)));
+            // Whoever restores does not trust this filter.
+            (self.sweep, self.revoked) = (None, self.intake.session().map(Into::into));
+        }
+        Ok(true)
+    }
+
+    fn sweeping(&self) -> Option<&Sweep> {
+        self.sweep.as_ref().filter(|sweep| matches!(sweep.phase, Phase::Sweeping(_)))
+    }
+
+    fn due(&self) -> Sum {
+        let held = self.wants_restore() || self.failure.as_ref().is_some_and(|failure| failure.reason == INCOMPLETE);
+        if held || self.holdings.empties_itself() { Sum::default() } else { self.trash.contents.due }
+    }
+
+    pub(super) fn reclaimable(&self) -> u64 {
+        self.due().bytes + self.sweeping().map_or(0, |sweep| sweep.left.bytes)
+    }
+
+    /// Moving to the trash frees nothing yet. It is ranked by what it will free.
+    pub(super) fn next_job(&self) -> Option<NextJob> {
+        let (changes, looks) = self.sweeping().map_or((0, 0), |sweep| (sweep.left.files.max(1), sweep.looked_at));
+        let changes = changes + self.due().files;
+        let work = CHANGE.mul_f64(changes as f64) + LOOK.mul_f64(looks as f64);
+        (changes > 0 && !self.is_restoring()).then(|| first_job(self.reclaimable(), work))
+    }
+
+    pub(super) fn step(&mut self, permit: &Permit<'_>) -> Result<Step, Note> {
+        let mut tally = Tally::default();
+        let Some(_lock) = self.holdings.lock()? else { return Ok(Step { progress: Progress::Locked, tally }) };
+        if self.due().files > 0 {
+            self.trash.empty(&*self.holdings, self.due_before(), permit, &mut tally, &mut self.failure)?;
+        } else {
+            self.sweep_some(permit, &mut tally)?;
+        }
+        Ok(Step { progress: if self.next_job().is_some() { Progress::More } else { Progress::Done }, tally })
+    }
+
+    fn sweep_some(&mut self, permit: &Permit<'_>, tally: &mut Tally) -> Result<(), Note> {
+        let Some(Sweep { accepted, phase, left, .. }) = &mut self.sweep else { return Ok(()) };
+        let Phase::Sweeping(pass) = phase else { return Ok(()) };
+        let (now, holdings) = (self.host.clock.now(), &self.holdings);
+        let judge = Judge::new(
+            &accepted.filter,
+            &self.keys,
+            accepted.snapshot(now.wall),
+            [self.spec.skew_margin.0, self.min_age],
+            &now,
+        );
+        let (items, batch) = pass.get_or_insert_with(|| {
+            (holdings.list(Zone::Live), format!("{}-{}", now.wall / 1_000_000_000, accepted.publication.session))
+        });
+        let done = advance(items, permit, |item| {
+            match (left.files > 0 && judge.verdict(item) == Verdict::Orphan).then(|| holdings.trash(item, batch)) {
+                Some(Ok(true)) => {
+                    tally.removed += 1;
+                    left.take(item);
+                    self.trash.added(item, now.wall);
+                }
+                Some(Err(note)) => (tally.failed, self.failure) = (tally.failed + 1, Some(note)),
+                _ => {}
+            }
+        })?;
+        if done || left.files == 0 {
+            (*phase, *left) = (Phase::Swept, Sum::default());
+        }
+        Ok(())
+    }
+
+    pub(super) fn status(&self) -> RetainStatus {
+        let state = match self.sweep.as_ref().map(|sweep| &sweep.phase) {
+            _ if self.is_restoring() => RetainState::Restoring,
+            None if self.is_revoked() => RetainState::Restored,
+            None if self.intake.refusal().is_some() => RetainState::Refused,
+            None => RetainState::NoFilter,
+            Some(Phase::Counting(_)) => RetainState::Counting,
+            Some(Phase::NeedsApproval) => RetainState::NeedsApproval,
+            Some(Phase::Sweeping(_)) => RetainState::Sweeping,
+            Some(Phase::Swept) => RetainState::Swept,
+            Some(Phase::Expired) => RetainState::Refused,
+        };
+        let (left, trash) = (self.sweep.as_ref().map(|sweep| sweep.left).unwrap_or_default(), self.trash.contents.all);
+        RetainStatus {
+            session: self.intake.session().map(Into::into),
+            orphans: left.files as i64,
+            orphan_bytes: Bytes(left.bytes).to_api(),
+            trash_files: trash.files as i64,
+            trash_bytes: Bytes(trash.bytes).to_api(),
+            approval: self.approval_needed().filter(|_| state == RetainState::NeedsApproval),
+            revoked_session: self.revoked.clone(),
+            handled_restore: self.handled_restore.clone(),
+            state,
+        }
+    }
+
+    pub(super) fn warnings(&self) -> Vec<Note> {
+        let refused = |why: &str| Note::new("FilterRefused", format!("the retain filter is not used, as {why}"));
+        let of_sweep = self.sweep.as_ref().and_then(|Sweep { accepted, phase, census, left, .. }| match phase {
+            Phase::Expired => Some(refused("it is more than two intervals old")),
+            Phase::NeedsApproval => Some(Note::new(
+                "NeedsApproval",
+                format!(
+                    "{}% of the shard is not in the listing, which has {} keys for it, and maxRemovePercent is {}. Check the source \
+                     and keyPattern. To move {} files ({}) to the trash: kubectl annotate --overwrite cacheshard {} {}={}",
+                    census.unlisted_percent(),
+                    accepted.filter.heading.keys,
+                    self.spec.max_remove_percent,
+                    left.files,
+                    Bytes(left.bytes),
+                    self.name,
+                    names::APPROVE_RETAIN,
+                    self.approval_needed().unwrap_or_default(),
+                ),
+            )),
+            _ => None,
+        });
+        let withheld = (self.wants_restore() && !self.may_restore).then(|| {
+            Note::new(
+                "RestoreWithheld",
+                "a dry run or mode Observe changes nothing: suspend the policy instead, and the restore goes ahead",
+            )
+        });
+        [withheld, of_sweep, self.intake.refusal().map(refused), self.failure.clone()].into_iter().flatten().collect()
+    }
+}

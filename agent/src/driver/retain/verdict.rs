@@ -1,0 +1,131 @@
+//! What a filter says of one item, and of a whole shard.
+
+use std::time::Duration;
+
+use gleaner_crds::retain::{Filter, KeyMap, Retain};
+
+use super::holdings::Item;
+use crate::host::clock::{Moment, Nanos, nanos};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Listed,
+    /// Its path gives no key, or it came after the snapshot, so the listing says nothing about it.
+    Unknown,
+    /// It is not listed, but has been touched since the snapshot, or is young or pinned.
+    Spared,
+    Orphan,
+}
+
+pub struct Judge<'a> {
+    filter: &'a Filter,
+    keys: &'a KeyMap,
+    /// Only what has been untouched since before this can be an orphan.
+    cutoff: Nanos,
+    young_after: Nanos,
+}
+
+impl<'a> Judge<'a> {
+    pub fn new(
+        filter: &'a Filter,
+        keys: &'a KeyMap,
+        snapshot: Nanos,
+        [margin, min_age]: [Duration; 2],
+        now: &Moment,
+    ) -> Self {
+        // A clock that has since jumped forward makes what was written just before the jump look older than it is.
+        let since = Duration::from_nanos(now.wall.saturating_sub(snapshot).max(0).unsigned_abs()) + margin;
+        let cutoff = snapshot.min(now.wall).saturating_sub(nanos(margin)).saturating_sub(now.error_within(since));
+        Self { filter, keys, cutoff, young_after: now.ago(min_age) }
+    }
+
+    pub fn verdict(&self, item: &Item) -> Verdict {
+        // A name that is not UTF-8 cannot be in a listing, whether or not it is live.
+        match item.path.to_str().and_then(|path| self.keys.key(path)) {
+            Some(key) if self.filter.may_contain(&key) => Verdict::Listed,
+            None => Verdict::Unknown,
+            Some(_) if item.arrived >= self.cutoff => Verdict::Unknown,
+            Some(_) if item.touched.max(item.spared_until) >= self.cutoff.min(self.young_after) => Verdict::Spared,
+            Some(_) => Verdict::Orphan,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Sum {
+    pub files: u64,
+    pub bytes: u64,
+}
+
+impl Sum {
+    pub fn add(&mut self, item: &Item) {
+        (self.files, self.bytes) = (self.files + 1, self.bytes + item.bytes);
+    }
+
+    pub fn take(&mut self, item: &Item) {
+        (self.files, self.bytes) = (self.files.saturating_sub(1), self.bytes.saturating_sub(item.bytes));
+    }
+}
+
+/// A whole shard, counted against one filter.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Census {
+    listed: Sum,
+    /// The orphans, and what is spared for now. A wrong listing shows in both.
+    unlisted: Sum,
+    pub orphans: Sum,
+}
+
+impl Census {
+    pub fn add(&mut self, item: &Item, verdict: Verdict) {
+        match verdict {
+            Verdict::Listed => self.listed.add(item),
+            Verdict::Unknown => {}
+            Verdict::Spared => self.unlisted.add(item),
+            Verdict::Orphan => [&mut self.unlisted, &mut self.orphans].into_iter().for_each(|sum| sum.add(item)),
+        }
+    }
+
+    /// False positives hide that share of what is not listed. So a listing that has next
+    /// to nothing of the shard is told by what is left of it, whatever the rate.
+    pub fn exceeds(&self, spec: &Retain) -> bool {
+        let (limit, found) = (u64::from(spec.max_remove_percent.unsigned_abs()), self.unlisted_percent());
+        let really = (found * 100 / u64::from(100 - spec.false_positive_percent.unsigned_abs().min(50))).min(100);
+        found > limit || really > limit.max(80)
+    }
+
+    /// The share that is not listed, by files or by bytes, whichever is more, rounded up.
+    pub fn unlisted_percent(&self) -> u64 {
+        let percent = |unlisted: u64, listed: u64| {
+            (u128::from(unlisted) * 100).div_ceil(u128::from(unlisted + listed).max(1)) as u64
+        };
+        percent(self.unlisted.files, self.listed.files).max(percent(self.unlisted.bytes, self.listed.bytes))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn the_guard_holds_by_files_by_bytes_and_at_any_rate_of_false_positives() {
+        let exceeds = |(files, bytes), max: i32, rate: i32| {
+            let census = Census {
+                listed: Sum { files: 100 - files, bytes: 100 - bytes },
+                unlisted: Sum { files, bytes },
+                ..Census::default()
+            };
+            census.exceeds(
+                &serde_json::from_value(json!({"source": "s", "maxRemovePercent": max, "falsePositivePercent": rate}))
+                    .unwrap(),
+            )
+        };
+        assert_eq!([(50, 50), (51, 1), (1, 51)].map(|unlisted| exceeds(unlisted, 50, 10)), [false, true, true]);
+        assert_eq!(
+            [exceeds((48, 48), 50, 50), exceeds((90, 90), 95, 10), exceeds((100, 100), 100, 10)],
+            [true, true, false]
+        );
+    }
+}

@@ -1,0 +1,13 @@
+{{- with .Values.store.ports }}
+apiVersion: v1
+kind: Service
+metadata: {{- include "gleaner.metadata" (list $ "store") | nindent 2 }}
+spec:
+  selector: {{- include "gleaner.selector" (list $ "agent") | nindent 4 }}
+  # A pod's own node answers if its agent is ready, and otherwise any other.
+  trafficDistribution: PreferSameNode
+  ports:
+    {{- range . }}
+    - {name: store-{{ . }}, port: {{ . }}, targetPort: {{ . }}, protocol: TCP}
+    {{- end }}
+{{- end }}

@@ -1,0 +1,154 @@
+//! Dry runs, approvals, the trash and restoring, with the controller's own worker.
+
+use std::ffi::OsStr;
+use std::fs::{self, File};
+use std::os::unix::ffi::OsStrExt;
+use std::process::Command;
+
+use gleaner_crds::retain::RetainState;
+use gleaner_e2e::cache::{Client, blob, sha256};
+use gleaner_e2e::fleet::{Fleet, policy};
+use gleaner_e2e::process::{Output, feed};
+use gleaner_e2e::retain::{Page, listing};
+use gleaner_e2e::{binary, files, wait_eq, wait_for, wait_until};
+use serde_json::json;
+
+use super::*;
+
+fn restore(fleet: &Fleet, node: &str, arguments: &[&str]) -> Output {
+    feed(
+        Command::new(binary("gleaner-agent"))
+            .arg("restore")
+            .args(arguments)
+            .arg("--host-root")
+            .arg(fleet.path(node, "")),
+        "",
+    )
+}
+
+#[test]
+fn an_empty_listing_waits_for_approval_and_all_that_it_takes_can_be_restored_until_the_trash_is_emptied() {
+    let mut fleet = Fleet::new(&["a"]);
+    stock(&fleet, "a", "piece", 50);
+    let at = |name: &str| fleet.path("a", "cache").join(name);
+    let (root, outside) = (at(""), fleet.path("a", "outside"));
+    ["pinned", "open", "CACHEDIR.TAG", "3/LOCK"].into_iter().for_each(|name| files::write(at(name), 10, 0));
+    fs::write(root.join(OsStr::from_bytes(b"latin-\xe9")), "").unwrap();
+    files::write(outside.join("theirs"), 10, 0);
+    std::os::unix::fs::symlink(&outside, at("link")).unwrap();
+    let (_open, before) = (File::open(at("open")).unwrap(), files::list(&root));
+    fleet.start_agents(&["a"]);
+    let apply = |trash_for: &str, dry_run: bool| {
+        let shard = shard(json!({"retain": {"trashFor": trash_for}, "eviction": {"pinned": ["pinned"]}}));
+        fleet.apply(&policy("p", &[shard], json!({"dryRun": dry_run})));
+    };
+    apply("7d", true);
+    let page = Page::new("node,key\r\ncount,0\r\n");
+    let _leader = fleet.controller(&[&page.source()]);
+    let waiting = reaches(&fleet, "a", RetainState::NeedsApproval);
+    let approval = waiting.approval.unwrap();
+    let advice = format!("kubectl annotate --overwrite cacheshard {} gleaner.dev/approve-retain={approval}", name("a"));
+    assert!(fleet.shard("p-").conditions[0].message.contains(&advice) && waiting.orphans == 51);
+    wait_until("the policy's warning", || {
+        fleet.policy("p").conditions.iter().any(|condition| condition.reason == "NeedsApproval")
+    });
+
+    annotate(&fleet, "a", "approve-retain", &approval);
+    wait_until("the dry run", || {
+        !fleet.events("DryRun").is_empty() && status(&fleet, "a").state == RetainState::Sweeping
+    });
+    assert_eq!(files::list(&root), before, "a dry run does not even store the filter");
+    annotate(&fleet, "a", "approve-retain", &waiting.session.unwrap());
+    apply("7d", false);
+    reaches(&fleet, "a", RetainState::NeedsApproval);
+    assert_eq!(count(&fleet, "a", "piece"), 50);
+
+    annotate(&fleet, "a", "approve-retain", &approval);
+    assert_eq!(reaches(&fleet, "a", RetainState::Swept).trash_files, 50);
+    assert_eq!((count(&fleet, "a", "piece"), count(&fleet, "a", "")), (0, before.len() - 50));
+    assert!(outside.join("theirs").exists());
+
+    assert_eq!(restore(&fleet, "a", &["/cache", "--only", "3/*", "--dry-run"]).ok().lines().count(), 6);
+    fs::write(root.join("3/piece-3"), "newer").unwrap();
+    let partly = restore(&fleet, "a", &["/cache", "--only", "3/*"]);
+    assert!(
+        partly.code == Some(1)
+            && partly.stdout.contains("piece-3: its path is taken")
+            && partly.stdout.contains("restored 4 files"),
+        "{partly:?}"
+    );
+    annotate(&fleet, "a", "restore", "please");
+    wait_eq(|| (status(&fleet, "a").handled_restore, status(&fleet, "a").trash_files), (Some("please".into()), 1));
+    assert_eq!(
+        (count(&fleet, "a", "piece"), fs::read_to_string(root.join("3/piece-3")).unwrap()),
+        (50, "newer".into())
+    );
+
+    // The filter and its approval are still there, and are not used again.
+    apply("1s", false);
+    wait_eq(|| files::list(root.join(".gleaner-retain")), files::names(["filter"]));
+    reaches(&fleet, "a", RetainState::Restored);
+    assert_eq!(count(&fleet, "a", "piece"), 50);
+}
+
+#[test]
+fn a_wrong_key_mapping_is_stopped_and_the_right_one_sweeps() {
+    let mut fleet = Fleet::new(&["a"]);
+    stock(&fleet, "a", "live", 200);
+    stock(&fleet, "a", "orphan", 100);
+    fleet.start_agents(&["a"]);
+    // The source's keys are the folder and the number.
+    let page = Page::new(listing((0..200).map(|number| ("a", format!("{}live{number}", number % 10)))));
+    let _leader = fleet.controller(&[&page.source()]);
+    let apply = |pattern: Option<&str>| {
+        fleet.apply(&policy("p", &[shard(json!({"retain": {"keyPattern": pattern}}))], json!({})))
+    };
+    apply(None);
+    let approval = reaches(&fleet, "a", RetainState::NeedsApproval).approval;
+    apply(Some(".*"));
+    wait_until("an approval to be for one mapping alone", || {
+        ![&None, &approval].contains(&&status(&fleet, "a").approval)
+    });
+    apply(Some("(unclosed"));
+    wait_eq(|| gleaner_e2e::fleet::readiness(&fleet.shard("p-").conditions), "False InvalidKeyPattern");
+    assert_eq!(count(&fleet, "a", ""), 300);
+    apply(Some(r"(\d)/(\w+)-(\d+)"));
+    wait_until("the sweep", || status(&fleet, "a").trash_files > 65);
+    assert_eq!(count(&fleet, "a", "live"), 200);
+
+    apply(None);
+    page.set(listing([("a", "0/live-0".into())]));
+    request_cycle(&fleet);
+    wait_until("the node to be skipped", || {
+        fleet.gleaner(&["status"]).ok().contains("skipped a: it has keys with a '/'")
+    });
+}
+
+#[test]
+fn a_pool_keeps_the_keys_of_every_node_and_its_trash_can_be_restored() {
+    let mut fleet = Fleet::new(&["a", "b"]);
+    for node in ["a", "b"] {
+        fleet.start_agent(node, fleet.agent_command(node).arg("--store-anonymous-writes"));
+    }
+    let page = Page::new(listing((0..100).map(|seed| ("elsewhere", sha256(&blob(seed, 100))))));
+    let _leader = fleet.controller(&[&page.source()]);
+    let store = shard(json!({"directory": null, "store": {"port": 0}}));
+    fleet.apply(&policy("p", &[store], json!({"suspend": true})));
+    let client =
+        Client::new(&format!("http://{}", wait_for("the store", || fleet.shard("p-pieces-a").store).address), None);
+    wait_eq(|| client.json("/_gleaner/usage")["pool"]["reachable"].clone(), 2);
+    let paths: Vec<String> = (0..130).map(|seed| client.add(&blob(seed, 100))).collect();
+    fleet.patch("gcpolicy", "p", &json!({"spec": {"suspend": false}}));
+    let trashed = ["a", "b"].map(|node| reaches(&fleet, node, RetainState::Swept).trash_files as usize);
+    let held = |paths: &[String]| paths.iter().filter(|path| client.get(path).is_some()).count();
+    assert_eq!([held(&paths[..100]), held(&paths[100..])], [100, 30 - trashed[0] - trashed[1]]);
+    assert!(trashed[0] + trashed[1] > 15);
+
+    assert!(restore(&fleet, "a", &["/cache"]).stderr.contains("gleaner.dev/restore"));
+    annotate(&fleet, "a", "restore", "1");
+    wait_eq(|| held(&paths), 130 - trashed[1]);
+    fleet.agents.remove("b");
+    assert_eq!(restore(&fleet, "b", &["/cache", "-o", "json"]).json()["restoredFiles"], trashed[1]);
+    fleet.start_agent("b", fleet.agent_command("b").arg("--store-anonymous-writes"));
+    wait_eq(|| held(&paths), 130);
+}
