@@ -89,7 +89,7 @@ spec:
                 description: Takes tokens and reports, but changes nothing.
                 type: boolean
               eviction:
-                description: What to remove and what to keep. With no limit set, nothing is removed.
+                description: What to remove and what to keep. With no limit set, nothing is evicted.
                 properties:
                   emergencyPercent:
                     default: 95

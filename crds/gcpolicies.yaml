@@ -254,7 +254,7 @@ spec:
                     type: integer
                   topologyKey:
                     default: topology.kubernetes.io/zone
-                    description: The node label that names a failure domain.
+                    description: The node label that names a failure domain, for `spread` and for a store's replicas.
                     maxLength: 317
                     minLength: 1
                     type: string
@@ -404,7 +404,7 @@ spec:
                       - message: 'depth goes with layout: Trees'
                         rule: '!has(self.depth) || self.layout == ''Trees'''
                     eviction:
-                      description: What to remove and what to keep. With no limit set, nothing is removed.
+                      description: What to remove and what to keep. With no limit set, nothing is evicted.
                       properties:
                         emergencyPercent:
                           default: 95

@@ -1,4 +1,4 @@
-# One cache for Bazel, ccache, sccache and Gradle across the build nodes, with two copies of each blob.
+# One cache for Bazel, ccache, sccache and Gradle across the build nodes, with three copies of each blob.
 apiVersion: gleaner.dev/v1alpha1
 kind: GcPolicy
 metadata:
@@ -13,8 +13,7 @@ spec:
       store:
         port: 8080
         memory: 128Mi
-        replicas: 2
-        writeQuorum: 1 # writes go on while a node is down
+        replicas: 3 # two must take a write, so all goes on while a node is down
         tenants:
           - {name: experiments, quota: 50Gi}
       eviction:

@@ -6,6 +6,7 @@ use gleaner::scoreboard::Scoreboard;
 use gleaner::simulate::Scenario;
 use gleaner_crds::grant::{Grant, GrantError, Stage};
 use gleaner_crds::manifest::{self, Content, yaml};
+use gleaner_crds::retain::{Audience, Publication};
 use gleaner_crds::{CacheShard, GcPolicy};
 use gleaner_e2e::project;
 use k8s_openapi::api::coordination::v1::Lease;
@@ -40,6 +41,15 @@ fn v1alpha1_resources_are_still_valid_and_lose_no_field() {
     let [policy, shard] = <[Value; 2]>::try_from(yaml::documents(&text).unwrap()).unwrap();
     assert_whole(&policy, &json!(serde_json::from_value::<GcPolicy>(policy.clone()).unwrap()), "");
     assert_whole(&shard, &json!(serde_json::from_value::<CacheShard>(shard.clone()).unwrap()), "");
+}
+
+#[test]
+fn a_v1alpha1_store_with_a_v1_publication_opens() {
+    let stored = yaml::documents(&fixture("store-and-retain-v1alpha1.yaml")).unwrap().remove(0);
+    let shard: CacheShard = serde_json::from_value(stored.clone()).unwrap();
+    assert_whole(&stored, &json!(shard), "");
+    let publication = Publication::of(&shard).unwrap().unwrap();
+    assert_eq!((Some(Audience(publication.audience)), publication.age_milliseconds), (shard.audience(), 1500));
 }
 
 #[test]

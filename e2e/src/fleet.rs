@@ -137,6 +137,11 @@ impl Fleet {
             .collect()
     }
 
+    /// Whether there have been jobs, and each had a token.
+    pub fn worked_under_tokens(&self) -> bool {
+        self.jobs().iter().map(|job| job.tokens).min() > Some(0)
+    }
+
     /// Every job of the agents that are running, in the order that they started.
     pub fn jobs(&self) -> Vec<Job> {
         let mut all: Vec<Job> = self.agents.iter().flat_map(|(node, agent)| jobs::parse(node, &agent.log())).collect();

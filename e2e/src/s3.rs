@@ -83,8 +83,10 @@ impl S3 {
             .collect()
     }
 
-    pub fn plant(&self, name: &str) {
-        self.direct.put(&format!("{BUCKET}/{name}"), b"not Gleaner's");
+    pub fn plant(&self, name: &str, bytes: &[u8]) {
+        let request =
+            self.direct.request("PUT", &format!("{BUCKET}/{name}")).header("content-type", "binary/octet-stream");
+        assert_eq!(Client::send(request.body(bytes.to_vec())).0, 200);
     }
 
     /// As `cache::damage`.

@@ -1,6 +1,6 @@
 //! What the leader knows, and how each change in the cluster alters it. No I/O happens here.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::time::Duration;
 
 use gleaner_crds::policy::Skip;
@@ -25,13 +25,22 @@ pub struct State {
     pub planner: Planner,
     pub ledger: Ledger,
     pub backlog: Backlog,
+    /// Shards whose spec has yet to catch up with their policy.
+    outdated: HashSet<Name>,
 }
 
 impl State {
     pub fn new(ledger: Ledger, now: Now) -> Self {
         let standalone = Policy::new(Policy::blank(ObjectMeta::default()), now.elapsed);
         let policies = [(Name::default(), standalone)].into();
-        Self { fleet: Fleet::default(), policies, planner: Planner::default(), ledger, backlog: Backlog::default() }
+        Self {
+            fleet: Fleet::default(),
+            policies,
+            planner: Planner::default(),
+            ledger,
+            backlog: Backlog::default(),
+            outdated: HashSet::new(),
+        }
     }
 
     pub fn set_node(&mut self, name: Name, node: Option<Node>, now: Now) {
@@ -97,7 +106,8 @@ impl State {
     pub fn set_signals(&mut self, name: &Name, signals: Signals, now: Now) {
         let Some(policy) = self.policies.get_mut(name) else { return };
         policy.set_signals(signals, now.elapsed);
-        self.review_policy(name, now);
+        self.planner.set_rules(name, policy.rules(), now);
+        self.fleet.shards_under(name).iter().for_each(|shard| self.report(shard, now));
         self.planner.rescore(name, now);
     }
 
@@ -151,6 +161,7 @@ impl State {
 
     /// Checks one shard against its policy, and tells the planner how it stands.
     fn review(&mut self, name: &Name, now: Now) {
+        self.outdated.remove(name);
         let Some(shard) = self.fleet.shard(name) else { return };
         let pending = Origin::of(shard).and_then(|origin| Some((self.stamp(name, &origin)?, origin)));
         // A new label or annotation is no reason to stop a job.
@@ -159,12 +170,17 @@ impl State {
             Stamp::Annotate { .. } => false,
             Stamp::Create(_) | Stamp::Delete { .. } => true,
         });
-        let node = self.fleet.nodes.get(&*shard.spec.node_name);
-        let policy = self.policies.get(scheduler_of(shard));
-        let report = policy.map(|policy| view::report(shard, node, policy, outdated));
-        self.planner.set_report(name, report, now);
+        self.outdated.extend(outdated.then(|| name.clone()));
         if let Some((_, origin)) = pending {
             self.backlog.push(name.clone(), origin);
         }
+        self.report(name, now);
+    }
+
+    fn report(&mut self, name: &Name, now: Now) {
+        let Some(shard) = self.fleet.shard(name) else { return };
+        let (node, policy) = (self.fleet.nodes.get(&*shard.spec.node_name), self.policies.get(scheduler_of(shard)));
+        let report = policy.map(|policy| view::report(shard, node, policy, self.outdated.contains(name)));
+        self.planner.set_report(name, report, now);
     }
 }

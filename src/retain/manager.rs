@@ -19,6 +19,7 @@ use super::{Metrics, Setup};
 const LOOK_EVERY: Duration = Duration::from_secs(1);
 /// Unless a run is asked for, a source is being read for at most one part in this many of the time.
 const SOURCE_SHARE: u32 = 10;
+const MOST_LOOKS: u32 = 120;
 const LONGEST_REST: Duration = Duration::from_secs(3600);
 
 /// Why a shard wants a filter.
@@ -41,6 +42,8 @@ struct Track {
     rest_until: Option<Instant>,
     /// Cycles in a row that left something to do again.
     setbacks: u32,
+    /// How many shards were due at the last look, and for how many looks some have been.
+    gathering: (usize, u32),
     /// The last cycle was in part for shards that had refused a filter, and may refuse this one too.
     for_refusals: bool,
     /// The run requests that the last cycle was for. They are no reason to hurry again.
@@ -128,6 +131,12 @@ impl Manager {
         let requests: BTreeSet<String> = wanting(Want::Requested).filter_map(CacheShard::run_request).collect();
         let rested = track.rest_until.is_none_or(|until| until <= Instant::now());
         if wanting(Want::Due).next().is_none() || (!rested && requests.is_subset(&track.requests)) {
+            track.gathering = (0, 0);
+            return;
+        }
+        // A new policy's shards, or its run request, come in over some seconds. One reading should serve them all.
+        let (counted, looks) = (wanting(Want::Due).count(), track.gathering.1 + 1);
+        if std::mem::replace(&mut track.gathering, (counted, looks)).0 < counted && looks < MOST_LOOKS {
             return;
         }
         let session = format!("{}-{}", now.strftime("%Y%m%d-%H%M%S"), hex::encode(random::<2>()));
@@ -147,10 +156,10 @@ impl Manager {
         *track = Track {
             progress: Some(progress.clone()),
             running: true,
-            rest_until: None,
             setbacks: track.setbacks,
             for_refusals,
             requests,
+            ..Track::default()
         };
 
         let setup = self.setup.clone();

@@ -20,6 +20,8 @@ pub enum Event {
     TooManyConnections,
     /// A call from a peer that asks which blobs are here.
     PeerLookup,
+    /// A call that waited for a peer in vain.
+    PeerTimeout,
     Repaired,
     /// A renewal, a repair or a hint that its queue had no room for.
     Dropped,

@@ -10,8 +10,8 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use gleaner_store::{
-    Cursor, Key, Leftovers, Limits, Listed, Micros, Plan, Put, Reader, Shelve, Stat, Stats, Store, Survey, Usage, Work, Yield,
-    frame,
+    Cursor, Key, Leftovers, Limits, Listed, Micros, Plan, Put, Reader, Shelve, Stat, Stats, Store, Survey, Usage, Work,
+    Yield, frame,
 };
 use parking_lot::Mutex;
 use tokio::task::spawn_blocking;
@@ -162,7 +162,10 @@ struct Looking(Survey, Shelf);
 impl Surveying for Looking {
     fn advance(&mut self) -> Option<Findings> {
         let plan = self.0.advance()?;
-        Some(Findings { totals: plan.totals, chore: Box::new(Collecting { plan, shelf: self.1.clone(), begun: false }) })
+        Some(Findings {
+            totals: plan.totals,
+            chore: Box::new(Collecting { plan, shelf: self.1.clone(), begun: false }),
+        })
     }
 }
 

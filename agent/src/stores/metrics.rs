@@ -57,7 +57,7 @@ impl Reading {
     }
 }
 
-const FAMILIES: [Family; 18] = [
+const FAMILIES: [Family; 19] = [
     ("store_requests", Counter, "Clients' requests, by how they ended", |store| {
         Event::RESULTS.map(|event| (Some(("result", format!("{event:?}"))), store.count(event))).into()
     }),
@@ -88,6 +88,9 @@ const FAMILIES: [Family; 18] = [
     }),
     ("pool_peer_lookups", Counter, "Calls in which peers asked which blobs are here", |store| {
         one(store.count(Event::PeerLookup))
+    }),
+    ("pool_peer_timeouts", Counter, "Calls that waited for a peer in vain", |store| {
+        one(store.count(Event::PeerTimeout))
     }),
     ("pool_repairs", Counter, "Copies that this shard has sent to replicas that lacked them", |store| {
         one(store.count(Event::Repaired))

@@ -4,6 +4,7 @@ use hashbrown::HashTable;
 use parking_lot::{Mutex, MutexGuard};
 
 use crate::memory::Residents;
+use crate::slab::Slab;
 use crate::{Id, Micros, segment};
 
 /// Each has its own lock, so a scan holds up few reads, and briefly.
@@ -58,13 +59,13 @@ impl Entry {
 #[derive(Default)]
 pub struct Part {
     /// Dense, so that the table's empty slots cost 5 bytes and not 49.
-    entries: Vec<Entry>,
+    entries: Slab<Entry>,
     places: HashTable<u32>,
     pub residents: Residents,
 }
 
 impl Part {
-    pub fn entries(&self) -> &[Entry] {
+    pub fn entries(&self) -> &Slab<Entry> {
         &self.entries
     }
 
@@ -86,10 +87,6 @@ impl Part {
             return Some(std::mem::replace(old, entry));
         }
         let Self { entries, places, .. } = self;
-        // Doubling would leave up to half of the index's memory unused.
-        if entries.len() == entries.capacity() {
-            entries.reserve_exact(entries.len() / 8 + 16);
-        }
         places.insert_unique(entry.id.0[1], entries.len() as u32, |place| entries[*place as usize].id.0[1]);
         entries.push(entry);
         None
@@ -99,9 +96,9 @@ impl Part {
     pub fn remove(&mut self, id: Id) -> Option<Entry> {
         let Self { entries, places, .. } = self;
         let (place, _) = places.find_entry(id.0[1], |place| entries[*place as usize].id == id).ok()?.remove();
-        let removed = entries.swap_remove(place as usize);
-        if let Some(moved) = entries.get(place as usize) {
-            *places.find_mut(moved.id.0[1], |other| *other as usize == entries.len())? = place;
+        let removed = entries.swap_remove(place as usize)?;
+        if (place as usize) < entries.len() {
+            *places.find_mut(entries[place as usize].id.0[1], |other| *other as usize == entries.len())? = place;
         }
         Some(removed)
     }

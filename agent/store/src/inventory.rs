@@ -41,7 +41,7 @@ impl Store {
             let part = self.index.part(cursor.part);
             let end = part.entries().len().min(cursor.given_from.unwrap_or(usize::MAX));
             let start = end.saturating_sub(PAGE - page.len());
-            page.extend(&part.entries()[start..end]);
+            page.extend((start..end).map(|place| part.entries()[place]));
             *cursor = match start {
                 0 => Cursor { part: cursor.part + 1, given_from: None },
                 _ => Cursor { part: cursor.part, given_from: Some(start) },

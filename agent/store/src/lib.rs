@@ -28,6 +28,7 @@ mod record;
 mod recover;
 mod reserve;
 mod segment;
+mod slab;
 mod store;
 mod tenants;
 mod write;

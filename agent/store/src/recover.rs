@@ -46,7 +46,8 @@ impl Replay {
         // Where both copies of a change may be gone. Past the last sync, that is only what a power cut does.
         let mut holes: Vec<(u64, Micros)> = Vec::new();
         for first in (0..count).step_by(LINES_AT_ONCE as usize) {
-            let bytes = read_around_bad_sectors(&file, first * LINE as u64, LINES_AT_ONCE.min(count - first) as usize * LINE)?;
+            let bytes =
+                read_around_bad_sectors(&file, first * LINE as u64, LINES_AT_ONCE.min(count - first) as usize * LINE)?;
             for (place, line) in (first..).zip(bytes.as_chunks().0.iter().map(Line::decode)) {
                 damaged_in_a_row = if line.is_some() { 0 } else { damaged_in_a_row + 1 };
                 closed = false;
@@ -81,7 +82,8 @@ fn read_around_bad_sectors(file: &File, offset: u64, length: usize) -> io::Resul
         Err(error) if error.raw_os_error() == Some(libc::EIO) && length <= LINE => Ok(vec![0; length]),
         Err(error) if error.raw_os_error() == Some(libc::EIO) => {
             let half = length / LINE / 2 * LINE;
-            let [first, second] = [(offset, half), (offset + half as u64, length - half)].map(|(offset, length)| read_around_bad_sectors(file, offset, length));
+            let [first, second] = [(offset, half), (offset + half as u64, length - half)]
+                .map(|(offset, length)| read_around_bad_sectors(file, offset, length));
             Ok([first?, second?].concat())
         }
         result => result,
@@ -142,7 +144,7 @@ fn holds(segment: &Segment, entry: &Entry) -> bool {
 fn tenants(dir: &Dir, parts: &[Part], segments: &BTreeMap<u32, Arc<Segment>>) -> Result<Vec<Usage>, Error> {
     const TRIES: usize = 4;
     let mut rows: Vec<(Usage, Vec<&Entry>)> = Vec::new();
-    for entry in parts.iter().flat_map(Part::entries) {
+    for entry in parts.iter().flat_map(|part| part.entries().iter()) {
         rows.resize_with(rows.len().max(usize::from(entry.tenant) + 1), Default::default);
         let (usage, newest) = &mut rows[usize::from(entry.tenant)];
         (usage.bytes, usage.blobs) = (usage.bytes + entry.length(), usage.blobs + 1);

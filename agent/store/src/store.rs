@@ -209,7 +209,9 @@ impl Store {
         match () {
             () if durable.closed => Ok(()),
             // It must not take the room that compaction needs.
-            () if needs_checkpoint && self.reserve.ensure(&self.dir, self.limits().segment()).is_ok() => self.checkpoint(&mut durable, false),
+            () if needs_checkpoint && self.reserve.ensure(&self.dir, self.limits().segment()).is_ok() => {
+                self.checkpoint(&mut durable, false)
+            }
             () if due && self.journal.bytes() != durable.journal_bytes => self.sync_with(&mut durable, false),
             () => Ok(()),
         }

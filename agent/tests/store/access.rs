@@ -7,6 +7,7 @@ use std::net::TcpStream;
 use gleaner_e2e::cache::{Client, Served, self_signed, store};
 use gleaner_e2e::process::feed;
 use gleaner_e2e::{wait_eq, wait_until};
+use rustix::process::Signal;
 use serde_json::json;
 
 use crate::rig::Rig;
@@ -58,14 +59,16 @@ fn with_no_read_token_anyone_reads_and_tls_is_served() {
 
 #[test]
 fn surplus_connections_are_turned_away_and_idle_or_trickling_ones_closed() {
-    let rig = Rig::new(json!({"store": {"maxConnections": 2, "idleTimeout": "6s"}}));
-    let [mut silent, mut trickling] = [0, 1].map(|_| TcpStream::connect(rig.address()).unwrap());
-    trickling.write_all(b"GET /key HTTP/1.1\r\nx: ").unwrap();
+    let mut rig = Rig::new(json!({"store": {"maxConnections": 2}}));
+    let _open = [0, 1].map(|_| TcpStream::connect(rig.address()).unwrap());
     wait_eq(|| rig.metric("connections"), 2.0);
     let mut refusal = String::new();
     TcpStream::connect(rig.address()).unwrap().read_to_string(&mut refusal).unwrap();
     assert!(refusal.starts_with("HTTP/1.1 503") && refusal.contains("maxConnections"), "{refusal}");
 
+    rig.restart(Signal::TERM, json!({"store": {"idleTimeout": "2s"}}));
+    let [mut silent, mut trickling] = [0, 1].map(|_| TcpStream::connect(rig.address()).unwrap());
+    let _ = trickling.write_all(b"GET /key HTTP/1.1\r\nx: ");
     wait_until("the trickle to be cut off", || trickling.write_all(b"x").is_err());
     assert_eq!(silent.read(&mut [0]).unwrap_or(0), 0);
     wait_eq(|| rig.status("GET", "/key"), 404);

@@ -13,7 +13,7 @@ use serde_json::json;
 use crate::rig::Rig;
 
 fn value(seed: u64) -> Vec<u8> {
-    blob(seed, if seed % 20 == 0 { 40_000 } else { 300 + seed as usize * 7919 % 15_000 })
+    blob(seed, if seed.is_multiple_of(20) { 40_000 } else { 300 + seed as usize * 7919 % 15_000 })
 }
 
 #[test]

@@ -21,6 +21,8 @@ use crate::suite::digest;
 
 const INSTANCE: &str = "team/linux";
 
+type Spoiler<'a> = &'a dyn Fn(&mut Vec<WriteRequest>);
+
 fn channel(served: &Served) -> Channel {
     RUNTIME.block_on(Channel::from_shared(served.url.clone()).unwrap().connect()).unwrap()
 }
@@ -88,7 +90,7 @@ fn byte_streams_keep_to_their_offsets() {
         let rig = Rig::on(backend, json!({}));
         let (client, content) = (ByteStreamClient::new(channel(&rig)), blob(1, 3_000_000));
         let resource = format!("{INSTANCE}/uploads/uuid/blobs/{}/3000000/some/metadata", sha256(&content));
-        let write = |spoil: &dyn Fn(&mut Vec<WriteRequest>)| {
+        let write = |spoil: Spoiler<'_>| {
             let piece = |(number, data): (i64, &[u8])| WriteRequest {
                 resource_name: if number == 0 { resource.clone() } else { String::new() },
                 write_offset: number * 100_000,
@@ -105,7 +107,7 @@ fn byte_streams_keep_to_their_offsets() {
                     .unwrap();
             (status.committed_size, status.complete)
         };
-        let mistakes: [&dyn Fn(&mut Vec<WriteRequest>); 7] = [
+        let mistakes: [Spoiler<'_>; 7] = [
             &|messages| messages[20].write_offset += 1,
             &|messages| messages[20].data[0] ^= 1,
             &|messages| messages[20].finish_write = true,

@@ -2,6 +2,7 @@
 
 mod access;
 mod faults;
+mod formats;
 mod grpc;
 mod rig;
 mod suite;

@@ -113,7 +113,7 @@ fn wrong_cut_and_oversized_uploads_are_refused_and_leave_nothing(backend: Backen
 }
 
 fn an_action_is_a_hit_only_with_its_outputs_and_keeps_them_alive(backend: Backend) {
-    let rig = Rig::on(backend, json!({"eviction": {"minAge": "4s", "maxAge": "4s"}}));
+    let rig = Rig::on(backend, json!({"eviction": {"minAge": "15s", "maxAge": "15s"}}));
     let [file, inner, log] = [1, 2, 3].map(|seed| blob(seed, 1000));
     let root = Directory {
         files: vec![FileNode { name: "f".into(), digest: Some(digest(&inner)), ..Default::default() }],
@@ -154,7 +154,9 @@ fn size_eviction_takes_the_least_recently_used_and_order_outlasts_a_restart(back
     let mut rig = Rig::on(backend, json!({"eviction": {"maxSize": "8Mi", "minAge": "0s"}}));
     let content = |seed| blob(seed, 200_000);
     rig.s3.iter().for_each(|s3| {
-        ["gleaner/p/remote/notes", "gleaner/p/remote2/v1.AgBr.0.0"].into_iter().for_each(|name| s3.plant(name))
+        ["gleaner/p/remote/notes", "gleaner/p/remote2/v1.AgBr.0.0"]
+            .into_iter()
+            .for_each(|name| s3.plant(name, b"not its own"))
     });
     (0..30).for_each(|seed| _ = rig.add(&content(seed)));
     (0..5).for_each(|seed| assert_eq!(rig.status("HEAD", &cas(&content(seed))), 200));

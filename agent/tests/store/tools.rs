@@ -44,7 +44,8 @@ fn command(rig: &Rig, line: &str) -> Command {
     }
     let mut words = line.split(' ');
     // Debian's sccache is too old for WebDAV.
-    let mut command = Command::new(words.next().map(|name| if name == "sccache" { python_tool(name) } else { name.into() }).unwrap());
+    let mut command =
+        Command::new(words.next().map(|name| if name == "sccache" { python_tool(name) } else { name.into() }).unwrap());
     command.args(words).current_dir(rig.dir.path()).env("no_proxy", "127.0.0.1");
     command
 }

@@ -2,6 +2,9 @@
 {{- $agent := .Values.agent }}
 {{- $store := .Values.store }}
 {{- $paths := list }}
+{{- if and $store.anonymousWrites $store.readTokenKey }}
+{{- fail "store.anonymousWrites lets anyone read too: unset it or store.readTokenKey" }}
+{{- end }}
 {{- $secrets := dict "store" $store.secretName "tls" $store.tlsSecretName }}
 {{- $trimmed := list }}
 {{- $capabilities := $agent.extraCapabilities }}

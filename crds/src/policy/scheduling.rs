@@ -28,7 +28,7 @@ pub struct Scheduling {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = 20_000))]
     pub top_k: Option<i32>,
-    /// The node label that names a failure domain.
+    /// The node label that names a failure domain, for `spread` and for a store's replicas.
     #[schemars(length(min = 1, max = 317))]
     pub topology_key: String,
     /// Limits on the tokens in each failure domain.

@@ -59,7 +59,7 @@ pub struct Care {
     /// Serves a build cache over HTTP and gRPC, and collects its garbage.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub store: Option<Store>,
-    /// What to remove and what to keep. With no limit set, nothing is removed.
+    /// What to remove and what to keep. With no limit set, nothing is evicted.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub eviction: Option<Eviction>,
     /// Moves what a source of truth no longer lists to a trash.

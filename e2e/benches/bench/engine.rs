@@ -45,14 +45,22 @@ pub fn run() {
     let live = (tight.capacity as f64 * 0.8 * 0.962) as u64;
     for (name, limits) in [("greedy", &greedy), ("cost-benefit", &tight)] {
         let (uniform, fill) = amplification(limits, live, false);
-        at_most(&format!("uniform, {name}, {fill:.1}% fill: {uniform:.2}, percent off 2.69"), (uniform / 2.69 - 1.0).abs() * 100.0, 5.0);
+        at_most(
+            &format!("uniform, {name}, {fill:.1}% fill: {uniform:.2}, percent off 2.69"),
+            (uniform / 2.69 - 1.0).abs() * 100.0,
+            5.0,
+        );
     }
     let (skewed, fill) = amplification(&tight, live, true);
     at_most(&format!("90% of writes on 10% of keys, cost-benefit, {fill:.1}% fill"), skewed, 2.1);
     println!("the same, greedy: {:.2}", amplification(&greedy, live, true).0);
     for (name, limits, percent) in [("the same limits", tight, 80), ("the default limits", Limits::new(1 << 30), 75)] {
-        let [uniform, skewed] = [false, true].map(|skewed| amplification(&limits, limits.capacity * percent / 100, skewed));
-        println!("{name}, with {percent}% of the whole capacity live ({:.1}% fill): uniform {:.2}, skewed {:.2}", uniform.1, uniform.0, skewed.0);
+        let [uniform, skewed] =
+            [false, true].map(|skewed| amplification(&limits, limits.capacity * percent / 100, skewed));
+        println!(
+            "{name}, with {percent}% of the whole capacity live ({:.1}% fill): uniform {:.2}, skewed {:.2}",
+            uniform.1, uniform.0, skewed.0
+        );
     }
     memory_cycle();
     hit_ratio();
@@ -73,7 +81,16 @@ fn amplification(limits: &Limits, live: u64, skewed: bool) -> (f64, f64) {
     let (mut warm, mut fill) = (store.stats(), 0.0);
     for turn in 1..=7 * keys {
         let hot = random.u8(..10) > 0;
-        write(random.u64(if !skewed { 0..keys } else if hot { 0..keys / 10 } else { keys / 10..keys }), turn);
+        write(
+            random.u64(if !skewed {
+                0..keys
+            } else if hot {
+                0..keys / 10
+            } else {
+                keys / 10..keys
+            }),
+            turn,
+        );
         let now = store.stats();
         fill += 100.0 * now.live_bytes as f64 / (now.disk_bytes - now.journal_bytes) as f64 / (3 * keys) as f64;
         if turn == 4 * keys {
@@ -103,13 +120,17 @@ fn memory_cycle() {
 
 fn hit_ratio() {
     const BLOCKS: u64 = 10_000;
-    let Some(text) = std::env::var_os(TRACE).map(|file| std::fs::read_to_string(file).unwrap()) else {
-        return println!("hit ratio: skipped, as {TRACE} names no trace");
-    };
     let blocks = |line: &str| {
         serde_json::from_value::<Vec<u64>>(serde_json::from_str::<Value>(line).unwrap()["hash_ids"].take()).unwrap()
     };
-    let accesses: Vec<u64> = text.lines().flat_map(blocks).collect();
+    let accesses: Vec<u64> = match std::env::var_os(TRACE) {
+        Some(file) => std::fs::read_to_string(file).unwrap().lines().flat_map(blocks).collect(),
+        None => {
+            println!("{TRACE} names no trace, so the accesses are generated");
+            let mut random = fastrand::Rng::with_seed(1);
+            (0..300_000).map(|_| (random.f64().powi(4) * 200_000.0) as u64).collect()
+        }
+    };
     let percent = |hits: usize| hits as f64 * 100.0 / accesses.len() as f64;
 
     let (mut last_use, mut by_use) = (HashMap::new(), BTreeMap::new());

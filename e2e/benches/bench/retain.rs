@@ -75,7 +75,9 @@ fn cycle(fleet: &Fleet, source: &[String], workers: usize, reading: f64) -> f64 
     command.args(["controller", "--namespace", NAMESPACE, &fleet.retain_token()]).args(source);
     let mut controller = Daemon::start(&mut command, fleet.dir(), "controller");
     let when = |words: &str| {
+        let began = Instant::now();
         while !controller.log().contains(words) {
+            assert!(began.elapsed() < Duration::from_secs(3600), "never logged: {words}");
             std::thread::sleep(Duration::from_millis(100));
         }
         Instant::now()

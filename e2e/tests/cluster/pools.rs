@@ -36,7 +36,11 @@ fn with_two_replicas_losing_any_one_of_five_loses_nothing_and_a_restart_moves_no
     blobs.iter().zip(FIVE.iter().cycle()).for_each(|((path, value), node)| pool.clients[*node].put(path, value));
     let held = pool.each("store_blobs");
     assert!(held.iter().sum::<u64>() == 200 && held.iter().all(|count| *count > 20), "{held:?}");
-    assert_eq!(pool.total("store_physical_bytes") / pool.total("store_logical_bytes"), 2);
+    let written: u64 = blobs.iter().map(|(_, value)| value.len() as u64).sum();
+    assert_eq!(
+        ["physical", "logical"].map(|kind| pool.total(&format!("store_{kind}_bytes")) * 100 / written),
+        [200, 100]
+    );
 
     // FindMissingBlobs makes one call to each peer.
     let digest = |seed| Digest { hash: sha256(&blob(seed, 2000)), size_bytes: 2000 };
@@ -55,7 +59,7 @@ fn with_two_replicas_losing_any_one_of_five_loses_nothing_and_a_restart_moves_no
         pool.kill(lost);
         check(&pool, reader, &blobs);
         if lost == "a" {
-            let refusal = (0..)
+            let refusal = (0..200)
                 .map(|_| pool.clients[reader].try_put(&format!("/{}", fastrand::u64(..)), b""))
                 .find(|(status, _)| *status != 200);
             assert!(
@@ -81,17 +85,15 @@ fn with_a_quorum_of_two_in_three_writes_go_on_and_a_frozen_peer_is_waited_for_on
     assert_eq!(pool.clients["a"].status("DELETE", "/deleted"), 204);
     check(&pool, "b", &blobs);
     // Once it is down, calls to it fail before they are made.
-    assert_eq!(
-        pool.agents["a"].log().matches("a peer is down").count(),
-        1 + pool.agents["a"].log().matches("is up again").count()
-    );
+    let waits = pool.agents["a"].metric("gleaner_pool_peer_timeouts_total", "");
+    assert!(waits <= 2.0, "{waits} of over 40 calls waited");
     assert_eq!(pool.agents["a"].metric("gleaner_pool_hints", ""), 42.0);
 
     // What it missed is handed over under a token, and its old values do not come back.
     pool.start("c");
     wait_eq(|| pool.each("pool_hints"), [0; 3]);
     assert_eq!(pool.each("store_blobs"), [42; 3]);
-    assert!(pool.jobs().iter().any(|job| job.node == "a") && pool.jobs().iter().all(|job| job.tokens > 0));
+    assert!(pool.jobs().iter().any(|job| job.node == "a") && pool.worked_under_tokens());
     pool.settle();
     assert_eq!(["/changed", "/deleted"].map(|path| pool.clients["c"].get(path)), [Some(b"new".to_vec()), None]);
 
@@ -124,7 +126,7 @@ fn a_read_heals_a_damaged_replica_and_renews_the_lease_on_the_others() {
     assert_eq!(pool.each("store_damaged_blobs_total"), [4, 0]);
 
     pool.clients["a"].add(b"never used again");
-    pool.configure(json!({"store": {"replicas": 2}, "eviction": {"minAge": "8s", "maxAge": "8s"}}));
+    pool.configure(json!({"store": {"replicas": 2}, "eviction": {"minAge": "15s", "maxAge": "15s"}}));
     wait_until("the unused blob to expire", || {
         check(&pool, "a", &blobs[2..]);
         pool.total("store_blobs") <= 4
@@ -153,7 +155,7 @@ fn a_new_shard_takes_its_share_as_keys_are_read_or_under_tokens() {
     });
     let held = pool.each("store_blobs");
     assert!(held.iter().sum::<u64>() == 200 && held.iter().all(|count| (50..85).contains(count)), "{held:?}");
-    assert!(!pool.jobs().is_empty() && pool.jobs().iter().all(|job| job.tokens > 0));
+    assert!(pool.worked_under_tokens());
     check(&pool, "b", &blobs);
 
     (0..30).for_each(|number| pool.clients["c"].put(&format!("/pinned/{number}"), b"value"));
@@ -214,4 +216,17 @@ fn bazel_builds_through_one_agent_and_gets_every_hit_through_another_while_a_thi
         pool.kill("c");
         assert_eq!(build.join().unwrap(), ACTIONS);
     });
+    assert_eq!(
+        workspace.build(&[&first, "--remote_instance_name=team/linux", "--noremote_upload_local_results"]),
+        ACTIONS
+    );
+}
+
+#[test]
+fn with_scope_node_each_shard_is_a_cache_by_itself() {
+    let mut pool = Pool::new(json!({"store": {"scope": "Node"}}));
+    ["a", "b"].into_iter().for_each(|node| pool.join(node, &[]));
+    let blobs = assortment(2..20);
+    blobs.iter().for_each(|(path, value)| pool.clients["a"].put(path, value));
+    assert_eq!((pool.each("store_blobs"), pool.clients["b"].get(&blobs[0].0)), (vec![18, 0], None));
 }

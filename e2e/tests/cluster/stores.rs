@@ -4,6 +4,7 @@ use std::fs;
 
 use gleaner_e2e::cache::{Client, blob, store};
 use gleaner_e2e::fleet::{Fleet, policy, readiness};
+use gleaner_e2e::s3::S3;
 use gleaner_e2e::{wait_eq, wait_for, wait_until};
 use rustix::process::Signal;
 use serde_json::json;
@@ -46,7 +47,7 @@ fn a_store_is_collected_under_tokens_and_serves_through_edits_and_without_a_cont
     let promised = fleet.shard("p-").next_job.unwrap().free_bytes;
     apply(100, false);
     wait_eq(|| (fleet.shard("p-").reclaimed_bytes, fleet.shard("p-").next_job), (promised, None));
-    assert!(promised > 400_000 && fleet.jobs().iter().all(|job| job.tokens > 0));
+    assert!(promised > 400_000 && fleet.worked_under_tokens());
     assert_eq!(overwrite(), 200, "the same port and the same connection");
 
     apply(99, false);
@@ -63,4 +64,24 @@ fn a_store_is_collected_under_tokens_and_serves_through_edits_and_without_a_cont
     wait_eq(|| writer.status("GET", "/1"), 0);
     apply(100, false);
     assert_eq!(client(&fleet, None).get("/1"), Some(blob(0, 20_000)), "deleting the policy deleted no data");
+}
+
+#[test]
+fn a_bucket_is_evicted_from_under_tokens() {
+    let mut fleet = Fleet::new(&["a"]);
+    let (_controller, s3) = (fleet.controller(&[]), S3::start(fleet.dir()));
+    let config = json!({"apiVersion": "gleaner.dev/v1alpha1", "kind": "AgentConfig", "buckets": [s3.bucket]});
+    fs::write(fleet.dir().join("agent.yaml"), config.to_string()).unwrap();
+    fleet.start_agent("a", fleet.agent_command("a").arg("--store-anonymous-writes"));
+    let shard = store(json!({"path": null, "store": {"bucket": "test"}, "eviction": {"minAge": "0s", "maxAge": "1s"}}));
+    fleet.apply(&policy("p", &[shard], json!({"scheduling": {"mode": "Observe"}})));
+    wait_eq(|| readiness(&fleet.shard("p-").conditions), "True Observing");
+    let client = client(&fleet, None);
+    (0..10).for_each(|seed| _ = client.add(&blob(seed, 1000)));
+    wait_eq(|| fleet.agents["a"].metric("gleaner_shard_reclaimable_bytes", ""), 10_120.0);
+    assert_eq!(s3.objects().len(), 11);
+
+    fleet.patch("gcpolicy", "p", &json!({"spec": {"scheduling": {"mode": "Targeted"}}}));
+    wait_eq(|| (fleet.shard("p-").reclaimed_bytes, s3.objects().len()), (10_120, 1));
+    assert!(fleet.worked_under_tokens());
 }

@@ -68,7 +68,7 @@ impl Endpoint {
         let mut builder = builder
             .with_region(self.region)
             .with_bucket_name(self.bucket)
-            .with_retry(RetryConfig { backoff, max_retries: 10, retry_timeout: Duration::from_secs(15) })
+            .with_retry(RetryConfig { backoff, max_retries: 100, retry_timeout: Duration::from_secs(15) })
             .with_http_connector(Connector(self.client));
         if let Some(url) = self.url {
             builder = builder.with_allow_http(url.starts_with("http://")).with_endpoint(url);

@@ -81,7 +81,15 @@ impl Pool {
             .collect();
         let others = seating.others.into_iter().map(|member| {
             let peer = known.get(&(&member.name, member.address)).and_then(|peer| (*peer).clone());
-            let new = || Peer::new(self.seat_of(&member), &member.name, member.address, self.access.clone());
+            let new = || {
+                Peer::new(
+                    self.seat_of(&member),
+                    &member.name,
+                    member.address,
+                    self.access.clone(),
+                    self.counters.clone(),
+                )
+            };
             let peer = peer.unwrap_or_else(new);
             Seat { blobs: Arc::new(peer.clone()), peer: Some(peer), member }
         });

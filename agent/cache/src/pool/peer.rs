@@ -23,7 +23,7 @@ use tokio::time::{Instant, sleep, timeout};
 use super::protocol::{self, Call, Greeting};
 use crate::body::{WHOLE, mismatch};
 use crate::wire::{Outgoing, from_http};
-use crate::{Access, Blob, Blobs, Body, Content, Error, Read, tls};
+use crate::{Access, Blob, Blobs, Body, Content, Counters, Error, Event, Read, tls};
 
 const SUSPECT_AFTER: Duration = Duration::from_secs(1);
 const PING_WITHIN: Duration = Duration::from_secs(2);
@@ -43,6 +43,7 @@ struct Link {
     name: String,
     address: SocketAddr,
     access: Arc<Access>,
+    counters: Arc<Counters>,
     idle: Mutex<Vec<Connection>>,
     /// Why it is down, if it is.
     down: Mutex<Option<String>>,
@@ -51,9 +52,9 @@ struct Link {
 }
 
 impl Peer {
-    pub fn new(seat: String, name: &str, address: SocketAddr, access: Arc<Access>) -> Self {
+    pub fn new(seat: String, name: &str, address: SocketAddr, access: Arc<Access>, counters: Arc<Counters>) -> Self {
         let (idle, down, pinged) = Default::default();
-        Self(Arc::new(Link { seat, name: name.into(), address, access, idle, down, pinged }))
+        Self(Arc::new(Link { seat, name: name.into(), address, access, counters, idle, down, pinged }))
     }
 
     pub fn fault(&self) -> Option<Error> {
@@ -111,7 +112,10 @@ impl Peer {
         tokio::select! {
             biased;
             result = call => result,
-            () = watchdog => Err(self.fault().unwrap_or_else(|| Error::Unavailable(format!("{} is too slow", self.0.name)))),
+            () = watchdog => {
+                self.0.counters.count(Event::PeerTimeout);
+                Err(self.fault().unwrap_or_else(|| Error::Unavailable(format!("{} is too slow", self.0.name))))
+            }
         }
     }
 

@@ -116,8 +116,9 @@ impl View {
     }
 
     /// So many owners of an overwritable key include one that took its last acknowledged write.
+    /// Whoever has set a write quorum of half or less has chosen to go on regardless, and reads do too.
     pub fn read_quorum(&self) -> usize {
-        (self.replicas + 1).saturating_sub(self.write_quorum).max(1)
+        (self.replicas + 1).saturating_sub(self.write_quorum).min(self.write_quorum).max(1)
     }
 
     /// Changes whenever some key's owners do.

@@ -105,9 +105,42 @@ impl Census {
 
 #[cfg(test)]
 mod tests {
+    use gleaner_crds::retain::{Audience, Heading};
     use serde_json::json;
 
     use super::*;
+    use crate::driver::retain::holdings::Handle;
+    use crate::host::clock::Clock;
+    use crate::host::stat::Stat;
+
+    const HOUR: Nanos = 3_600_000_000_000;
+
+    #[test]
+    fn only_what_was_untouched_before_the_snapshot_less_the_margin_is_an_orphan() {
+        let heading = Heading { audience: Audience([0; 16]), sequence: 0, snapshot: 0, seed: 0, keys: 0 };
+        let (filter, handle) =
+            (Filter::new(heading, 10).unwrap(), Handle::File(Stat::of(std::fs::File::open("/").unwrap()).unwrap().id));
+        let keys = serde_json::from_value::<Retain>(json!({"source": "s"})).unwrap().key_map().unwrap();
+        // The snapshot is at hour 100, and it is now 110 by a clock that has jumped `jump` hours.
+        let latest_orphan = |margin: u64, min_age: u64, jump: Nanos| {
+            let readings = std::sync::Mutex::new(vec![(110 * HOUR, HOUR), ((109 - jump) * HOUR, 0)]);
+            let now = Clock::new(Box::new(move || readings.lock().unwrap().pop().unwrap())).now();
+            let judge = Judge::new(&filter, &keys, 100 * HOUR, [margin, min_age].map(Duration::from_hours), &now);
+            let item = |hour| Item {
+                path: "key".into(),
+                bytes: 1,
+                arrived: 0,
+                touched: hour * HOUR,
+                spared_until: 0,
+                handle: handle.clone(),
+            };
+            (0..120).rev().find(|hour| judge.verdict(&item(*hour)) == Verdict::Orphan).unwrap()
+        };
+        assert_eq!(
+            [latest_orphan(0, 0, 0), latest_orphan(72, 3, 0), latest_orphan(1, 24, 0), latest_orphan(1, 0, 5)],
+            [99, 27, 85, 93]
+        );
+    }
 
     #[test]
     fn the_guard_holds_by_files_by_bytes_and_at_any_rate_of_false_positives() {

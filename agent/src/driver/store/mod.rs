@@ -105,6 +105,11 @@ impl Store {
         self.chores[0].as_ref().is_some_and(|chore| chore.reclaims())
     }
 
+    /// Whether a quota has refused a write.
+    fn is_at_quota(&self) -> bool {
+        self.service.shard.usage().iter().any(|usage| usage.wanted > 0)
+    }
+
     /// Tells the writes that are waiting for room whether any is coming.
     fn announce(&self) {
         let in_vain =
@@ -167,14 +172,13 @@ impl Driver for Store {
         let Some(outlook) = &self.outlook else { return Ok(true) };
         let (rested, idle) = (outlook.ended.elapsed() > LOOK_AGAIN, !self.reclaims());
         let grown = shard.stats().written_bytes - outlook.written > shard.limits().capacity / 100;
-        let over_quota = || shard.usage().iter().any(|usage| usage.wanted > 0);
         let has_hints = || self.service.serving().is_some_and(|serving| serving.pool.can_hand_off());
         let pool_work =
             || (self.chores[1].is_none() && has_hints()) || (self.chores[2].is_none() && self.needs_rebalancing());
         Ok(grown
             || shed.abs_diff(outlook.shed) > shed.max(outlook.shed) / 10
             || (self.is_pressed() && (!outlook.pressed || (idle && rested)))
-            || (rested && ((idle && over_quota()) || pool_work())))
+            || (rested && ((idle && self.is_at_quota()) || pool_work())))
     }
 
     fn is_pressed(&self) -> bool {

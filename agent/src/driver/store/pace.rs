@@ -57,3 +57,20 @@ impl Pace {
         Ok(work)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn work_beyond_the_rate_is_paid_for_by_waiting_and_tokens_multiply_the_rate() {
+        let permit = |threads| Permit { until: Instant::now(), threads, closing: false, valid: &|| true };
+        let mut pace = Pace::new(Some(Bytes(1 << 20)));
+        assert!(pace.budget(&permit(2)).is_some());
+        assert_eq!(pace.rate(), f64::from(2 << 20));
+        let before = Instant::now();
+        pace.time(|| Ok(Work { effort: 2000 << 20, ..Work::default() })).unwrap();
+        assert!((before..=Instant::now()).contains(&(pace.paid_until - Duration::from_secs(1000))));
+        assert_eq!(pace.budget(&permit(2)), None);
+    }
+}

@@ -29,7 +29,9 @@ impl Store {
             used: Bytes(stats.disk_bytes + stats.reserve_bytes),
             protected: Bytes(outlook.totals.leased + outlook.totals.trashed),
             reclaimable: Bytes(all.frees),
-            emergency: percent < 100 && self.reclaims() && (self.is_pressed() || (nearly_full && all.frees > 0)),
+            emergency: percent < 100
+                && self.reclaims()
+                && (self.is_pressed() || self.is_at_quota() || (nearly_full && all.frees > 0)),
             unfinished: self.unfinished,
             guarantee: Some("Every read and write is seen, and leases its blob.".into()),
             warnings: self.warnings(outlook, health.replicas),

@@ -85,6 +85,10 @@ impl Pass {
         self.segments.is_empty() && self.check.is_done()
     }
 
+    pub fn is_midway(&self) -> bool {
+        !self.check.is_done()
+    }
+
     pub fn step(&mut self, store: &Arc<Store>, budget: u64) -> u64 {
         if let Some(&(first, _)) = self.segments.last().filter(|_| self.check.is_done()) {
             // Finding the entries takes a scan of the index, so one scan serves a segment's worth of small files.

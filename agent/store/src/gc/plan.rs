@@ -76,7 +76,8 @@ impl Plan {
             rounds,
             compaction: None,
             patrol,
-            borrowed_reserve: false, failure: None,
+            borrowed_reserve: false,
+            failure: None,
         }
     }
 
@@ -135,8 +136,8 @@ impl Plan {
     }
 
     pub fn resume(&mut self, Leftovers { compaction, patrol }: Leftovers) {
-        if self.patrol.is_some() && patrol.is_some() {
-            self.patrol = patrol;
+        if let Some((own, begun)) = self.patrol.as_mut().zip(patrol.filter(Pass::is_midway)) {
+            *own = begun;
         }
         let place = |begun: &Compaction| self.rounds.iter().position(|round| round.segment.id == begun.source.id);
         if let Some(round) = compaction.as_ref().and_then(place).and_then(|place| self.rounds.remove(place)) {

@@ -174,7 +174,8 @@ impl Survey {
         }
         let live = leased + trashed + evictable;
         // Where blobs are so small that the journal counts, each one that goes frees its share of that too.
-        let weight = if self.journal.1 > 0 { 1.0 + self.journal.0 as f64 / (live + expired).max(1) as f64 } else { 1.0 };
+        let weight =
+            if self.journal.1 > 0 { 1.0 + self.journal.0 as f64 / (live + expired).max(1) as f64 } else { 1.0 };
         let mut need = self.limits.need(live + self.journal.1 + self.wanted, (evictable as f64 * weight) as u64);
         need.bytes = (need.bytes as f64 / weight).ceil() as u64;
         self.totals.unreachable = need.unreachable;

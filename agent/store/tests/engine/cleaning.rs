@@ -166,6 +166,6 @@ fn work_on_a_large_blob_goes_on_from_one_plan_to_the_next() {
         leftovers = plan.leftovers();
         effort > 0
     };
-    // Ten steps rotate it, and six check it.
-    assert_eq!((0..100).take_while(unfinished).count(), 16);
+    // Eleven steps rotate it, and six check it.
+    assert_eq!((0..100).take_while(unfinished).count(), 17);
 }

@@ -117,7 +117,7 @@ fn one_flipped_bit_anywhere_costs_at_most_one_blob_and_never_brings_back_an_old_
 #[test]
 fn files_that_are_cut_zeroed_or_scrambled_give_only_bytes_that_were_written_to_the_key() {
     let name = |number: u64| Key::new(Kind::Content, "tenant", &number.to_string()).unwrap();
-    let size = |number: u64| if number % 10 == 0 { 9000 } else { 500 };
+    let size = |number: u64| if number.is_multiple_of(10) { 9000 } else { 500 };
     let mut misses = 0;
     for seed in 0..500 {
         let (rig, mut random) = (Rig::new(limits()), fastrand::Rng::with_seed(seed));

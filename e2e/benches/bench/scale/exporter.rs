@@ -33,8 +33,7 @@ pub fn serve(nodes: usize) -> String {
         }
         text
     };
-    let listener = RUNTIME.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
-    let address = listener.local_addr().unwrap().to_string();
+    let (listener, address) = gleaner_e2e::relay::listen();
     RUNTIME.spawn(async move {
         axum::serve(listener, axum::Router::new().route("/metrics", axum::routing::get(page))).await
     });

@@ -80,7 +80,7 @@ fn three_cycles_over_bad_links_find_nearly_every_orphan_and_no_live_file() {
     assert!(first.filter_bytes * 8 * 10 <= 150_000 * 49, "{}", first.filter_bytes);
     let left: usize = swept(&fleet, "orphan").iter().sum();
     assert!((1500..2100).contains(&left) && count(&fleet, "a", "live-b") < 35, "{left}");
-    assert!(fleet.jobs().iter().all(|job| job.tokens > 0));
+    assert!(fleet.worked_under_tokens());
 
     let mut last = first;
     for _ in 0..2 {
@@ -88,8 +88,8 @@ fn three_cycles_over_bad_links_find_nearly_every_orphan_and_no_live_file() {
         last = ended_after(&fleet, &last);
         swept(&fleet, "orphan");
     }
-    // A thousandth is expected, which is 18. This is 0.2%, and four standard deviations more.
-    assert!(swept(&fleet, "orphan").iter().sum::<usize>() <= 40);
+    // A thousandth is expected, which is 18. Under 0.2% is four standard deviations more.
+    assert!(swept(&fleet, "orphan").iter().sum::<usize>() < 36);
     assert_eq!(NODES.map(|node| count(&fleet, node, &format!("live-{node}"))), [6000; 3]);
     assert!(meddlers.iter().all(|meddler| meddler.meddled.load(Relaxed) > 5));
     wait_until("gleaner status", || {
@@ -107,6 +107,8 @@ fn writes_during_the_scan_are_spared_whatever_the_clock_and_a_killed_worker_or_l
     let postgres = catalog(&fleet, 300, 300);
     NODES.iter().for_each(|node| stock(&fleet, node, "orphan", 100));
     NODES.iter().for_each(|node| stock(&fleet, node, "revived", 40));
+    (0..40)
+        .for_each(|number| gleaner_e2e::files::write(fleet.path("a", &format!("staging/sub/staged-{number}")), 0, 0));
     let mut workers: Vec<Daemon> = (0..3).map(|_| fleet.start_worker()).collect();
     workers.iter().zip(["w0", "w1", "w2"]).for_each(|(worker, name)| fleet.announce_worker(name, &worker.address()));
     fleet.start_agents(&NODES);
@@ -132,7 +134,10 @@ fn writes_during_the_scan_are_spared_whatever_the_clock_and_a_killed_worker_or_l
             let file = fleet.path(node, &format!("cache/{}/revived-{number}", number % 10));
             // Each kind of touch, with no change to the file's mtime.
             match number % 3 {
-                0 => drop(fs::read(file).unwrap()),
+                0 => fs::File::open(file)
+                    .unwrap()
+                    .set_times(fs::FileTimes::new().set_accessed(std::time::SystemTime::now()))
+                    .unwrap(),
                 1 => fs::hard_link(&file, fleet.path(node, &format!("link-{number}"))).unwrap(),
                 _ => fs::rename(&file, file.with_extension("moved")).unwrap(),
             }
@@ -140,6 +145,8 @@ fn writes_during_the_scan_are_spared_whatever_the_clock_and_a_killed_worker_or_l
     }
     postgres.sql("INSERT INTO pieces SELECT node, kind || n || suffix FROM generate_series(0, 39) n, unnest('{a,b,c}'::text[]) node, \
                   unnest('{new-,revived-}'::text[]) kind, unnest('{\"\",.moved}'::text[]) suffix");
+    fs::rename(fleet.path("a", "staging"), fleet.path("a", "cache/moved-in")).unwrap();
+    postgres.sql("INSERT INTO pieces SELECT 'a', 'staged-' || n FROM generate_series(0, 39) n");
     workers.remove(0);
     shut_gate(&postgres, false);
     let partial = ended_after(&fleet, &interrupted);
@@ -155,6 +162,7 @@ fn writes_during_the_scan_are_spared_whatever_the_clock_and_a_killed_worker_or_l
     assert_eq!((retry.published, retry.skipped), (1, 0));
     assert!(swept(&fleet, "orphan").iter().all(|left| *left < 35));
     assert_eq!([swept(&fleet, "live"), swept(&fleet, "new"), swept(&fleet, "revived")], [[300; 3], [40; 3], [40; 3]]);
+    assert_eq!(count(&fleet, "a", "staged"), 40);
 }
 
 #[test]

@@ -8,9 +8,10 @@ use std::process::Command;
 use gleaner_crds::retain::RetainState;
 use gleaner_e2e::cache::{Client, blob, sha256};
 use gleaner_e2e::fleet::{Fleet, policy};
-use gleaner_e2e::process::{Output, feed};
+use gleaner_e2e::process::{Daemon, Output, feed};
 use gleaner_e2e::retain::{Page, listing};
 use gleaner_e2e::{binary, files, wait_eq, wait_for, wait_until};
+use rustix::process::Signal;
 use serde_json::json;
 
 use super::*;
@@ -48,7 +49,8 @@ fn an_empty_listing_waits_for_approval_and_all_that_it_takes_can_be_restored_unt
     let waiting = reaches(&fleet, "a", RetainState::NeedsApproval);
     let approval = waiting.approval.unwrap();
     let advice = format!("kubectl annotate --overwrite cacheshard {} gleaner.dev/approve-retain={approval}", name("a"));
-    assert!(fleet.shard("p-").conditions[0].message.contains(&advice) && waiting.orphans == 51);
+    assert!(fleet.shard("p-").conditions.iter().any(|condition| condition.message.contains(&advice)));
+    assert_eq!(waiting.orphans, 51);
     wait_until("the policy's warning", || {
         fleet.policy("p").conditions.iter().any(|condition| condition.reason == "NeedsApproval")
     });
@@ -58,6 +60,9 @@ fn an_empty_listing_waits_for_approval_and_all_that_it_takes_can_be_restored_unt
         !fleet.events("DryRun").is_empty() && status(&fleet, "a").state == RetainState::Sweeping
     });
     assert_eq!(files::list(&root), before, "a dry run does not even store the filter");
+    annotate(&fleet, "a", "restore", "too-early");
+    wait_until("the restore to be withheld", || !fleet.events("RestoreWithheld").is_empty());
+    fleet.kubectl(&["annotate", "cacheshard", &name("a"), "gleaner.dev/restore-"]).ok();
     annotate(&fleet, "a", "approve-retain", &waiting.session.unwrap());
     apply("7d", false);
     reaches(&fleet, "a", RetainState::NeedsApproval);
@@ -113,7 +118,7 @@ fn a_wrong_key_mapping_is_stopped_and_the_right_one_sweeps() {
     wait_eq(|| gleaner_e2e::fleet::readiness(&fleet.shard("p-").conditions), "False InvalidKeyPattern");
     assert_eq!(count(&fleet, "a", ""), 300);
     apply(Some(r"(\d)/(\w+)-(\d+)"));
-    wait_until("the sweep", || status(&fleet, "a").trash_files > 65);
+    assert!(reaches(&fleet, "a", RetainState::Swept).trash_files > 65);
     assert_eq!(count(&fleet, "a", "live"), 200);
 
     apply(None);
@@ -122,6 +127,39 @@ fn a_wrong_key_mapping_is_stopped_and_the_right_one_sweeps() {
     wait_until("the node to be skipped", || {
         fleet.gleaner(&["status"]).ok().contains("skipped a: it has keys with a '/'")
     });
+}
+
+#[test]
+fn an_agent_killed_in_mid_sweep_goes_on_and_cycles_come_by_themselves() {
+    let mut fleet = Fleet::new(&["a"]);
+    stock(&fleet, "a", "live", 100);
+    stock(&fleet, "a", "orphan", 20_000);
+    fleet.start_agents(&["a"]);
+    let page = Page::new(listing((0..100).map(|number| ("a", format!("live-{number}")))));
+    let _leader = fleet.controller(&[&page.source()]);
+    let apply = |interval| {
+        fleet.apply(&policy(
+            "p",
+            &[shard(json!({"retain": {"maxRemovePercent": 100, "interval": interval}}))],
+            json!({}),
+        ))
+    };
+    apply("5d");
+    wait_until("the sweep to begin", || fleet.path("a", "cache/.gleaner-retain/trash-v1").exists());
+    fleet.agents["a"].signal(Signal::KILL);
+    let session = publication(&fleet, "a")["session"].clone();
+    let _successor = Daemon::start(&mut fleet.agent_command("a"), fleet.dir(), "successor");
+    wait_until("the sweep to end", || status(&fleet, "a").state == RetainState::Swept);
+    let left = count(&fleet, "a", "orphan");
+    assert!(
+        left < 4000
+            && status(&fleet, "a").trash_files as usize == 20_000 - left
+            && publication(&fleet, "a")["session"] == session
+    );
+
+    apply("5s");
+    wait_until("later cycles to find the rest", || count(&fleet, "a", "orphan") < left / 20);
+    assert_eq!(count(&fleet, "a", "live"), 100);
 }
 
 #[test]
