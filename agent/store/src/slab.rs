@@ -1,5 +1,5 @@
-//! A vector that grows a block at a time. One that moved as it grew would leave holes
-//! in the heap, and at millions of entries those cost a fifth of the index's memory.
+//! A vector that grows and shrinks a block at a time, so it never holds more than
+//! one block of spare room, and growing copies no entry while readers wait.
 
 use std::ops::{Index, IndexMut};
 

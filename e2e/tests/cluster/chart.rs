@@ -169,8 +169,7 @@ fn argo_s_health_check_the_dashboard_and_the_alerts_all_read_a_real_fleet() {
     }
 
     // promtool's series are made up, so the names in the rules and in the docs are checked against real ones.
-    wait_eq(|| controller.metric("gleaner_retain_cycles_total", ""), 1.0);
-    let exported = [&controller, &fleet.agents["a"]].map(|daemon| daemon.get("/metrics").unwrap()).concat();
+    let exported = || [&controller, &fleet.agents["a"]].map(|daemon| daemon.get("/metrics").unwrap()).concat();
     let names = |text: &str| -> Vec<String> {
         text.split(|c: char| !c.is_ascii_alphanumeric() && c != '_')
             .filter(|word| word.starts_with("gleaner_"))
@@ -179,10 +178,8 @@ fn argo_s_health_check_the_dashboard_and_the_alerts_all_read_a_real_fleet() {
     };
     let [rules, docs] =
         ["charts/gleaner/files/alerts.yaml", "docs/metrics.md"].map(|file| fs::read_to_string(project(file)).unwrap());
-    names(&rules)
-        .iter()
-        .chain(&names(&docs))
-        .for_each(|name| assert!(exported.contains(name), "{name} is not exported"));
+    names(&rules).iter().chain(&names(&docs)).for_each(|name| wait_until(name, || exported().contains(name)));
+    let exported = exported();
     let families = exported.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next());
     families.for_each(|name| assert!(docs.contains(name), "{name} is not in docs/metrics.md"));
 }

@@ -42,7 +42,7 @@ impl Parser {
         // Where the key comes first, it may itself start with a '#' or a space.
         let starts_plainly = !matches!(self.format, Some(Format::Csv { node: 1.., .. })) || self.end.is_some();
         let line = if starts_plainly { line.trim_start_matches('\u{feff}') } else { line };
-        let is_blank = line.bytes().all(|byte| byte == b' ' || byte == b'\t');
+        let is_blank = line.trim_start_matches(' ').trim_start_matches(SEPARATORS).trim_ascii().is_empty();
         // A spreadsheet may start with `sep=;`, which the next line shows anyway.
         if is_blank || (starts_plainly && line.starts_with('#')) || (self.format.is_none() && line.starts_with("sep="))
         {
@@ -72,8 +72,11 @@ impl Parser {
             Format::Csv { separator, columns, node, key } => {
                 let fields = split(line, separator)?;
                 // A spreadsheet pads the last line to the width of the others.
-                let is_end = fields[0] == "count" && fields.iter().skip(2).all(|field| field.is_empty());
-                if let Some(count) = fields.get(1).filter(|_| is_end).and_then(|count| count.parse().ok()) {
+                let count_in = |(word, number): (usize, usize)| {
+                    fields.get(number).filter(|_| fields.get(word).is_some_and(|word| word == "count"))?.parse().ok()
+                };
+                let is_padded = fields.iter().skip(2).all(|field| field.is_empty());
+                if let Some(count) = count_in((node, key)).or(count_in((0, 1)).filter(|_| is_padded)) {
                     return self.close(count, None);
                 }
                 if fields.len() != columns {
@@ -234,6 +237,11 @@ mod tests {
                 }
             }
         }
+    }
+
+    #[test]
+    fn the_count_may_stand_in_the_columns_of_node_and_key_and_empty_rows_are_blank() {
+        assert_eq!(read(b"key,size,node\na,1,n\n,,\n1,0,count\n,,\n", 9).unwrap(), ["a"]);
     }
 
     #[test]

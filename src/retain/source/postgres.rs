@@ -9,7 +9,6 @@ use gleaner_daemon::process::describe;
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::CertificateDer;
 use rustls::{ClientConfig, RootCertStore};
-use tokio::task::JoinSet;
 use tokio_postgres::binary_copy::BinaryCopyOutStream;
 use tokio_postgres::types::Type;
 use tokio_postgres::{Client, Config};
@@ -60,14 +59,21 @@ impl Database {
         let mut config = self.config.clone();
         password.into_iter().for_each(|password| _ = config.password(password));
         let (client, connection) = config.connect(self.tls.clone()).await.map_err(failure)?;
-        let mut driver = JoinSet::new();
-        driver.spawn(connection);
+        // In one task. Handing each few kilobytes to another thread would cost as much as reading them.
+        let broken = async { connection.await.map_or_else(failure, |()| "PostgreSQL closed the connection".into()) };
+        tokio::select! {
+            biased;
+            read = self.copy(&client, dealer) => read,
+            why = broken => Err(why),
+        }
+    }
 
+    async fn copy(&self, client: &Client, dealer: &mut Dealer) -> Result<Duration, String> {
         client.batch_execute(BEGIN).await.map_err(failure)?;
         let lag: Option<f64> = client.query_one(LAG, &[]).await.and_then(|row| row.try_get(0)).map_err(failure)?;
         let lag = lag
             .ok_or("the database is a standby that has replayed no commit yet, so how far it is behind is not known")?;
-        self.check_columns(&client).await?;
+        self.check_columns(client).await?;
         // The query may end in a comment, so the parenthesis gets a line of its own.
         let copy =
             format!("COPY (SELECT node::text, key::text FROM ({}\n) AS live) TO STDOUT (FORMAT binary)", self.query);

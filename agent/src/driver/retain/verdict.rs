@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use gleaner_crds::retain::{Filter, KeyMap, Retain};
+use unicode_normalization::UnicodeNormalization;
 
 use super::holdings::Item;
 use crate::host::clock::{Moment, Nanos, nanos};
@@ -39,10 +40,17 @@ impl<'a> Judge<'a> {
         Self { filter, keys, cutoff, young_after: now.ago(min_age) }
     }
 
+    /// An accent can be written in two ways, and a database or an export may have changed the one for the other.
+    fn is_listed(&self, key: &str) -> bool {
+        let other_forms = || [key.nfc().collect::<String>(), key.nfd().collect()];
+        self.filter.may_contain(key)
+            || (!key.is_ascii() && other_forms().iter().any(|form| self.filter.may_contain(form)))
+    }
+
     pub fn verdict(&self, item: &Item) -> Verdict {
         // A name that is not UTF-8 cannot be in a listing, whether or not it is live.
         match item.path.to_str().and_then(|path| self.keys.key(path)) {
-            Some(key) if self.filter.may_contain(&key) => Verdict::Listed,
+            Some(key) if self.is_listed(&key) => Verdict::Listed,
             None => Verdict::Unknown,
             Some(_) if item.arrived >= self.cutoff => Verdict::Unknown,
             Some(_) if item.touched.max(item.spared_until) >= self.cutoff.min(self.young_after) => Verdict::Spared,
@@ -105,7 +113,7 @@ impl Census {
 
 #[cfg(test)]
 mod tests {
-    use gleaner_crds::retain::{Audience, Heading};
+    use gleaner_crds::retain::{Audience, Heading, hash};
     use serde_json::json;
 
     use super::*;
@@ -140,6 +148,17 @@ mod tests {
             [latest_orphan(0, 0, 0), latest_orphan(72, 3, 0), latest_orphan(1, 24, 0), latest_orphan(1, 0, 5)],
             [99, 27, 85, 93]
         );
+    }
+
+    #[test]
+    fn a_name_is_listed_whichever_way_its_accents_are_written() {
+        let mut filter =
+            Filter::new(Heading { audience: Audience([0; 16]), sequence: 0, snapshot: 0, seed: 0, keys: 1000 }, 1)
+                .unwrap();
+        ["caf\u{e9}", "nai\u{308}ve"].into_iter().for_each(|key| filter.insert(hash(key.as_bytes(), 0)));
+        let keys = serde_json::from_value::<Retain>(json!({"source": "s"})).unwrap().key_map().unwrap();
+        let judge = Judge::new(&filter, &keys, 0, Default::default(), &Moment::default());
+        assert_eq!(["cafe\u{301}", "na\u{ef}ve", "cafe"].map(|key| judge.is_listed(key)), [true, true, false]);
     }
 
     #[test]
