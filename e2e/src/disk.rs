@@ -33,6 +33,15 @@ impl Drop for Mounted {
     }
 }
 
+/// Every write to the filesystem hangs until this is dropped.
+pub struct Frozen(PathBuf);
+
+impl Drop for Frozen {
+    fn drop(&mut self) {
+        let _ = Command::new("fsfreeze").arg("--unfreeze").arg(&self.0).status();
+    }
+}
+
 /// A filesystem in a sparse image.
 pub struct Disk {
     mounted: Mounted,
@@ -56,12 +65,12 @@ impl Disk {
     /// A second disk with the same contents, and nothing of it in the kernel's inode and name caches.
     pub fn copy(&self) -> Self {
         let dir = tempfile::Builder::new().prefix("gleaner-disk-").tempdir().expect("a scratch directory");
-        run(Command::new("fsfreeze").arg("--freeze").arg(self.path()));
+        let frozen = self.freeze();
         let copied = Command::new("cp")
             .arg("--sparse=always")
             .args([&self.dir, &dir].map(|dir| dir.path().join("image")))
             .status();
-        run(Command::new("fsfreeze").arg("--unfreeze").arg(self.path()));
+        drop(frozen);
         assert!(copied.is_ok_and(|status| status.success()), "cannot copy the image");
         rustix::fs::syncfs(File::open(dir.path()).expect("the directory")).expect("a sync");
         Self::from_image(dir, "relatime", None)
@@ -80,6 +89,11 @@ impl Disk {
     /// Such as `loop3`.
     pub fn device(&self) -> String {
         run(Command::new("findmnt").args(["-no", "SOURCE"]).arg(self.path())).trim().trim_start_matches("/dev/").into()
+    }
+
+    pub fn freeze(&self) -> Frozen {
+        run(Command::new("fsfreeze").arg("--freeze").arg(self.path()));
+        Frozen(self.path().into())
     }
 
     pub fn sync(&self) {

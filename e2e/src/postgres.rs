@@ -1,12 +1,13 @@
 //! A PostgreSQL server of a test's own, on loopback.
 
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use rustix::process::Signal;
 use tempfile::TempDir;
 
+use crate::cache::self_signed;
 use crate::process::{Daemon, feed, run};
 use crate::wait_until;
 
@@ -16,7 +17,7 @@ pub struct Postgres {
     /// With no password in it.
     pub url: String,
     server: Daemon,
-    _dir: TempDir,
+    dir: TempDir,
 }
 
 /// Debian keeps the server's programs off the path, and they refuse to run as root.
@@ -31,25 +32,50 @@ fn program(name: &str) -> Command {
     command
 }
 
+fn hand_over(dir: &Path) {
+    if rustix::process::geteuid().is_root() {
+        run(Command::new("chown").args(["-R", "65534"]).arg(dir));
+    }
+}
+
 impl Postgres {
     pub fn start() -> Self {
         let dir = tempfile::tempdir().expect("a scratch directory");
         let (data, password) = (dir.path().join("data"), dir.path().join("password"));
         fs::write(&password, PASSWORD).expect("a file");
-        if rustix::process::geteuid().is_root() {
-            run(Command::new("chown").args(["-R", "65534"]).arg(dir.path()));
-        }
+        hand_over(dir.path());
         run(program("initdb")
             .args(["-NU", "admin", "-A", "scram-sha-256", "-E", "UTF8", "--no-locale", "--pwfile"])
             .args([&password, &data]));
+        Self::serve(dir, &[])
+    }
+
+    /// A streaming standby of this server. It offers TLS, with a certificate that nobody trusts.
+    pub fn standby(&self) -> Self {
+        let dir = tempfile::tempdir().expect("a scratch directory");
+        self_signed(dir.path());
+        hand_over(dir.path());
+        run(program("pg_basebackup")
+            .args(["-RNc", "fast", "-d", &self.url, "-D"])
+            .arg(dir.path().join("data"))
+            .env("PGPASSWORD", PASSWORD));
+        Self::serve(dir, &["--ssl=on", "--ssl_cert_file=../tls.crt", "--ssl_key_file=../tls.key"])
+    }
+
+    pub fn certificate(&self) -> PathBuf {
+        self.dir.path().join("tls.crt")
+    }
+
+    fn serve(dir: TempDir, settings: &[&str]) -> Self {
         let port =
             std::net::TcpListener::bind("127.0.0.1:0").and_then(|free| free.local_addr()).expect("a port").port();
         let mut command = program("postgres");
         command
             .args(["-F", "-h", "127.0.0.1", "-k", "", "-p", &port.to_string(), "-c", "autovacuum=off", "-D"])
-            .arg(data);
+            .arg(dir.path().join("data"))
+            .args(settings);
         let server = Daemon::start(&mut command, dir.path(), "postgres");
-        let postgres = Self { url: format!("postgres://admin@127.0.0.1:{port}/postgres"), server, _dir: dir };
+        let postgres = Self { url: format!("postgres://admin@127.0.0.1:{port}/postgres"), server, dir };
         wait_until("PostgreSQL", || feed(&mut postgres.psql(), "SELECT 1").code == Some(0));
         postgres
     }

@@ -146,6 +146,10 @@ impl Shard for Local {
         Ok(self.store.shelve(blob, how)?)
     }
 
+    fn keep_restored(&self) -> Result<(), Error> {
+        Ok(self.store.sync()?)
+    }
+
     fn tend(&self) -> Result<(), Error> {
         self.store.wait_for_chores(Duration::from_secs(1));
         self.store.evict_memory();

@@ -22,7 +22,12 @@ fn a_kill_under_load_and_compaction_loses_no_acknowledged_write() {
     let (seeds, mut random, mut copied) = (AtomicU64::new(0), fastrand::Rng::with_seed(1), 0.0);
     // For each writer's keys: the last value that was acknowledged, and then one that may or may not have landed.
     let mut writers: Vec<HashMap<u64, Vec<Option<u64>>>> = vec![HashMap::new(); 4];
-    for _ in 0..15 {
+    // How much is copied between two kills depends on when they come.
+    for kills in 0.. {
+        if kills >= 15 && copied > 1e6 {
+            break;
+        }
+        assert!(kills < 150, "compaction copied only {copied} bytes");
         let (client, enough) = (Client::clone(&rig), seeds.load(SeqCst) + random.u64(100..500));
         thread::scope(|scope| {
             for (writer, keys) in writers.iter_mut().enumerate() {
@@ -57,7 +62,6 @@ fn a_kill_under_load_and_compaction_loses_no_acknowledged_write() {
             }
         }
     }
-    assert!(copied > 1e6, "{copied}");
 }
 
 #[test]

@@ -6,9 +6,10 @@ use bazel_remote_apis::build::bazel::remote::execution::v2::content_addressable_
 use bazel_remote_apis::build::bazel::remote::execution::v2::{Digest, FindMissingBlobsRequest};
 use gleaner_e2e::bazel::{ACTIONS, Workspace};
 use gleaner_e2e::cache::{Served, blob, cas, damage, self_signed, sha256, store};
+use gleaner_e2e::disk::Disk;
 use gleaner_e2e::fleet::readiness;
 use gleaner_e2e::pool::{Pool, TOKEN};
-use gleaner_e2e::{RUNTIME, wait_eq, wait_until};
+use gleaner_e2e::{RUNTIME, needs_root, wait_eq, wait_until};
 use rustix::process::Signal;
 use serde_json::json;
 
@@ -132,6 +133,31 @@ fn a_read_heals_a_damaged_replica_and_renews_the_lease_on_the_others() {
         pool.total("store_blobs") <= 4
     });
     assert_eq!((pool.each("store_blobs"), pool.total("pool_repairs_total")), (vec![2, 2], 4));
+}
+
+#[test]
+fn a_replica_that_was_down_during_a_read_catches_up_when_it_is_back() {
+    let mut pool = Pool::of(&["a", "b"], json!({"store": {"replicas": 2, "writeQuorum": 1}}));
+    pool.kill("b");
+    let [read, _unread] = [0, 1].map(|seed| pool.clients["a"].add(&blob(seed, 2000)));
+    assert!(pool.clients["a"].get(&read).is_some());
+    pool.start("b");
+    wait_eq(|| (pool.each("store_blobs"), pool.total("pool_repairs_total")), (vec![2, 1], 1));
+}
+
+#[test]
+fn a_peer_whose_disk_hangs_is_waited_for_once() {
+    needs_root!();
+    let mut pool = Pool::of(&["a", "b"], json!({"store": {"replicas": 3}}));
+    let disk = Disk::mounted(&["ext4"], 256, "relatime", Some(&pool.path("c", "cache")));
+    pool.join("c", &[]);
+    pool.settle();
+    let _frozen = disk.freeze();
+    let blobs = assortment(2..20);
+    blobs.iter().for_each(|(path, value)| pool.clients["a"].put(path, value));
+    check(&pool, "a", &blobs);
+    let waits = pool.agents["a"].metric("gleaner_pool_peer_timeouts_total", "");
+    assert!((1.0..=2.0).contains(&waits), "{waits} of over 18 calls waited");
 }
 
 #[test]

@@ -51,6 +51,7 @@ impl Catalog {
     }
 
     /// Takes in saved uses. Unless they are sound and were saved on closing, everything counts as leased from `now`.
+    /// Nothing is then in the trash either, since it may have been restored or written again.
     pub fn apply_uses(&mut self, saved: &[u8], now: Micros) {
         let sound = saved.split_last_chunk().filter(|(body, sum)| crc32fast::hash(body).to_le_bytes() == **sum);
         let parts = sound.and_then(|(body, _)| body.strip_prefix(MAGIC)?.split_first_chunk());
@@ -65,7 +66,7 @@ impl Catalog {
             if let Some(object) =
                 self.objects.get_mut(&Id([a, b])).filter(|object| *closed == 1 || object.touched <= touched)
             {
-                (object.touched, object.uses, object.trashed) = (touched, row[24], row[25] == 1);
+                (object.touched, object.uses, object.trashed) = (touched, row[24], row[25] == 1 && *closed == 1);
             }
         }
     }

@@ -164,6 +164,11 @@ impl Shard for Bucket {
         Ok(true)
     }
 
+    /// A crash restores all of a bucket's trash.
+    fn keep_restored(&self) -> Result<(), Error> {
+        Ok(())
+    }
+
     fn tend(&self) -> Result<(), Error> {
         std::thread::sleep(Duration::from_secs(1));
         let mut saved = self.saved.lock();

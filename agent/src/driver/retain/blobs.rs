@@ -55,6 +55,10 @@ impl Holdings for Blobs {
         self.shelve(item, Shelve::Restore)
     }
 
+    fn keep_restored(&self) -> Result<(), Note> {
+        self.0.keep_restored().map_err(fault)
+    }
+
     fn destroy(&self, _: &Item) -> Result<Option<u64>, Note> {
         Ok(None)
     }

@@ -134,6 +134,10 @@ impl Holdings for Files {
         self.move_to(item, home, Mode::from_raw_mode(0o755)).inspect(|_| self.prune(item))
     }
 
+    fn keep_restored(&self) -> Result<(), Note> {
+        self.site.root.dir(Path::new("")).and_then(rustix::fs::syncfs).map_err(|errno| fault(TRASH.as_ref(), errno))
+    }
+
     fn destroy(&self, item: &Item) -> Result<Option<u64>, Note> {
         let unlink = |dir: &OwnedFd, name: &Path, stat: &Stat| {
             unlinkat(dir, name, AtFlags::empty()).map(|()| if stat.links == 1 { stat.bytes } else { 0 })

@@ -46,6 +46,9 @@ pub trait Holdings {
 
     fn restore(&self, item: &Item) -> Result<bool, Note>;
 
+    /// A restore is not reported before this, or a power cut could undo it with nobody the wiser.
+    fn keep_restored(&self) -> Result<(), Note>;
+
     /// Removes an item from the trash for good, and says how many bytes that freed.
     fn destroy(&self, item: &Item) -> Result<Option<u64>, Note>;
 

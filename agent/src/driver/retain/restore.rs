@@ -90,6 +90,7 @@ pub fn run(options: &Options) -> anyhow::Result<ExitCode> {
 }
 
 fn restore(holdings: &dyn Holdings, only: &Pins, summary: &mut Summary) -> anyhow::Result<()> {
+    let before = summary.restored_files;
     for item in holdings.list(Zone::Trash).filter_map(Result::transpose) {
         let item = item?;
         let home = origin(&item.path).map_or(&*item.path, |(_, home)| home);
@@ -105,6 +106,9 @@ fn restore(holdings: &dyn Holdings, only: &Pins, summary: &mut Summary) -> anyho
             Ok(false) => summary.failures.push(format!("{}: its path is taken, or it is open", item.path.display())),
             Err(note) => summary.failures.push(note.message),
         }
+    }
+    if !summary.dry_run && summary.restored_files > before {
+        holdings.keep_restored()?;
     }
     Ok(())
 }

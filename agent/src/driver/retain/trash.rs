@@ -114,6 +114,7 @@ impl Trash {
         if !advance(items, permit, |item| counts[usize::from(holdings.restore(item) != Ok(true))] += 1)? {
             return Ok(None);
         }
+        holdings.keep_restored()?;
         let counts = *counts;
         *self = Self::default();
         Ok(Some(counts))

@@ -7,8 +7,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use gleaner_crds::retain::{Cycle, CyclePhase, RetainState};
 use gleaner_e2e::fleet::{Fleet, policy};
 use gleaner_e2e::postgres::Postgres;
-use gleaner_e2e::process::{Daemon, run};
+use gleaner_e2e::process::Daemon;
 use gleaner_e2e::{wait_eq, wait_until};
+use rustix::process::Signal;
 use serde_json::json;
 
 use super::meddler::Meddler;
@@ -123,10 +124,7 @@ fn writes_during_the_scan_are_spared_whatever_the_clock_and_a_killed_worker_or_l
     assert_eq!(NODES.map(|node| count(&fleet, node, "orphan")), [100; 3]);
 
     // The next leader's clock is six hours ahead, so by its word all that is written now is older than the snapshot.
-    let mut command = fleet.controller_command();
-    command.env("LD_PRELOAD", run(Command::new("faketime").args(["-m", "now", "printenv", "LD_PRELOAD"])).trim());
-    let _leader =
-        controller(&fleet, &postgres, QUERY, command.env("FAKETIME", "+6h").env("FAKETIME_DONT_FAKE_MONOTONIC", "1"));
+    let _leader = controller(&fleet, &postgres, QUERY, skewed(&mut fleet.controller_command(), "+6h"));
     await_scan(&postgres);
     for node in NODES {
         stock(&fleet, node, "new", 40);
@@ -163,6 +161,38 @@ fn writes_during_the_scan_are_spared_whatever_the_clock_and_a_killed_worker_or_l
     assert!(swept(&fleet, "orphan").iter().all(|left| *left < 35));
     assert_eq!([swept(&fleet, "live"), swept(&fleet, "new"), swept(&fleet, "revived")], [[300; 3], [40; 3], [40; 3]]);
     assert_eq!(count(&fleet, "a", "staged"), 40);
+}
+
+#[test]
+fn a_standby_is_read_over_verified_tls_and_what_it_has_not_replayed_is_spared() {
+    let mut fleet = Fleet::new(&["a"]);
+    stock(&fleet, "a", "live", 200);
+    stock(&fleet, "a", "orphan", 100);
+    let primary = Postgres::start();
+    let mut standby = primary.standby();
+    primary.sql("CREATE TABLE pieces AS SELECT 'a' AS node, 'live-' || n AS key FROM generate_series(0, 199) n");
+    wait_eq(|| standby.sql("SELECT to_regclass('pieces')"), "pieces");
+    standby.sql("SELECT pg_wal_replay_pause()");
+    wait_eq(|| standby.sql("SELECT pg_get_wal_replay_pause_state()"), "paused");
+    stock(&fleet, "a", "late", 50);
+    primary.sql("INSERT INTO pieces SELECT 'a', 'late-' || n FROM generate_series(0, 49) n");
+    fleet.start_agents(&["a"]);
+    fleet.apply(&policy("p", &[shard(json!({}))], json!({})));
+
+    standby.url += "?sslmode=require";
+    let mut wary = controller(&fleet, &standby, "TABLE pieces", &mut fleet.controller_command());
+    let refused = ended_after(&fleet, &Cycle::default());
+    assert!(refused.message.as_ref().is_some_and(|message| message.contains("certificate")), "{refused:?}");
+    wary.stop(Signal::TERM);
+
+    let mut trusting = fleet.controller_command();
+    let _leader =
+        controller(&fleet, &standby, "TABLE pieces", trusting.arg("--retain-ca-file").arg(standby.certificate()));
+    request_cycle(&fleet);
+    wait_eq(|| (cycle(&fleet).phase, cycle(&fleet).keys), (CyclePhase::Complete, 200));
+    reaches(&fleet, "a", RetainState::Swept);
+    assert_eq!(["live", "late"].map(|prefix| count(&fleet, "a", prefix)), [200, 50]);
+    assert!(count(&fleet, "a", "orphan") < 35);
 }
 
 #[test]

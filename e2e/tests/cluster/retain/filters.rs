@@ -14,7 +14,7 @@ fn download(publication: &Value, ticket: Option<&str>) -> (u16, Vec<u8>) {
 }
 
 #[test]
-fn a_damaged_stale_or_misaddressed_filter_is_refused_and_a_sound_one_outlasts_a_restart() {
+fn a_damaged_stale_misaddressed_or_expired_filter_is_refused_and_a_sound_one_outlasts_a_restart() {
     let mut fleet = Fleet::new(&["a", "b"]);
     stock(&fleet, "a", "live", 100);
     stock(&fleet, "a", "orphan", 50);
@@ -64,9 +64,16 @@ fn a_damaged_stale_or_misaddressed_filter_is_refused_and_a_sound_one_outlasts_a_
     // The worker that made the sound one is gone, and the agent has been killed.
     annotate(&fleet, "a", "retain-filter", &sound.1.to_string());
     fleet.agents.remove("a");
-    fleet.start_agents(&["a"]);
-    let _leader = fleet.controller(&[]);
     annotate(&fleet, "a", "approve-retain", &approval.unwrap());
+    let _leader = fleet.controller(&[]);
+    // If it comes back only after two intervals, not even an approval revives the filter.
+    fleet.start_agent("a", skewed(&mut fleet.agent_command("a"), "+11d"));
+    wait_until("the filter to be too old", || {
+        fleet.shard("p-pieces-a").conditions.iter().any(|condition| condition.message.contains("two intervals old"))
+    });
+    assert_eq!((status(&fleet, "a").state, count(&fleet, "a", "orphan")), (RetainState::Refused, 50));
+    fleet.agents.remove("a");
+    fleet.start_agents(&["a"]);
     assert_eq!(reaches(&fleet, "a", RetainState::Swept).trash_files, orphans);
     assert_eq!([count(&fleet, "a", "live"), count(&fleet, "a", "orphan")], [100, 50 - orphans as usize]);
 }

@@ -7,10 +7,12 @@ mod meddler;
 mod sweeps;
 
 use std::fs;
+use std::process::Command;
 
 use gleaner_crds::retain::{Cycle, CyclePhase, RetainState, RetainStatus};
 use gleaner_e2e::files;
 use gleaner_e2e::fleet::{Fleet, merge, never_hot};
+use gleaner_e2e::process::run;
 use gleaner_e2e::{wait_eq, wait_for};
 use serde_json::{Value, json};
 
@@ -39,6 +41,12 @@ fn stock(fleet: &Fleet, node: &str, prefix: &str, count: usize) {
 fn count(fleet: &Fleet, node: &str, prefix: &str) -> usize {
     let is_one = |path: &String| !path.starts_with('.') && path.rsplit('/').next().unwrap().starts_with(prefix);
     files::list(fleet.path(node, "cache")).into_iter().filter(is_one).count()
+}
+
+/// Sets a program's wall clock off by, say, `+6h`.
+fn skewed<'a>(command: &'a mut Command, offset: &str) -> &'a mut Command {
+    command.env("LD_PRELOAD", run(Command::new("faketime").args(["-m", "now", "printenv", "LD_PRELOAD"])).trim());
+    command.env("FAKETIME", offset).env("FAKETIME_DONT_FAKE_MONOTONIC", "1").env("NO_FAKE_STAT", "1")
 }
 
 fn cycle(fleet: &Fleet) -> Cycle {

@@ -10,6 +10,7 @@ use gleaner_e2e::cache::{Client, blob, sha256};
 use gleaner_e2e::fleet::{Fleet, policy};
 use gleaner_e2e::process::{Daemon, Output, feed};
 use gleaner_e2e::retain::{Page, listing};
+use gleaner_e2e::s3::S3;
 use gleaner_e2e::{binary, files, wait_eq, wait_for, wait_until};
 use rustix::process::Signal;
 use serde_json::json;
@@ -189,4 +190,49 @@ fn a_pool_keeps_the_keys_of_every_node_and_its_trash_can_be_restored() {
     assert_eq!(restore(&fleet, "b", &["/cache", "-o", "json"]).json()["restoredFiles"], trashed[1]);
     fleet.start_agent("b", fleet.agent_command("b").arg("--store-anonymous-writes"));
     wait_eq(|| held(&paths), 130);
+}
+
+#[test]
+fn a_bucket_s_trash_outlasts_a_restart_and_a_restore_outlasts_a_kill() {
+    let mut fleet = Fleet::new(&["a"]);
+    let s3 = S3::start(fleet.dir());
+    let config = json!({"apiVersion": "gleaner.dev/v1alpha1", "kind": "AgentConfig", "buckets": [s3.bucket]});
+    fs::write(fleet.dir().join("agent.yaml"), config.to_string()).unwrap();
+    let start = |fleet: &mut Fleet| {
+        fleet.agents.remove("a");
+        fleet.start_agent("a", fleet.agent_command("a").arg("--store-anonymous-writes"));
+        let client = Client::new(&wait_for("the store", || fleet.agents["a"].logged("url")), None);
+        wait_eq(|| client.status("GET", "/_gleaner/ready"), 200);
+        client
+    };
+    let apply = |fleet: &Fleet, trash_for: &str, suspend: bool| {
+        let retain = json!({"trashFor": trash_for, "falsePositivePercent": 1, "maxRemovePercent": 100});
+        let store = shard(json!({"directory": null, "store": {"port": 0, "bucket": "test"}, "retain": retain}));
+        fleet.apply(&policy("p", &[store], json!({"suspend": suspend})));
+    };
+    let page = Page::new(listing((0..10).map(|seed| ("a", sha256(&blob(seed, 100))))));
+    let _leader = fleet.controller(&[&page.source()]);
+    apply(&fleet, "7d", true);
+    let client = start(&mut fleet);
+    let paths: Vec<String> = (0..20).map(|seed| client.add(&blob(seed, 100))).collect();
+    let held = |client: &Client, paths: &[String]| paths.iter().filter(|path| client.get(path).is_some()).count();
+    let objects = s3.objects().len();
+    apply(&fleet, "7d", false);
+    let trashed = reaches(&fleet, "a", RetainState::Swept).trash_files as usize;
+    assert!(trashed > 4, "{trashed}");
+
+    fleet.agents.get_mut("a").unwrap().stop(Signal::TERM);
+    let client = start(&mut fleet);
+    assert_eq!([held(&client, &paths[..10]), held(&client, &paths[10..])], [10, 10 - trashed]);
+    assert_eq!(s3.objects().len(), objects);
+    annotate(&fleet, "a", "restore", "1");
+    reaches(&fleet, "a", RetainState::Restored);
+    assert_eq!(held(&client, &paths), 20);
+    let client = start(&mut fleet);
+    assert_eq!(held(&client, &paths), 20);
+
+    apply(&fleet, "1s", false);
+    request_cycle(&fleet);
+    wait_until("the trash to be emptied", || s3.objects().len() < objects - 4);
+    assert_eq!(held(&client, &paths[..10]), 10);
 }
