@@ -794,6 +794,11 @@ spec:
                     description: Files in the trash.
                     format: int64
                     type: integer
+                  unrestoredFiles:
+                    default: 0
+                    description: Files that it left in the trash. While there are any and the annotation stays, the trash is not emptied.
+                    format: int64
+                    type: integer
                 required:
                 - orphanBytes
                 - orphans

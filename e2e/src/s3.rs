@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use axum::body::Bytes;
 use axum::extract::DefaultBodyLimit;
@@ -24,6 +24,8 @@ pub struct S3 {
     pub bucket: Value,
     pub throttled: Arc<AtomicU64>,
     pub later_pages: Arc<AtomicU64>,
+    /// While it is set, every request gets a 404.
+    pub misrouted: Arc<AtomicBool>,
     direct: Client,
     _running: (Daemon, JoinSet<std::io::Result<()>>),
 }
@@ -42,7 +44,12 @@ impl S3 {
 
         let [calls, throttled, later_pages]: [Arc<AtomicU64>; 3] = Default::default();
         let (upstream, counts) = (Client::new(&url, None), (throttled.clone(), later_pages.clone()));
+        let misrouted = Arc::<AtomicBool>::default();
+        let astray = misrouted.clone();
         let relay = async move |method: Method, uri: Uri, headers: HeaderMap, body: Bytes| {
+            if astray.load(Relaxed) {
+                return Err((StatusCode::NOT_FOUND, "<Error><Code>NoSuchBucket</Code></Error>"));
+            }
             if calls.fetch_add(1, Relaxed) % 4 == 3 {
                 counts.0.fetch_add(1, Relaxed);
                 return Err((StatusCode::SERVICE_UNAVAILABLE, "<Error><Code>SlowDown</Code></Error>"));
@@ -69,7 +76,7 @@ impl S3 {
             "accessKeyIdFile": key,
             "secretAccessKeyFile": key,
         });
-        Self { bucket, throttled, later_pages, direct, _running: (server, task) }
+        Self { bucket, throttled, later_pages, misrouted, direct, _running: (server, task) }
     }
 
     /// The paths of all objects.

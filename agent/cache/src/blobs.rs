@@ -60,8 +60,8 @@ pub trait Shard: Blobs {
     /// Says whether it did. It does not if the blob has been used since it was listed, or is leased.
     fn shelve(&self, blob: &Listed, how: Shelve) -> Result<bool, Error>;
 
-    /// After this, no crash puts back in the trash what has been restored.
-    fn keep_restored(&self) -> Result<(), Error>;
+    /// After this, no power cut undoes a write or a restore that was made before it.
+    fn sync(&self) -> Result<(), Error>;
 
     /// Waits up to a second, and then does whatever keeps the shard's state safe and its memory in bounds.
     fn tend(&self) -> Result<(), Error>;

@@ -10,6 +10,8 @@ use crate::{Blob, Blobs, Body, Content, Counters, Error, Event, Read, actions, k
 
 /// The largest action result, tree or directory that is read into memory to be looked into.
 pub const LARGEST_MESSAGE: u64 = 16 << 20;
+const HIDDEN: &str =
+    "a later value of the key is in the trash, or out of reach: check the nodes' clocks, and try again";
 
 #[derive(Clone)]
 pub struct Front {
@@ -87,13 +89,22 @@ impl Front {
                 }
             }
             Body::Stream(_) => {
-                let found = self.blobs.stat(std::slice::from_ref(key), false).await?;
-                let floor = found.into_iter().flatten().next().map_or(0, |stat| stat.version);
-                self.blobs.put(key, version::after(floor, flags), content).await?;
+                let put = self.blobs.put(key, version::after(self.version(key).await?, flags), content).await?;
+                // A stream cannot be sent again, and losing to a value that no reader sees is no success.
+                if let Put::Superseded(found) = put
+                    && self.version(key).await? < found
+                {
+                    return Err(Error::unavailable(HIDDEN));
+                }
             }
         }
         self.counters.count(Event::Stored);
         Ok(())
+    }
+
+    async fn version(&self, key: &Key) -> Result<u64, Error> {
+        let found = self.blobs.stat(std::slice::from_ref(key), false).await?;
+        Ok(found.into_iter().flatten().next().map_or(0, |stat| stat.version))
     }
 
     pub async fn delete(&self, key: &Key) -> Result<bool, Error> {

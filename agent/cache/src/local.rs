@@ -146,7 +146,7 @@ impl Shard for Local {
         Ok(self.store.shelve(blob, how)?)
     }
 
-    fn keep_restored(&self) -> Result<(), Error> {
+    fn sync(&self) -> Result<(), Error> {
         Ok(self.store.sync()?)
     }
 

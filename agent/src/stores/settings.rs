@@ -68,8 +68,8 @@ impl Settings {
             quotas: spec.tenants.iter().filter_map(|tenant| Some((tenant.name.clone(), tenant.quota?.0))).collect(),
             patrol_every: spec.gc.patrol_interval.0.max(Duration::from_secs(1)),
             rotate_after: spec.gc.rotate_after.0.max(Duration::from_secs(60)),
-            // Taking retain out of a policy deletes nothing.
-            trash_for: order.care.retain.as_ref().map_or(Duration::MAX, |retain| retain.trash_for.0),
+            // Only retain's sweeper shortens this, so where there is none, nothing in the trash is deleted.
+            trash_for: Duration::MAX,
             capacity,
         };
         let rules = Rules {

@@ -2,7 +2,7 @@
 
 use crate::index::{Entry, PARTS, TRASHED};
 use crate::journal::Line;
-use crate::{Error, Key, Micros, Store};
+use crate::{Error, Id, Key, Micros, Store};
 
 const PAGE: usize = 256;
 
@@ -12,6 +12,8 @@ pub struct Cursor {
     part: usize,
     /// The entries of that part from here up have been given.
     given_from: Option<usize>,
+    /// The rest of a page that had a blob which could not be read.
+    owed: Vec<Id>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -35,23 +37,24 @@ pub enum Shelve {
 
 impl Store {
     /// The next few blobs, or `None` at the end. Each costs a read, as the index holds no names.
+    /// An error stands for one blob, and the listing can go on after it.
     pub fn list(&self, cursor: &mut Cursor) -> Result<Option<Vec<Listed>>, Error> {
-        let mut page: Vec<Entry> = Vec::new();
+        let mut page: Vec<Entry> = cursor.owed.drain(..).filter_map(|id| self.index.of(id).get(id).copied()).collect();
         while page.len() < PAGE && cursor.part < PARTS {
             let part = self.index.part(cursor.part);
             let end = part.entries().len().min(cursor.given_from.unwrap_or(usize::MAX));
             let start = end.saturating_sub(PAGE - page.len());
             page.extend((start..end).map(|place| part.entries()[place]));
-            *cursor = match start {
-                0 => Cursor { part: cursor.part + 1, given_from: None },
-                _ => Cursor { part: cursor.part, given_from: Some(start) },
-            };
+            (cursor.part, cursor.given_from) =
+                if start == 0 { (cursor.part + 1, None) } else { (cursor.part, Some(start)) };
         }
         let mut listed = Vec::new();
         for entry in &page {
             let Entry { version, touched, .. } = *entry;
             let (bytes, trashed) = (entry.length(), entry.is(TRASHED));
-            listed.extend(self.open_record(entry)?.map(|(key, _)| Listed { key, bytes, version, touched, trashed }));
+            let others = page.iter().map(|other| other.id).filter(|id| *id != entry.id);
+            let record = self.open_record(entry).inspect_err(|_| cursor.owed = others.collect())?;
+            listed.extend(record.map(|(key, _)| Listed { key, bytes, version, touched, trashed }));
         }
         Ok((!page.is_empty()).then_some(listed))
     }

@@ -141,6 +141,10 @@ impl Limits {
         now.saturating_sub(touched) < micros(self.min_age)
     }
 
+    pub fn keeps_trashed(&self, since: Micros, now: Micros) -> bool {
+        now.saturating_sub(since) <= micros(self.trash_for)
+    }
+
     pub fn is_expired(&self, touched: Micros, now: Micros) -> bool {
         self.max_age.is_some_and(|age| now.saturating_sub(touched) > micros(age))
     }

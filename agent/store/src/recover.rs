@@ -12,7 +12,7 @@ use crate::journal::{self, LINE, Line, Mark, Patrol};
 use crate::segment::{HEADER, Segment};
 use crate::{Error, Micros, Usage, record, reserve};
 
-const LINES_AT_ONCE: u64 = 16_384;
+const LINES_AT_ONCE: u64 = 1024;
 
 pub struct Recovered {
     pub parts: Vec<Part>,

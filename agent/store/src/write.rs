@@ -103,8 +103,10 @@ impl Store {
     ) -> Result<Put, Error> {
         let (length, overwritable) = (claim.bytes, key.kind() != Kind::Content);
         let mut part = self.index.of(key.id());
-        let old = part.get(key.id()).filter(|old| !old.is(TRASHED));
-        if let Some(old) = old.filter(|old| overwritable && old.version >= version) {
+        let old = part.get(key.id());
+        // A value in the trash gives way to a copy of itself, but not to an older one.
+        let stays = |old: &&Entry| old.version > version || (old.version == version && !old.is(TRASHED));
+        if let Some(old) = old.filter(|old| overwritable && stays(old)) {
             return Ok(Put::Superseded(old.version));
         }
         let entry = Entry {

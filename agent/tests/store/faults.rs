@@ -10,7 +10,7 @@ use gleaner_e2e::{binary, needs_root, wait_until};
 use rustix::process::Signal;
 use serde_json::json;
 
-use crate::rig::Rig;
+use crate::rig::{Backend, Rig};
 
 fn value(seed: u64) -> Vec<u8> {
     blob(seed, if seed.is_multiple_of(20) { 40_000 } else { 300 + seed as usize * 7919 % 15_000 })
@@ -100,6 +100,23 @@ fn a_store_gives_back_its_share_of_a_filesystem_that_is_over_its_limit() {
     wait_until("the filesystem to be under its limit", || disk.used_percent() < 66.0);
     assert!(disk.used_percent() > 55.0, "{}", disk.used_percent());
     assert_eq!(["/0", "/299"].map(|path| served.status("GET", path)), [404, 200]);
+}
+
+#[test]
+fn a_bucket_that_answers_404_for_a_while_loses_nothing() {
+    let mut rig = Rig::on(Backend::Bucket, json!({}));
+    let paths = ["/kept", "/written", "/deleted"];
+    paths.iter().for_each(|path| rig.put(path, b"old"));
+    let misrouted = rig.s3.as_ref().unwrap().misrouted.clone();
+    misrouted.store(true, SeqCst);
+    assert_eq!(paths.map(|path| rig.status("GET", path)), [404; 3]);
+    misrouted.store(false, SeqCst);
+    rig.put("/written", b"new");
+    rig.status("DELETE", "/deleted");
+    for _ in 0..2 {
+        assert_eq!(paths.map(|path| rig.get(path)), [Some(b"old".into()), Some(b"new".into()), None]);
+        rig.restart(Signal::KILL, json!({}));
+    }
 }
 
 #[test]

@@ -36,6 +36,9 @@ pub struct RetainStatus {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 256))]
     pub handled_restore: Option<String>,
+    /// Files that it left in the trash. While there are any and the annotation stays, the trash is not emptied.
+    #[serde(default)]
+    pub unrestored_files: i64,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]

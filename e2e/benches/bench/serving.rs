@@ -118,7 +118,11 @@ pub fn million() {
     let fresh = disk.copy();
     let (ours, theirs) = (restart(fresh.path()), du(fresh.path()));
     at_most(&format!("the same, freshly mounted: {ours:.2} s against {theirs:.2} s"), ours / theirs, 1.0);
-    at_most("the whole process's peak memory, in bytes a blob", percentile(&mut peaks, 100), 80.0);
+
+    let peak = percentile(&mut peaks, 100);
+    let empty = Served::start(logs.path(), &shard, &[]).daemon.memory("VmHWM") as f64 / BLOBS as f64;
+    at_most("peak memory over that of an empty store, in bytes a blob", peak - empty, 80.0);
+    at_most("the whole process's, its code included", peak, 80.0);
 }
 
 /// A store of which three fifths is garbage is served once with its policy suspended, and once while it is compacted.

@@ -15,6 +15,14 @@ pub struct Object {
     pub touched: Micros,
     pub uses: u8,
     pub trashed: bool,
+    /// The last request for it got a 404. A gateway in trouble says that too, so it is hidden and not deleted.
+    pub missing: bool,
+}
+
+impl Object {
+    pub fn is_shown(&self) -> bool {
+        !self.trashed && !self.missing
+    }
 }
 
 #[derive(Default)]

@@ -6,9 +6,10 @@ use std::ops::Bound;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use gleaner_store::{Id, Limits, Micros, Totals, Work, Yield, micros};
+use gleaner_store::{Id, Limits, Micros, Totals, Work, Yield};
 
 use super::Bucket;
+use super::catalog::Object;
 use super::object::Name;
 use crate::{Chore, Error, Findings, Shard, Surveying};
 
@@ -73,7 +74,7 @@ impl Surveying for Survey {
         let more = bucket.page(cursor, |catalog, object| {
             let (touched, bytes) = (object.touched, object.charge.bytes());
             let (total, list) = match object.trashed {
-                true if now.saturating_sub(touched.max(catalog.unsure_until)) > micros(limits.trash_for) => {
+                true if !limits.keeps_trashed(touched.max(catalog.unsure_until), *now) => {
                     (&mut totals.expired, Some(&mut *expired))
                 }
                 true => (&mut totals.trashed, None),
@@ -132,7 +133,8 @@ impl Chore for Plan {
             let (mut catalog, limits, now) = (bucket.catalog.lock(), bucket.limits(), bucket.now());
             for victim in self.victims.split_off(self.victims.len().saturating_sub(count)) {
                 let unused = catalog.objects.get(&victim.id).filter(|object| object.touched == victim.rank.1);
-                let Some(object) = unused else { continue };
+                let is_kept = |object: &&Object| object.trashed && limits.keeps_trashed(object.touched, now);
+                let Some(object) = unused.filter(|object| !is_kept(object)) else { continue };
                 work.evicted += 1;
                 work.tripped += u64::from(!object.trashed && limits.is_leased(object.touched, now));
                 names.push(object.name.clone());

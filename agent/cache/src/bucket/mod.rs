@@ -65,7 +65,7 @@ impl Bucket {
             charge.grow(found.size, &unlimited)?;
             let touched = found.last_modified.timestamp_micros().try_into().unwrap_or(0).min(clock());
             catalog.discard(id);
-            catalog.objects.insert(id, Object { name, charge, touched, uses: 0, trashed: false });
+            catalog.objects.insert(id, Object { name, charge, touched, uses: 0, trashed: false, missing: false });
         }
         let uses = match s3.get(&prefix.clone().join(USES)).await {
             Err(object_store::Error::NotFound { .. }) => Default::default(),
@@ -164,8 +164,8 @@ impl Shard for Bucket {
         Ok(true)
     }
 
-    /// A crash restores all of a bucket's trash.
-    fn keep_restored(&self) -> Result<(), Error> {
+    /// S3 has what it acknowledged, and a crash restores all of a bucket's trash.
+    fn sync(&self) -> Result<(), Error> {
         Ok(())
     }
 

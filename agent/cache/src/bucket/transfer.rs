@@ -31,16 +31,27 @@ impl Drop for Unfinished {
 }
 
 impl Bucket {
-    fn look_up(&self, key: &Key, renew: bool) -> Option<(Name, Stat)> {
+    fn look_up(&self, key: &Key, renew: bool, counts: fn(&Object) -> bool) -> Option<(Name, Stat)> {
         let catalog = &mut *self.catalog.lock();
-        let found = catalog.objects.get_mut(&key.id()).filter(|found| !found.trashed)?;
+        let found = catalog.objects.get_mut(&key.id()).filter(|found| counts(found))?;
         if renew {
             (found.touched, found.uses, catalog.changed) = (self.now(), found.uses.saturating_add(1), true);
         }
         Some((found.name.clone(), Stat { size: object::size(found.charge.bytes()), version: found.name.version }))
     }
 
-    /// Drops an object that is gone or damaged, unless it has been replaced.
+    /// Says whether the object is still its key's.
+    fn set_missing(&self, name: &Name, missing: bool) -> bool {
+        let mut catalog = self.catalog.lock();
+        let Some(found) = catalog.objects.get_mut(&name.key.id()).filter(|found| found.name == *name) else {
+            return false;
+        };
+        self.stats.lock().damaged_blobs += u64::from(missing && !found.missing);
+        found.missing = missing;
+        true
+    }
+
+    /// Drops an object that is damaged, unless it has been replaced.
     fn drop_damaged(&self, name: &Name) {
         let mut catalog = self.catalog.lock();
         if catalog.objects.get(&name.key.id()).is_some_and(|found| found.name == *name) {
@@ -49,23 +60,23 @@ impl Bucket {
         }
     }
 
-    async fn fetch(&self, name: &Name, size: u64, offset: u64) -> Result<Body, Error> {
+    async fn fetch(&self, name: &Name, size: u64, offset: u64) -> Result<Option<Body>, Error> {
         let first = (offset / frame::SIZE as u64).min(frame::count(size) - 1);
         let range = GetRange::Offset(MAGIC.len() as u64 + frame::span(size, first).0);
         let object = match self.s3.get_opts(&name.path(&self.prefix), GetOptions::new().with_range(Some(range))).await {
-            Err(object_store::Error::NotFound { .. }) => return Err(Error::Damaged),
+            Err(object_store::Error::NotFound { .. }) => return Ok(None),
             found => found?.into_stream().map_err(Error::from).boxed(),
         };
         let mut frames = object::unframe(name, size, first, object);
         let start = frames.try_next().await?.unwrap_or_default();
         let start = start.slice((offset - first * frame::SIZE as u64).min(start.len() as u64) as usize..);
         if first + 1 == frame::count(size) {
-            return Ok(Body::Whole(start));
+            return Ok(Some(Body::Whole(start)));
         }
         let (suspects, name) = (self.suspects.clone(), name.clone());
         let rest =
             frames.inspect_err(move |error| suspects.lock().extend((*error == Error::Damaged).then(|| name.clone())));
-        Ok(Body::Stream(stream::iter([Ok(start)]).chain(rest).boxed()))
+        Ok(Some(Body::Stream(stream::iter([Ok(start)]).chain(rest).boxed())))
     }
 
     /// Drops the objects in which a stream has met damage.
@@ -153,12 +164,16 @@ impl Blobs for Bucket {
     async fn get(&self, key: &Key, read: Read) -> Result<Option<Blob>, Error> {
         self.drop_suspects();
         // It goes round again only if the object was replaced while it was being asked for.
-        while let Some((name, stat)) = self.look_up(key, read.renew) {
+        while let Some((name, stat)) = self.look_up(key, read.renew, |object| !object.trashed) {
             match self.fetch(&name, stat.size, read.offset).await {
                 Err(Error::Damaged) => self.drop_damaged(&name),
-                body => {
+                Err(error) => return Err(error),
+                Ok(None) if self.set_missing(&name, true) => break,
+                Ok(None) => {}
+                Ok(Some(body)) => {
+                    self.set_missing(&name, false);
                     self.stats.lock().disk_hits += u64::from(read.renew);
-                    return Ok(Some(Blob { stat, body: body? }));
+                    return Ok(Some(Blob { stat, body }));
                 }
             }
         }
@@ -167,14 +182,14 @@ impl Blobs for Bucket {
 
     async fn stat(&self, keys: &[Key], renew: bool) -> Result<Vec<Option<Stat>>, Error> {
         self.drop_suspects();
-        Ok(keys.iter().map(|key| self.look_up(key, renew).map(|(_, stat)| stat)).collect())
+        Ok(keys.iter().map(|key| self.look_up(key, renew, Object::is_shown).map(|(_, stat)| stat)).collect())
     }
 
     async fn put(&self, key: &Key, version: u64, content: Content) -> Result<Put, Error> {
         self.drop_suspects();
         let (body, is_content) = (content.body.verified(key, wrong_digest)?, key.kind() == Kind::Content);
         if let Some((_, found)) =
-            self.look_up(key, is_content).filter(|(_, found)| is_content || found.version >= version)
+            self.look_up(key, is_content, Object::is_shown).filter(|(_, found)| is_content || found.version >= version)
         {
             return body.drain().await.map(|()| if is_content { Put::Stored } else { Put::Superseded(found.version) });
         }
@@ -188,18 +203,19 @@ impl Blobs for Bucket {
         self.stats.lock().written_bytes += charge.bytes();
         let put = {
             let catalog = &mut *self.catalog.lock();
-            let old = catalog.objects.get(&key.id()).filter(|old| !old.trashed).map(|old| (old.name.version, old.uses));
-            match old {
-                Some((newer, _)) if newer >= version && !is_content => {
+            let old = catalog.objects.get(&key.id());
+            // A hidden value gives way to a copy of itself, but not to an older one.
+            let stays = |old: &&Object| old.name.version > version || (old.name.version == version && old.is_shown());
+            let uses = old.map_or(0, |old| old.uses);
+            match old.filter(|old| !is_content && stays(old)).map(|old| old.name.version) {
+                Some(newer) => {
                     catalog.garbage.push((name, charge.bytes()));
                     Put::Superseded(newer)
                 }
-                _ => {
+                None => {
                     catalog.discard(key.id());
-                    let uses = old.map_or(0, |(_, uses)| uses);
-                    catalog
-                        .objects
-                        .insert(key.id(), Object { name, charge, touched: self.now(), uses, trashed: false });
+                    let object = Object { name, charge, touched: self.now(), uses, trashed: false, missing: false };
+                    catalog.objects.insert(key.id(), object);
                     Put::Stored
                 }
             }
@@ -210,10 +226,8 @@ impl Blobs for Bucket {
     }
 
     async fn remove(&self, key: &Key) -> Result<bool, Error> {
-        let found = self.look_up(key, false).is_some();
-        if found {
-            self.catalog.lock().discard(key.id());
-        }
+        let found = self.look_up(key, false, Object::is_shown).is_some();
+        self.catalog.lock().discard(key.id());
         self.delete_old(key).await.map(|()| found)
     }
 }

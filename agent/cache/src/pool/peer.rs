@@ -77,6 +77,11 @@ impl Peer {
         self.0.down.lock().is_none()
     }
 
+    /// Has it put on its disk all that it holds.
+    pub async fn sync(&self) -> Result<(), Error> {
+        self.watched(LONGEST_CALL, self.exchange(&Call::Sync, Bytes::new())).await.map(drop)
+    }
+
     fn set_down(&self, error: Option<Error>) {
         let why = error.map(|error| error.to_string());
         let was_down = std::mem::replace(&mut *self.0.down.lock(), why.clone()).is_some();

@@ -25,6 +25,7 @@ pub enum Call {
     Hello,
     Prove,
     Ping,
+    Sync,
     Stat { renew: bool },
     Get(Key, Read),
     Put(Key, u64),
@@ -37,6 +38,7 @@ impl Call {
             Self::Hello => (Method::POST, "hello".into()),
             Self::Prove => (Method::POST, "prove".into()),
             Self::Ping => (Method::GET, "ping".into()),
+            Self::Sync => (Method::POST, "sync".into()),
             Self::Stat { renew } => (Method::POST, format!("stat/{renew}")),
             Self::Get(key, Read { offset, renew }) => (Method::GET, format!("blob/{}/{offset}/{renew}", text(key))),
             Self::Put(key, version) => (Method::PUT, format!("blob/{}/{version}", text(key))),
@@ -51,6 +53,7 @@ impl Call {
             ("POST", ["hello"]) => Self::Hello,
             ("POST", ["prove"]) => Self::Prove,
             ("GET", ["ping"]) => Self::Ping,
+            ("POST", ["sync"]) => Self::Sync,
             ("POST", ["stat", renew]) => Self::Stat { renew: renew.parse().ok()? },
             ("GET", ["blob", text, offset, renew]) => {
                 Self::Get(key(text)?, Read { offset: offset.parse().ok()?, renew: renew.parse().ok()? })

@@ -1,11 +1,14 @@
 //! Copying that no read has asked for, and that therefore waits for tokens: hinted handoff and active rebalancing.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use futures::future::try_join_all;
 use gleaner_store::{Key, Listed, Shelve, Work, Yield};
 use tokio::runtime::Handle;
 
 use super::Pool;
+use super::peer::Peer;
 use super::read::census;
 use super::repair::Healed;
 use super::view::View;
@@ -94,6 +97,18 @@ struct Rebalance {
     done: Option<Box<dyn FnOnce(String) + Send>>,
 }
 
+impl Rebalance {
+    /// Drops copies that their owners have, once no power cut can take those. One that is leased stays until eviction finds it.
+    fn give_up(&mut self, surplus: &[Listed], owners: &BTreeSet<usize>) -> Result<u64, Error> {
+        let peers = owners.iter().filter_map(|seat| self.view.seats[*seat].peer.as_ref());
+        if self.runtime.block_on(try_join_all(peers.map(Peer::sync))).is_err() {
+            self.done = None;
+            return Ok(0);
+        }
+        surplus.iter().map(|blob| self.pool.local.shelve(blob, Shelve::Evict).map(u64::from)).sum()
+    }
+}
+
 impl Chore for Rebalance {
     fn is_done(&self) -> bool {
         self.listing.is_none()
@@ -123,17 +138,18 @@ impl Chore for Rebalance {
             }
         }
         let keys: Vec<Key> = self.page.iter().rev().take(KEYS_AT_ONCE).map(|blob| blob.key.clone()).collect();
+        let (mut surplus, mut owners) = (Vec::new(), BTreeSet::new());
         for copies in self.runtime.block_on(census(&self.view, &keys, false)) {
             let Some(blob) = self.page.pop_if(|_| work.effort < budget && self.listing.is_some()) else { break };
-            let stray = (!copies.homes.ranked.contains(&0)).then_some(blob.version);
             let Healed { sent, whole, try_again } =
-                self.runtime.block_on(self.pool.heal(&self.view, &blob.key, &copies, stray));
+                self.runtime.block_on(self.pool.heal(&self.view, &blob.key, &copies, Some(blob.version)));
             self.done.take_if(|_| try_again);
-            // A copy that is still leased stays until eviction finds it.
-            let surplus = whole && !copies.homes.owners().contains(&0);
-            work.evicted += u64::from(surplus && self.pool.local.shelve(&blob, Shelve::Evict)?);
+            if whole && !copies.homes.owners().contains(&0) {
+                owners.extend(copies.homes.owners());
+                surplus.push(blob);
+            }
             (work.effort, self.left) = (work.effort + LOOKUP_COST + sent, self.left.saturating_sub(1));
         }
-        Ok(work)
+        Ok(Work { evicted: self.give_up(&surplus, &owners)?, ..work })
     }
 }

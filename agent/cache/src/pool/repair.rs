@@ -157,11 +157,11 @@ impl Pool {
         }
     }
 
-    /// Copies the newest to the owners that are behind. `stray` is the version that this process has, if it is none
-    /// of the key's homes.
-    pub(super) async fn heal(&self, view: &View, key: &Key, copies: &Copies, stray: Option<u64>) -> Healed {
+    /// Copies the newest to the owners that are behind. `own` is a version that this process is known to have, which
+    /// the census may have missed.
+    pub(super) async fn heal(&self, view: &View, key: &Key, copies: &Copies, own: Option<u64>) -> Healed {
         let known = copies.newest().map(|stat| stat.version);
-        let (sources, targets): (Vec<usize>, Vec<usize>) = match stray > known {
+        let (sources, targets): (Vec<usize>, Vec<usize>) = match own > known {
             true => (vec![0], copies.homes.owners().to_vec()),
             false => (copies.holders(), copies.behind().collect()),
         };

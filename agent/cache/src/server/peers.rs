@@ -5,6 +5,7 @@ use http_body_util::{BodyExt, Limited};
 use hyper::body::{Body as _, Incoming};
 use hyper::{Request, Response, StatusCode};
 use parking_lot::Mutex;
+use tokio::task::spawn_blocking;
 
 use super::{Reply, Server, http, reply};
 use crate::pool::protocol::{self, Call, Greeting, Nonce};
@@ -70,6 +71,11 @@ async fn route(server: &Server, session: &Session, request: Request<Incoming>) -
         }
         _ if !trusted => return stranger(),
         Call::Ping => bytes(Vec::new()),
+        Call::Sync => {
+            let local = local.clone();
+            spawn_blocking(move || local.sync()).await??;
+            bytes(Vec::new())
+        }
         Call::Stat { renew } => {
             let keys = protocol::decode_keys(&small_body(body, protocol::LARGEST_LOOKUP).await?);
             server.counters().count(Event::PeerLookup);

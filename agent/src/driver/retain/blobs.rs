@@ -1,11 +1,11 @@
 //! A store's blobs, for retain. The store keeps its own trash.
 
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use gleaner_cache::Shard;
 use gleaner_crds::conditions::Note;
-use gleaner_store::{Listed, Shelve};
+use gleaner_store::{Limits, Listed, Shelve};
 
 use super::holdings::{Handle, Holdings, Item, Items, Zone};
 use crate::host::clock::{Nanos, nanos};
@@ -56,7 +56,7 @@ impl Holdings for Blobs {
     }
 
     fn keep_restored(&self) -> Result<(), Note> {
-        self.0.keep_restored().map_err(fault)
+        self.0.sync().map_err(fault)
     }
 
     fn destroy(&self, _: &Item) -> Result<Option<u64>, Note> {
@@ -65,5 +65,9 @@ impl Holdings for Blobs {
 
     fn empties_itself(&self) -> bool {
         true
+    }
+
+    fn keep_trash_for(&self, trash_for: Duration) {
+        self.0.set_limits(Limits { trash_for, ..Limits::clone(&self.0.limits()) });
     }
 }

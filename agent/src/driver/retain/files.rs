@@ -170,7 +170,7 @@ struct Open {
     more: bool,
 }
 
-/// Regular files, depth first. What cannot be read is passed over, and so kept.
+/// Regular files, depth first.
 struct Walk {
     root: Arc<Root>,
     pins: Arc<Pins>,
@@ -180,47 +180,67 @@ struct Walk {
     open: Option<Open>,
 }
 
+impl Walk {
+    /// A live file that cannot be read is passed over, and so kept. In the trash, passing over it would lose it.
+    fn missed(&self, path: &Path, errno: Errno) -> Result<Option<Item>, Note> {
+        if self.zone == Zone::Live || errno == Errno::NOENT { Ok(None) } else { Err(fault(path, errno)) }
+    }
+
+    /// `since` is that of its directory.
+    fn meet(&mut self, path: PathBuf, stat: &Stat, since: Nanos) -> Option<Item> {
+        let live = self.zone == Zone::Live;
+        match stat.kind {
+            _ if (live && self.layout.keeps(&path)) || stat.mount_id != self.root.stat.mount_id => None,
+            FileType::Directory => {
+                // Moving a directory here changes nothing of the files in it. It leaves its own ctime past its mtime.
+                let moved = if stat.changed > stat.modified { stat.changed } else { Nanos::MIN };
+                self.pending.push((path, since.max(moved)));
+                None
+            }
+            FileType::RegularFile => {
+                // Not every filesystem moves the ctime on a rename, so the batch's name says when too.
+                let batch = origin(&path).and_then(|(batch, _)| batch.split('-').next()?.parse::<Nanos>().ok());
+                let touched = if live { touched(stat) } else { stat.changed.max(batch?.saturating_mul(1_000_000_000)) };
+                let spared_until = if stat.frozen || self.pins.hold(&path) { Nanos::MAX } else { since };
+                let arrived = stat.born.unwrap_or(stat.changed).max(since);
+                Some(Item { path, bytes: stat.bytes, arrived, touched, spared_until, handle: Handle::File(stat.id) })
+            }
+            _ => None,
+        }
+    }
+}
+
 impl Iterator for Walk {
     type Item = Result<Option<Item>, Note>;
 
     fn next(&mut self) -> Option<Self::Item> {
         let Some(open) = &mut self.open else {
             let (path, since) = self.pending.pop()?;
-            self.open = self.root.dir(&path).ok().map(|fd| Open { path, since, fd, names: Vec::new(), more: true });
+            match self.root.dir(&path) {
+                Ok(fd) => self.open = Some(Open { path, since, fd, names: Vec::new(), more: true }),
+                Err(errno) => return Some(self.missed(&path, errno)),
+            }
             return Some(Ok(None));
         };
-        let Some(name) = open.names.pop() else {
-            match open.more.then(|| list(&open.fd, BATCH).ok()).flatten() {
-                Some(listed) => (open.names, open.more) = listed,
-                None => self.open = None,
-            }
+        if let Some(name) = open.names.pop() {
+            let (path, since) = (open.path.join(&name), open.since);
+            return Some(match Stat::at(&open.fd, &name) {
+                Ok(stat) => Ok(self.meet(path, &stat, since)),
+                Err(errno) => self.missed(&path, errno),
+            });
+        }
+        let mut open = self.open.take()?;
+        if open.more {
+            (open.names, open.more) = match list(&open.fd, BATCH) {
+                Ok(listed) => listed,
+                Err(errno) => return Some(self.missed(&open.path, errno)),
+            };
             // The latest batch of the trash is then walked first, so that of two files of one name the later is restored.
-            self.open
-                .iter_mut()
-                .filter(|open| open.path == Path::new(TRASH))
-                .for_each(|open| open.names.sort_by(|a, b| b.cmp(a)));
-            return Some(Ok(None));
-        };
-        let (path, live) = (open.path.join(&name), self.zone == Zone::Live);
-        let is_data = !live || !self.layout.keeps(&path);
-        let stat = Stat::at(&open.fd, &name).ok().filter(|stat| is_data && stat.mount_id == self.root.stat.mount_id);
-        Some(Ok(stat.and_then(|stat| match stat.kind {
-            FileType::Directory => {
-                // Moving a directory here changes nothing of the files in it. It leaves its own ctime past its mtime.
-                let moved = if stat.changed > stat.modified { stat.changed } else { Nanos::MIN };
-                self.pending.push((path, open.since.max(moved)));
-                None
+            if open.path == Path::new(TRASH) {
+                open.names.sort_by(|a, b| b.cmp(a));
             }
-            FileType::RegularFile => {
-                // Not every filesystem moves the ctime on a rename, so the batch's name says when too.
-                let batch = origin(&path).and_then(|(batch, _)| batch.split('-').next()?.parse::<Nanos>().ok());
-                let touched =
-                    if live { touched(&stat) } else { stat.changed.max(batch?.saturating_mul(1_000_000_000)) };
-                let spared_until = if stat.frozen || self.pins.hold(&path) { Nanos::MAX } else { open.since };
-                let arrived = stat.born.unwrap_or(stat.changed).max(open.since);
-                Some(Item { path, bytes: stat.bytes, arrived, touched, spared_until, handle: Handle::File(stat.id) })
-            }
-            _ => None,
-        })))
+            self.open = Some(open);
+        }
+        Some(Ok(None))
     }
 }

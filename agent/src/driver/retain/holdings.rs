@@ -2,6 +2,7 @@
 
 use std::os::fd::OwnedFd;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use gleaner_crds::conditions::Note;
 use gleaner_store::Listed;
@@ -56,6 +57,9 @@ pub trait Holdings {
     fn empties_itself(&self) -> bool {
         false
     }
+
+    /// Tells one that empties itself when to.
+    fn keep_trash_for(&self, _time: Duration) {}
 
     /// Keeps any other process out of the trash for as long as the result is held. `None` if one is in it.
     fn lock(&self) -> Result<Option<Vec<OwnedFd>>, Note> {

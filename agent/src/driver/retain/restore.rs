@@ -12,15 +12,19 @@ use gleaner_crds::shard::{Care, HostPath, Pins};
 use gleaner_crds::{Bytes, names};
 use gleaner_daemon::output::OutputOptions;
 use gleaner_store::{Dir, Error, Limits, Store, system_clock};
+use rustix::fs::{AtFlags, Mode, unlinkat};
 use serde::Serialize;
 
-use super::files::origin;
+use super::files::{make_dirs, origin};
 use super::holdings::{Holdings, Zone};
 use super::{Blobs, Files, HOME};
+use crate::host::root::Root;
 use crate::host::{Host, HostOptions};
 
 /// An agent holds the trash for one step at a time.
 const LOCK_WAIT: Duration = Duration::from_secs(30);
+/// An empty directory.
+const IN_BUCKET: &str = ".gleaner-retain/in-bucket";
 
 #[derive(clap::Args, Debug)]
 pub struct Options {
@@ -52,6 +56,14 @@ struct Summary {
     failures: Vec<String>,
 }
 
+/// Leaves word for this command of whether the shard's trash is out of its reach.
+pub(super) fn mark(root: &Root, in_bucket: bool) {
+    let _ = match Path::new(IN_BUCKET).file_name().filter(|_| !in_bucket) {
+        Some(name) => root.dir(HOME.as_ref()).and_then(|home| unlinkat(home, name, AtFlags::REMOVEDIR)),
+        None => make_dirs(root, IN_BUCKET.as_ref(), Mode::RWXU).map(drop),
+    };
+}
+
 pub fn run(options: &Options) -> anyhow::Result<ExitCode> {
     let path = HostPath(std::path::absolute(&options.path)?.to_str().context("the path is not UTF-8")?.into());
     let host = Host::new(HostOptions { allowed: vec!["/".into()], host_root: options.host_root.clone() });
@@ -75,12 +87,15 @@ pub fn run(options: &Options) -> anyhow::Result<ExitCode> {
     };
     restore(&files, &only, &mut summary)?;
 
+    let annotate = format!("kubectl annotate --overwrite cacheshard NAME {}=$(date +%s)", names::RESTORE);
+    if site.root.dir(IN_BUCKET.as_ref()).is_ok() {
+        summary
+            .failures
+            .push(format!("this shard's blobs are in a bucket, which only its agent can reach: {annotate}"));
+    }
     // A directory that is no store opens as an empty one, and nothing is written to it.
     let store = match Dir::new(site.root.dir(Path::new(""))?) {
-        Err(Error::Held) => bail!(
-            "an agent is serving this store: kubectl annotate --overwrite cacheshard NAME {}=$(date +%s)",
-            names::RESTORE
-        ),
+        Err(Error::Held) => bail!("an agent is serving this store: {annotate}"),
         dir => Store::open(dir?, Limits::new(u64::MAX), system_clock())?,
     };
     restore(&Blobs(Arc::new(Local::new(store.clone()))), &only, &mut summary)?;
@@ -92,7 +107,13 @@ pub fn run(options: &Options) -> anyhow::Result<ExitCode> {
 fn restore(holdings: &dyn Holdings, only: &Pins, summary: &mut Summary) -> anyhow::Result<()> {
     let before = summary.restored_files;
     for item in holdings.list(Zone::Trash).filter_map(Result::transpose) {
-        let item = item?;
+        let item = match item {
+            Ok(item) => item,
+            Err(unreadable) => {
+                summary.failures.push(unreadable.message);
+                continue;
+            }
+        };
         let home = origin(&item.path).map_or(&*item.path, |(_, home)| home);
         if !only.is_empty() && !only.hold(home) {
             continue;

@@ -13,6 +13,7 @@ use serde_json::json;
 
 use super::holdings::{Holdings, Items, Zone};
 use super::intake::{Accepted, Intake};
+use super::restore;
 use super::trash::{Trash, advance};
 use super::verdict::{Census, Judge, Sum, Verdict};
 use crate::driver::{Order, Permit, Progress, Step, Tally, Workshop, first_job};
@@ -26,7 +27,6 @@ const CHANGE: Duration = Duration::from_micros(100);
 const SHORTEST_LIFE: Duration = Duration::from_secs(86_400);
 
 const REST_AFTER_FAULT: Duration = Duration::from_secs(60);
-const INCOMPLETE: &str = "RestoreIncomplete";
 
 enum Phase {
     Counting(Items),
@@ -66,6 +66,8 @@ pub struct Sweeper {
     /// The restore that is asked for, and the last that was carried out.
     restore: Option<String>,
     handled_restore: Option<String>,
+    /// How many items that one left in the trash.
+    unrestored: u64,
     failure: Option<Note>,
 }
 
@@ -82,6 +84,9 @@ impl Sweeper {
                 format!("{} is mounted read-only: mount it read-write for the agent", site.root.path.display());
             return Err(Note::new("PathReadOnly", message));
         }
+        if order.acts {
+            restore::mark(&site.root, order.care.store.as_ref().is_some_and(|store| store.bucket.is_some()));
+        }
         let previous = order.previous.and_then(|status| status.retain.as_ref());
         let mut sweeper = Self {
             keys: spec
@@ -90,6 +95,7 @@ impl Sweeper {
             min_age: order.care.eviction.clone().unwrap_or_default().min_age.0,
             intake: Intake::new(site.root.clone(), workshop.host.clone(), workshop.runtime.clone(), order.acts),
             handled_restore: previous.and_then(|status| status.handled_restore.clone()),
+            unrestored: previous.map_or(0, |status| status.unrestored_files.max(0) as u64),
             spec: spec.clone(),
             host: workshop.host.clone(),
             name: order.name.into(),
@@ -121,6 +127,15 @@ impl Sweeper {
         };
         self.sweep.as_mut().filter(unapproved).into_iter().for_each(|sweep| sweep.phase = Phase::NeedsApproval);
         self.restore = shard.annotations().get(names::RESTORE).map(|value| value.chars().take(100).collect());
+        if self.restore.is_none() {
+            self.unrestored = 0;
+        }
+        self.holdings.keep_trash_for(self.trash_for());
+    }
+
+    /// Nothing that someone has asked to have back is ever emptied out.
+    fn trash_for(&self) -> Duration {
+        if self.wants_restore() || self.unrestored > 0 { Duration::MAX } else { self.spec.trash_for.0 }
     }
 
     fn wants_restore(&self) -> bool {
@@ -207,11 +222,8 @@ impl Sweeper {
         let Some(_lock) = self.holdings.lock()? else { return Ok(false) };
         if let Some([restored, stuck]) = self.trash.restore(&*self.holdings, permit)? {
             tracing::info!(shard = self.name, restored, stuck, "restored from the trash");
-            let message = format!(
-                "{stuck} files stay in the trash, as their paths are taken or cannot be written: move them out by hand before trashFor is over"
-            );
-            (self.handled_restore, self.failure) =
-                (self.restore.clone(), (stuck > 0).then(|| Note::new(INCOMPLETE, message)));
+            (self.handled_restore, self.unrestored, self.failure) = (self.restore.clone(), stuck, None);
+            self.holdings.keep_trash_for(self.trash_for());
             // Whoever restores does not trust this filter.
             (self.sweep, self.revoked) = (None, self.intake.session().map(Into::into));
         }
@@ -223,7 +235,7 @@ impl Sweeper {
     }
 
     fn due(&self) -> Sum {
-        let held = self.wants_restore() || self.failure.as_ref().is_some_and(|failure| failure.reason == INCOMPLETE);
+        let held = self.trash_for() == Duration::MAX;
         if held || self.holdings.empties_itself() { Sum::default() } else { self.trash.contents.due }
     }
 
@@ -303,6 +315,7 @@ impl Sweeper {
             approval: self.approval_needed().filter(|_| state == RetainState::NeedsApproval),
             revoked_session: self.revoked.clone(),
             handled_restore: self.handled_restore.clone(),
+            unrestored_files: self.unrestored as i64,
             state,
         }
     }
@@ -334,6 +347,19 @@ impl Sweeper {
                 "a dry run or mode Observe changes nothing: suspend the policy instead, and the restore goes ahead",
             )
         });
-        [withheld, of_sweep, self.intake.refusal().map(refused), self.failure.clone()].into_iter().flatten().collect()
+        let incomplete = (self.unrestored > 0).then(|| {
+            let message = format!(
+                "{} files stay in the trash, as their paths are taken or they cannot be read or moved. It is not emptied until \
+                 another restore takes them all, or you give them up: kubectl annotate cacheshard {} {}-",
+                self.unrestored,
+                self.name,
+                names::RESTORE,
+            );
+            Note::new("RestoreIncomplete", message)
+        });
+        [withheld, incomplete, of_sweep, self.intake.refusal().map(refused), self.failure.clone()]
+            .into_iter()
+            .flatten()
+            .collect()
     }
 }

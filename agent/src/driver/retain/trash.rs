@@ -111,8 +111,14 @@ impl Trash {
     /// Goes on restoring everything. At the end, says how many items were restored and how many stay in the trash.
     pub fn restore(&mut self, holdings: &dyn Holdings, permit: &Permit<'_>) -> Result<Option<[u64; 2]>, Note> {
         let (items, counts) = self.restoring.get_or_insert_with(|| (holdings.list(Zone::Trash), [0; 2]));
-        if !advance(items, permit, |item| counts[usize::from(holdings.restore(item) != Ok(true))] += 1)? {
-            return Ok(None);
+        match advance(items, permit, |item| counts[usize::from(holdings.restore(item) != Ok(true))] += 1) {
+            Ok(true) => {}
+            Ok(false) => return Ok(None),
+            Err(unreadable) => {
+                tracing::warn!(why = unreadable.message, "cannot restore from the trash");
+                counts[1] += 1;
+                return Ok(None);
+            }
         }
         holdings.keep_restored()?;
         let counts = *counts;

@@ -160,7 +160,11 @@ impl Plan {
             let (mut part, now, mut lines) = (store.index.of(same_part[0].0), store.now(), Vec::new());
             for (id, surveyed) in same_part {
                 let Some(entry) = part.get(*id).copied() else { continue };
-                if entry.touched != *surveyed || (!entry.is(TRASHED) && limits.is_leased(entry.touched, now)) {
+                let is_kept = match entry.is(TRASHED) {
+                    true => limits.keeps_trashed(entry.touched, now),
+                    false => limits.is_leased(entry.touched, now),
+                };
+                if entry.touched != *surveyed || is_kept {
                     self.partial = true;
                     continue;
                 }

@@ -7,7 +7,7 @@ use super::choose::{self, Candidate};
 use super::plan::Plan;
 use super::sample::{Rank, Sample, rank};
 use crate::index::{Entry, PARTS, TRASHED};
-use crate::{Id, Limits, Micros, Store, journal, micros};
+use crate::{Id, Limits, Micros, Store, journal};
 
 /// Bounds a plan's memory. If more has to go, the plan says that it is partial.
 const MOST_VICTIMS: usize = 200_000;
@@ -137,7 +137,7 @@ impl Survey {
 
     fn standing(&self, entry: &Entry) -> Standing {
         match entry.is(TRASHED) {
-            true if self.now.saturating_sub(entry.touched) > micros(self.limits.trash_for) => Standing::Expired,
+            true if !self.limits.keeps_trashed(entry.touched, self.now) => Standing::Expired,
             true => Standing::Trashed,
             false if entry.touched > self.now || self.limits.is_leased(entry.touched, self.now) => Standing::Leased,
             false if self.limits.is_expired(entry.touched, self.now) => Standing::Expired,

@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use gleaner_store::{Cursor, Dir, Error, Key, Kind, Limits, Order, Shelve, Survey};
+use gleaner_store::{Cursor, Dir, Error, Key, Kind, Limits, Order, Put, Shelve, Survey};
 
 use crate::rig::*;
 
@@ -133,6 +133,23 @@ fn the_trash_hides_a_blob_keeps_it_from_eviction_and_gives_it_back() {
     rig.get(9).unwrap();
     rig.pass(HOUR * 2);
     assert_eq!((rig.collect().evicted, rig.get(9)), (598, Some(value(9, 100))));
+}
+
+#[test]
+fn a_blob_in_the_trash_yields_neither_to_an_older_value_nor_to_a_plan_made_before_a_hold() {
+    let rig = Rig::new(unleased(4 * MIB));
+    let listed = || rig.list(&mut Cursor::default()).unwrap().unwrap().remove(0);
+    rig.put(&key(0), 2, b"newer").unwrap();
+    rig.pass(HOUR);
+    assert!(rig.shelve(&listed(), Shelve::Trash).unwrap());
+    assert_eq!(rig.put(&key(0), 1, b"older").unwrap(), Put::Superseded(2));
+
+    rig.pass(HOUR * 24 * 8);
+    let mut plan = Survey::new(&rig, 0).finish();
+    assert!(plan.reclaims());
+    rig.set_limits(Limits { trash_for: Duration::MAX, ..unleased(4 * MIB) });
+    assert_eq!((plan.step(MIB).unwrap().evicted, listed().version), (0, 2));
+    assert_eq!((rig.put(&key(0), 2, b"newer").unwrap(), rig.get(0)), (Put::Stored, Some(b"newer".into())));
 }
 
 #[test]

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-use gleaner_store::{Dir, Key, Kind, Limits, Store, Survey, system_clock};
+use gleaner_store::{Cursor, Dir, Key, Kind, Limits, Store, Survey, system_clock};
 
 use crate::rig::*;
 
@@ -88,6 +88,20 @@ fn a_failure_while_opening_is_an_error_and_costs_nothing() {
     };
     let rig = rig.kill_and(open_badly, |dir| dir);
     allowed.iter().for_each(|(number, values)| assert!(values.contains(&rig.get(*number))));
+}
+
+#[test]
+fn a_listing_goes_on_past_a_blob_that_cannot_be_read() {
+    let calls = Arc::new(AtomicU64::new(u64::MAX / 2));
+    let counted = calls.clone();
+    let fault = move |_| if counted.fetch_add(1, SeqCst) == 100 { Err(io::Error::other("bad")) } else { Ok(()) };
+    let rig = Rig::new(limits()).kill_and(|_| (), |dir| dir.with_faults(fault));
+    (0..600).for_each(|number| rig.set(number, 10));
+    calls.store(0, SeqCst);
+    let mut cursor = Cursor::default();
+    let (pages, errors): (Vec<_>, Vec<_>) =
+        std::iter::from_fn(|| rig.list(&mut cursor).transpose()).partition(Result::is_ok);
+    assert_eq!((pages.into_iter().flatten().flatten().count(), errors.len()), (599, 1));
 }
 
 #[test]

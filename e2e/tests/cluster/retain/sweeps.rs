@@ -12,6 +12,7 @@ use gleaner_e2e::process::{Daemon, Output, feed};
 use gleaner_e2e::retain::{Page, listing};
 use gleaner_e2e::s3::S3;
 use gleaner_e2e::{binary, files, wait_eq, wait_for, wait_until};
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use rustix::process::Signal;
 use serde_json::json;
 
@@ -90,11 +91,27 @@ fn an_empty_listing_waits_for_approval_and_all_that_it_takes_can_be_restored_unt
         (50, "newer".into())
     );
 
-    // The filter and its approval are still there, and are not used again.
+    // What could not be restored is kept past its time, until it is given up.
+    let edited = fleet.shard("p-").conditions[0].observed_generation;
     apply("1s", false);
+    wait_until("the shard to have nothing to do", || {
+        let shard = fleet.shard("p-");
+        let held =
+            |condition: &Condition| condition.reason == "RestoreIncomplete" && condition.observed_generation > edited;
+        shard.conditions.iter().any(held) && shard.next_job.is_none()
+    });
+    assert_eq!((status(&fleet, "a").unrestored_files, files::list(root.join(".gleaner-retain")).len()), (1, 2));
+    fleet.kubectl(&["annotate", "cacheshard", &name("a"), "gleaner.dev/restore-"]).ok();
+
+    // The filter and its approval are still there, and are not used again.
     wait_eq(|| files::list(root.join(".gleaner-retain")), files::names(["filter"]));
     reaches(&fleet, "a", RetainState::Restored);
     assert_eq!(count(&fleet, "a", "piece"), 50);
+
+    // A trash that cannot be read is not an empty one.
+    fs::remove_dir(root.join(".gleaner-retain/trash-v1")).unwrap();
+    std::os::unix::fs::symlink(&outside, root.join(".gleaner-retain/trash-v1")).unwrap();
+    assert!(restore(&fleet, "a", &["/cache"]).stdout.contains("not restored: .gleaner-retain/trash-v1"));
 }
 
 #[test]
@@ -225,6 +242,8 @@ fn a_bucket_s_trash_outlasts_a_restart_and_a_restore_outlasts_a_kill() {
     let client = start(&mut fleet);
     assert_eq!([held(&client, &paths[..10]), held(&client, &paths[10..])], [10, 10 - trashed]);
     assert_eq!(s3.objects().len(), objects);
+    let refused = restore(&fleet, "a", &["/cache"]);
+    assert!(refused.code == Some(1) && refused.stdout.contains("in a bucket"), "{refused:?}");
     annotate(&fleet, "a", "restore", "1");
     reaches(&fleet, "a", RetainState::Restored);
     assert_eq!(held(&client, &paths), 20);
