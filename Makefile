@@ -26,12 +26,13 @@ demo: ## Watch a policy reclaim space on four local nodes
 	@mkdir -p target
 	@e2e/demo.sh
 
+# The tests wait much of the time, so there is one more thread than there are cores.
 test: ## Get what the tests need, and run them all
 	@e2e/deps.sh test
 	@e2e/cluster/build.sh >/dev/null
 	$(MAKE) image PROFILE=dev IMAGE=localhost/gleaner
 	$(CARGO) build --locked
-	$(CARGO) test --locked --no-fail-fast
+	RUST_TEST_THREADS=$${RUST_TEST_THREADS:-$$(($$(nproc) + 1))} $(CARGO) test --locked --no-fail-fast
 
 lint: ## Check formatting and run every linter
 	@e2e/deps.sh lint

@@ -60,6 +60,17 @@ fn a_growing_download_protects_its_entry_and_an_abandoned_one_goes() {
 }
 
 #[test]
+fn removing_an_abandoned_download_does_not_make_its_tree_look_open() {
+    let cache = Cache::new();
+    for number in 0..2000 {
+        files::write(cache.at(&format!("models--a--{}/blobs/{number}.incomplete", number / 200)), 1, 30);
+        files::write(cache.at(&format!("models--a--{}/blobs/whole", number / 200)), 1, 30);
+    }
+    cache.sweep("HuggingFace", week());
+    assert_eq!(cache.files(), names([]));
+}
+
+#[test]
 fn bazel_s_actions_go_before_its_blobs_and_a_read_alone_is_no_use() {
     let entries = [
         ("cas/aa/aaaaaaaa01", 40),

@@ -113,6 +113,11 @@ impl Entry {
         self.hold = self.hold.max(Some(why));
     }
 
+    /// Whether two of our threads can reach it at once: by another name, or a download both by itself and through its tree.
+    pub fn has_two_ways(&self) -> bool {
+        self.linked || self.form == Form::Partial
+    }
+
     pub fn last_use(&self) -> Nanos {
         self.used.unwrap_or(self.modified)
     }

@@ -113,7 +113,7 @@ impl Visitor for Remover<'_> {
 
 impl Remover<'_> {
     fn remove_files(&self, found: &Found<'_>) -> Result<(), Errno> {
-        let _turn = self.cache.probe.turn(found.entry.linked);
+        let _turn = self.cache.probe.turn(found.entry.has_two_ways());
         // All are seized before any goes, so that an entry is never left in part because one file is open.
         let seize = |name: &OsString| self.cache.probe.seize(found.fd, name).map_err(|_| Errno::AGAIN);
         let files: Vec<Option<OwnedFd>> = found.names.iter().map(seize).collect::<Result<_, _>>()?;

@@ -285,7 +285,7 @@ impl<'a, V: Visitor> Scan<'a, V> {
         } else if probe
             && regular
             && entry.touched <= self.judge.young_after
-            && self.cache.probe.is_in_use(fd, name, entry.linked)
+            && self.cache.probe.is_in_use(fd, name, entry.has_two_ways())
         {
             entry.hold(Hold::InUse);
         }

@@ -20,7 +20,7 @@ const LOCAL: [&str; 9] = ["ext4", "ext3", "xfs", "btrfs", "f2fs", "zfs", "bcache
 #[derive(Debug)]
 pub struct Probe {
     local: bool,
-    linked: Mutex<()>,
+    turn: Mutex<()>,
 }
 
 /// Another process has the file open.
@@ -29,16 +29,16 @@ pub struct InUse;
 
 impl Probe {
     pub fn new(mount: &Mount) -> Self {
-        Self { local: LOCAL.contains(&&*mount.kind), linked: Mutex::default() }
+        Self { local: LOCAL.contains(&&*mount.kind), turn: Mutex::default() }
     }
 
-    /// Held around probing a file with several names, or two of our own threads could each take the other for a user.
-    pub fn turn(&self, linked: bool) -> Option<MutexGuard<'_, ()>> {
-        linked.then(|| lock(&self.linked))
+    /// Held around probing a file that two of our own threads can reach, or each could take the other for a user.
+    pub fn turn(&self, shared: bool) -> Option<MutexGuard<'_, ()>> {
+        shared.then(|| lock(&self.turn))
     }
 
-    pub fn is_in_use(&self, dir: BorrowedFd<'_>, name: &OsStr, linked: bool) -> bool {
-        let _turn = self.turn(linked);
+    pub fn is_in_use(&self, dir: BorrowedFd<'_>, name: &OsStr, shared: bool) -> bool {
+        let _turn = self.turn(shared);
         self.seize(dir, name).is_err()
     }
 
