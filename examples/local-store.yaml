@@ -4,7 +4,8 @@ kind: GcPolicy
 metadata:
   name: local-store
 spec:
-  nodeSelector: {}
+  nodeSelector: # which `serve` ignores
+    matchLabels: {pool: local}
   shards:
     - name: cache
       path: /var/tmp/gleaner-store
