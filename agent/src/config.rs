@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
-use gleaner_crds::conditions::Note;
+use gleaner_crds::conditions::{Problem, Reason};
 use gleaner_crds::manifest::yaml;
 use gleaner_crds::shard::JobSize;
 use gleaner_crds::{Bytes, Span};
@@ -16,7 +16,7 @@ use serde::Deserialize;
 use crate::stores::BucketConfig;
 
 #[derive(Clone, Debug, Default)]
-pub struct Config {
+pub struct AgentConfig {
     pub hooks: Vec<HookConfig>,
     buckets: Vec<BucketConfig>,
 }
@@ -119,7 +119,7 @@ impl Http {
     }
 }
 
-impl Config {
+impl AgentConfig {
     pub fn load(path: Option<&Path>) -> anyhow::Result<Self> {
         let Some(path) = path else { return Ok(Self::default()) };
         let parsed = yaml::read_text(path, yaml::MAX_BYTES).map_err(Into::into).and_then(|text| Self::parse(&text));
@@ -159,9 +159,12 @@ impl Config {
         Ok(Self { hooks, buckets })
     }
 
-    pub fn bucket(&self, name: &str) -> Result<&BucketConfig, Note> {
+    pub fn bucket(&self, name: &str) -> Result<&BucketConfig, Problem> {
         let unknown = || {
-            Note::new("UnknownBucket", format!("the agent has no bucket {name:?}: define it in the agent's --config"))
+            Problem::new(
+                Reason::UnknownBucket,
+                format!("the agent has no bucket {name:?}: define it in the agent's --config"),
+            )
         };
         self.buckets.iter().find(|bucket| bucket.name == name).ok_or_else(unknown)
     }
@@ -187,7 +190,8 @@ mod tests {
 
     #[test]
     fn a_v1alpha1_file_opens() {
-        let hook = &Config::parse(include_str!("../../tests/fixtures/agent-config-v1alpha1.yaml")).unwrap().hooks[0];
+        let hook =
+            &AgentConfig::parse(include_str!("../../tests/fixtures/agent-config-v1alpha1.yaml")).unwrap().hooks[0];
         assert_eq!(
             (hook.run.stop_signal, hook.min_reclaimable, hook.cost_percent),
             (StopSignal::Interrupt, Bytes(1 << 30), 300)
@@ -206,9 +210,9 @@ mod tests {
             ("- {name: a, run: {http: {url: 'http://h', headers: {X: \"a\\nb\"}}}}", "on one line"),
             ("- {name: a, run: {command: [x]}}\n- {name: a, run: {command: [z]}}", "defined twice"),
         ] {
-            let message = format!("{:#}", Config::parse(&format!("{head}{hooks}")).unwrap_err());
+            let message = format!("{:#}", AgentConfig::parse(&format!("{head}{hooks}")).unwrap_err());
             assert!(message.contains(expected), "{message}");
         }
-        assert!(Config::parse("hooks: []").unwrap_err().to_string().contains("kind: AgentConfig"));
+        assert!(AgentConfig::parse("hooks: []").unwrap_err().to_string().contains("kind: AgentConfig"));
     }
 }

@@ -6,6 +6,7 @@
 pub mod cli;
 pub mod config;
 pub mod driver;
+pub mod factory;
 pub mod host;
 mod run;
 mod serve;

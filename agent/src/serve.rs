@@ -8,15 +8,16 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow, ensure};
-use gleaner_crds::conditions::Note;
+use gleaner_crds::conditions::Problem;
 use gleaner_daemon::logs::LogOptions;
-use gleaner_daemon::probes::{self, Vitals};
+use gleaner_daemon::probes::{self, ProbeState};
 use gleaner_daemon::process;
 use prometheus_client::registry::Registry;
 use tokio::runtime::Handle;
 
-use crate::config::Config;
-use crate::driver::{Driver, Permit, Progress, Tally, Workshop};
+use crate::config::AgentConfig;
+use crate::driver::{Driver, Progress, StepLimits, WorkDone};
+use crate::factory::DriverFactory;
 use crate::host::{Host, HostOptions};
 use crate::stores::{Collector, Hosting, SecretOptions, Stores};
 use crate::targets::{self, Target};
@@ -50,38 +51,39 @@ pub fn run(options: &Options, runtime: &Handle) -> anyhow::Result<()> {
     options.logs.install();
     let stop = runtime.block_on(async { process::stop_requested() })?;
     let mut targets = targets::read(&options.file, false).with_context(|| options.file.display().to_string())?;
-    targets.retain(|target| target.care.store.is_some());
+    targets.retain(|target| target.config.driver.store().is_some());
     ensure!(
         !targets.is_empty(),
         "{} has no shard with `store`: `gleaner-agent sweep` is for the others",
         options.file.display()
     );
     let access = options.secrets.follow(!options.secrets.has_token(), runtime)?;
-    let workshop = Workshop {
+    let factory = DriverFactory {
         host: Arc::new(Host::new(HostOptions { allowed: vec!["/".into()], host_root: options.host_root.clone() })),
-        config: Config::load(options.config.as_deref())?,
+        config: AgentConfig::load(options.config.as_deref())?,
         stores: Arc::new(Stores::new(Hosting { address: Ipv4Addr::LOCALHOST.into(), access, cluster: None })),
         trim_socket: None,
         runtime: runtime.clone(),
         shortlist_bytes: 0,
     };
-    let (mut registry, vitals, stopped) = (Registry::with_prefix("gleaner"), Vitals::new(), AtomicBool::new(false));
-    registry.register_collector(Box::new(Collector(workshop.stores.clone())));
+    let (mut registry, probe_state, stopped) =
+        (Registry::with_prefix("gleaner"), ProbeState::new(), AtomicBool::new(false));
+    registry.register_collector(Box::new(Collector(factory.stores.clone())));
 
     thread::scope(|scope| {
         let (tell, opened) = mpsc::channel();
         let start = |target| {
-            let (tell, workshop, stopped) = (tell.clone(), &workshop, &stopped);
-            scope.spawn(move || keep(workshop, target, &tell, stopped))
+            let (tell, factory, stopped) = (tell.clone(), &factory, &stopped);
+            scope.spawn(move || keep(factory, target, &tell, stopped))
         };
         let keepers: Vec<_> = targets.iter().map(start).collect();
         let result = opened.iter().take(targets.len()).collect::<anyhow::Result<()>>().and_then(|()| {
-            vitals.set_ready();
+            probe_state.set_ready();
             runtime.block_on(async {
-                let probes = probes::serve(options.listen, registry, vitals.clone()).await?;
+                let probes = probes::serve(options.listen, registry, probe_state.clone()).await?;
                 let beat = async {
                     loop {
-                        vitals.beat();
+                        probe_state.heartbeat();
                         tokio::time::sleep(10 * GLANCE).await;
                     }
                 };
@@ -99,49 +101,50 @@ pub fn run(options: &Options, runtime: &Handle) -> anyhow::Result<()> {
 }
 
 /// Looks after one store until `stopped`. A fault at the start ends the command, and a later one is waited out.
-fn keep(workshop: &Workshop, target: &Target, opened: &mpsc::Sender<anyhow::Result<()>>, stopped: &AtomicBool) {
-    let open = || workshop.open(&target.order()).map(|(driver, _)| driver);
+fn keep(factory: &DriverFactory, target: &Target, opened: &mpsc::Sender<anyhow::Result<()>>, stopped: &AtomicBool) {
+    let open = || factory.open(&target.context()).map(|opened| opened.driver);
     let mut driver = open();
     let _ = opened.send(driver.as_ref().map(drop).map_err(|fault| anyhow!("{}: {fault}", target.name)));
     let starts = driver.is_ok();
     while starts && !stopped.load(Relaxed) {
         if let Err(fault) = driver.and_then(|mut driver| collect(&mut *driver, target, stopped)) {
-            tracing::error!(shard = target.name, reason = &*fault.reason, "{fault}");
+            tracing::error!(shard = target.name, reason = fault.reason.as_str(), "{fault}");
             thread::sleep(GLANCE);
         }
         driver = open();
     }
-    workshop.close(&target.name);
+    factory.close(&target.name);
 }
 
-fn collect(driver: &mut dyn Driver, target: &Target, stopped: &AtomicBool) -> Result<(), Note> {
+fn collect(driver: &mut dyn Driver, target: &Target, stopped: &AtomicBool) -> Result<(), Problem> {
     let going = || !stopped.load(Relaxed);
-    let permit = || Permit { until: Instant::now() + STEP, threads: 1, closing: false, valid: &going };
+    let step_limits =
+        || StepLimits { deadline: Instant::now() + STEP, threads: 1, winding_down: false, may_continue: &going };
     let (mut next_survey, mut warned) = (Instant::now(), Vec::new());
     while going() {
-        if driver.outdated()? || driver.report().unfinished || next_survey <= Instant::now() {
+        if driver.needs_survey()? || driver.report().unfinished || next_survey <= Instant::now() {
             let began = Instant::now();
-            while !driver.survey(&permit())? {}
+            while !driver.survey(&step_limits())? {}
             next_survey = began + GLANCE.max(began.elapsed() * SURVEY_SHARE);
         }
         let report = driver.report();
         for warning in report.warnings.iter().filter(|warning| !warned.contains(&warning.reason)) {
-            tracing::warn!(shard = target.name, reason = &*warning.reason, "{warning}");
+            tracing::warn!(shard = target.name, reason = warning.reason.as_str(), "{warning}");
         }
         warned = report.warnings.into_iter().map(|warning| warning.reason).collect();
         if target.held.is_some() || report.next_job.is_none() {
             thread::park_timeout(GLANCE);
             continue;
         }
-        let (began, mut total) = (Instant::now(), Tally::default());
+        let (began, mut total) = (Instant::now(), WorkDone::default());
         while going() && began.elapsed() < GLANCE {
-            let step = driver.step(&permit())?;
-            total += step.tally;
+            let step = driver.step(&step_limits())?;
+            total += step.done;
             if step.progress == Progress::Done {
                 break;
             }
         }
-        driver.halt(Duration::ZERO);
+        driver.end_job(Duration::ZERO);
         tracing::debug!(shard = target.name, freed = total.freed, removed = total.removed, "collected");
     }
     Ok(())

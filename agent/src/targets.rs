@@ -5,31 +5,31 @@ use std::path::Path;
 use anyhow::bail;
 use gleaner_crds::manifest::{self, Content};
 use gleaner_crds::policy::Mode;
-use gleaner_crds::shard::Care;
+use gleaner_crds::shard::ShardConfig;
 use kube::ResourceExt;
 
-use crate::driver::Order;
+use crate::driver::DriverContext;
 
 pub const DRY_RUN: &str = "dry run";
 
 /// One shard of the manifest.
 pub struct Target {
     pub name: String,
-    pub care: Care,
+    pub config: ShardConfig,
     /// Why it is only looked at, if so.
     pub held: Option<&'static str>,
 }
 
 impl Target {
-    pub fn order(&self) -> Order<'_> {
-        let acts = self.held.is_none();
-        Order {
+    pub fn context(&self) -> DriverContext<'_> {
+        let allows_changes = self.held.is_none();
+        DriverContext {
             name: &self.name,
-            care: &self.care,
-            acts,
-            explains: !acts,
-            orphaned_job: false,
-            previous: None,
+            config: &self.config,
+            allows_changes,
+            lists_entries: !allows_changes,
+            died_during_job: false,
+            previous_status: None,
             object: None,
         }
     }
@@ -46,12 +46,12 @@ pub fn read(file: &Path, rehearse: bool) -> anyhow::Result<Vec<Target>> {
         match document.content {
             Content::Policy(policy) => targets.extend(policy.spec.shards.iter().map(|shard| Target {
                 name: format!("{}/{}", policy.name_any(), shard.name.0),
-                care: shard.care.clone(),
+                config: shard.config.clone(),
                 held: held(policy.spec.suspend, policy.spec.scheduling.mode == Mode::Observe, policy.spec.dry_run),
             })),
             Content::Shard(shard) => {
                 let held = held(shard.spec.suspend, shard.spec.observe, shard.spec.dry_run);
-                targets.push(Target { name: shard.name_any(), care: shard.spec.care, held });
+                targets.push(Target { name: shard.name_any(), config: shard.spec.config, held });
             }
             Content::Invalid(problems) => {
                 bail!(
@@ -72,6 +72,6 @@ pub fn read(file: &Path, rehearse: bool) -> anyhow::Result<Vec<Target>> {
         bail!("{} is defined twice: rename or remove one", twice.name);
     }
     // A trim comes after whatever frees space.
-    targets.sort_by_key(|target| target.care.trim.is_some());
+    targets.sort_by_key(|target| target.config.driver.works_on_free_space());
     Ok(targets)
 }

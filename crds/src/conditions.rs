@@ -1,10 +1,10 @@
 //! Conditions, set the way Flux and Helm read them.
 
-use std::borrow::Cow;
-
 use jiff::Timestamp;
 pub use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
+
+pub use crate::reason::Reason;
 
 pub const READY: &str = "Ready";
 pub const RECONCILING: &str = "Reconciling";
@@ -12,22 +12,26 @@ pub const STALLED: &str = "Stalled";
 
 const MAX_MESSAGE: usize = 1024;
 
-/// A reason for programs and a message for people.
+/// Something that is wrong: a reason for programs, and a message for people that names the cause and the fix.
 #[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, thiserror::Error)]
 #[error("{message}")]
-pub struct Note {
-    pub reason: Cow<'static, str>,
+pub struct Problem {
+    pub reason: Reason,
     pub message: String,
 }
 
-impl Note {
-    /// The message is cut to size and loses its control characters, since it
-    /// may quote a file name or a server's reply, and ends up in a terminal.
-    pub fn new(reason: impl Into<Cow<'static, str>>, message: impl AsRef<str>) -> Self {
-        let mut message = printable(message.as_ref());
-        message.truncate(message.floor_char_boundary(MAX_MESSAGE));
-        Self { reason: reason.into(), message }
+impl Problem {
+    pub fn new(reason: Reason, message: impl AsRef<str>) -> Self {
+        Self { reason, message: safe_message(message.as_ref()) }
     }
+}
+
+/// Makes `text` fit for a status: it is cut to size, and its control characters are escaped.
+/// A message may quote a file name or a server's reply, and ends up in a terminal.
+pub fn safe_message(text: &str) -> String {
+    let mut message = printable(text);
+    message.truncate(message.floor_char_boundary(MAX_MESSAGE));
+    message
 }
 
 /// `text` with its control characters written as escapes.
@@ -39,29 +43,46 @@ pub fn printable(text: &str) -> String {
     safe
 }
 
-/// Where an object stands. Waiting for a token or a window is `Ready`.
+/// Which of the three standard conditions is true of an object, and why.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Health {
-    Ready(Note),
-    Reconciling(Note),
-    /// It cannot work until a person changes something.
-    Stalled(Note),
+pub struct Health {
+    condition: &'static str,
+    reason: Reason,
+    message: String,
+}
+
+impl Health {
+    /// The object works. That includes waiting for a token or a window.
+    pub fn ready(reason: Reason, message: impl AsRef<str>) -> Self {
+        Self { condition: READY, reason, message: safe_message(message.as_ref()) }
+    }
+
+    /// The object is not ready, and is expected to become so by itself.
+    pub fn reconciling(reason: Reason, message: impl AsRef<str>) -> Self {
+        Self { condition: RECONCILING, reason, message: safe_message(message.as_ref()) }
+    }
+
+    /// The object cannot work until a person changes something.
+    pub fn stalled(problem: Problem) -> Self {
+        Self { condition: STALLED, reason: problem.reason, message: problem.message }
+    }
+}
+
+/// Reads the reason of a stored condition.
+pub fn reason_of(condition: &Condition) -> Reason {
+    Reason::from(condition.reason.as_str())
 }
 
 /// The three standard conditions, then one for each warning, with its reason as its type.
 /// A condition whose status is the same as in `previous` keeps its transition time.
 pub fn build(
     health: &Health,
-    warnings: &[Note],
+    warnings: &[Problem],
     generation: i64,
     previous: &[Condition],
     now: Timestamp,
 ) -> Vec<Condition> {
-    let (holds, note) = match health {
-        Health::Ready(note) => (READY, note),
-        Health::Reconciling(note) => (RECONCILING, note),
-        Health::Stalled(note) => (STALLED, note),
-    };
+    let holds = health.condition;
     let condition = |kind: &str, holds: bool, reason: &str, message: &str| {
         let status = if holds { "True" } else { "False" };
         let unchanged = previous.iter().find(|old| old.type_ == kind && old.status == status);
@@ -76,10 +97,11 @@ pub fn build(
     };
     let standard = [READY, RECONCILING, STALLED].map(|kind| {
         let speaks = kind == READY || kind == holds;
-        let (reason, message) = if speaks { (&*note.reason, &*note.message) } else { (holds, "") };
+        let (reason, message) = if speaks { (health.reason.as_str(), &*health.message) } else { (holds, "") };
         condition(kind, kind == holds, reason, message)
     });
-    let warnings = warnings.iter().map(|note| condition(&note.reason, true, &note.reason, &note.message));
+    let warnings =
+        warnings.iter().map(|note| condition(note.reason.as_str(), true, note.reason.as_str(), &note.message));
     standard.into_iter().chain(warnings).collect()
 }
 
@@ -121,9 +143,9 @@ mod tests {
     #[test]
     fn only_a_change_of_status_moves_the_transition_time() {
         let at = |second| Timestamp::from_second(second).unwrap();
-        let first = build(&Health::Ready(Note::new("Idle", "")), &[], 1, &[], at(10));
-        let second = build(&Health::Ready(Note::new("Working", "")), &[], 1, &first, at(20));
-        let third = build(&Health::Stalled(Note::new("PathMissing", "")), &[], 1, &second, at(30));
+        let first = build(&Health::ready(Reason::NothingToReclaim, ""), &[], 1, &[], at(10));
+        let second = build(&Health::ready(Reason::Working, ""), &[], 1, &first, at(20));
+        let third = build(&Health::stalled(Problem::new(Reason::PathMissing, "")), &[], 1, &second, at(30));
         let times = |list: &[Condition]| list.iter().map(|c| c.last_transition_time.0.as_second()).collect::<Vec<_>>();
         assert_eq!(times(&second), [10, 10, 10]);
         assert_eq!(times(&third), [30, 10, 30]);
@@ -132,6 +154,6 @@ mod tests {
 
     #[test]
     fn a_message_cannot_drive_a_terminal() {
-        assert_eq!(Note::new("X", "a\x1b[2J\nb").message, "a\\u{1b}[2J\\nb");
+        assert_eq!(Problem::new(Reason::HookFailed, "a\x1b[2J\nb").message, "a\\u{1b}[2J\\nb");
     }
 }

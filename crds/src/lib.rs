@@ -8,6 +8,7 @@ pub mod grant;
 pub mod manifest;
 pub mod names;
 pub mod policy;
+mod reason;
 pub mod reference;
 pub mod retain;
 pub mod shard;

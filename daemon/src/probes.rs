@@ -18,13 +18,13 @@ const STUCK_AFTER: Duration = Duration::from_secs(120);
 
 /// What the probes report.
 #[derive(Debug)]
-pub struct Vitals {
+pub struct ProbeState {
     ready: AtomicBool,
     cut_off: AtomicBool,
     last_beat: Mutex<Instant>,
 }
 
-impl Vitals {
+impl ProbeState {
     pub fn new() -> Arc<Self> {
         Arc::new(Self { ready: false.into(), cut_off: false.into(), last_beat: Mutex::new(Instant::now()) })
     }
@@ -34,7 +34,7 @@ impl Vitals {
     }
 
     /// While this is set it is not ready, whatever it was before.
-    pub fn set_cut_off(&self, cut_off: bool) {
+    pub fn set_below_quorum(&self, cut_off: bool) {
         self.cut_off.store(cut_off, Ordering::Relaxed);
     }
 
@@ -43,7 +43,7 @@ impl Vitals {
     }
 
     /// The main loop calls this on every turn, also while the API server is away: a restart would not bring it back.
-    pub fn beat(&self) {
+    pub fn heartbeat(&self) {
         *self.last_beat.lock().unwrap_or_else(PoisonError::into_inner) = Instant::now();
     }
 
@@ -65,7 +65,7 @@ pub fn address(text: &str) -> Result<SocketAddr, AddrParseError> {
 pub async fn serve(
     address: Option<SocketAddr>,
     registry: Registry,
-    vitals: Arc<Vitals>,
+    probe_state: Arc<ProbeState>,
 ) -> io::Result<impl Future<Output = io::Result<()>>> {
     let listener = match address {
         Some(address) => Some(TcpListener::bind(address).await.map_err(|error| {
@@ -82,18 +82,21 @@ pub async fn serve(
             text,
         ))
     };
-    let probe = |passes: fn(&Vitals) -> bool, otherwise: &'static str| {
-        let vitals = vitals.clone();
-        get(
-            async move || {
-                if passes(&vitals) { (StatusCode::OK, "ok\n") } else { (StatusCode::SERVICE_UNAVAILABLE, otherwise) }
-            },
-        )
-    };
+    let probe =
+        |passes: fn(&ProbeState) -> bool, otherwise: &'static str| {
+            let probe_state = probe_state.clone();
+            get(async move || {
+                if passes(&probe_state) {
+                    (StatusCode::OK, "ok\n")
+                } else {
+                    (StatusCode::SERVICE_UNAVAILABLE, otherwise)
+                }
+            })
+        };
     let routes = Router::new()
         .route("/metrics", get(metrics))
-        .route("/healthz", probe(Vitals::alive, "the main loop is stuck\n"))
-        .route("/readyz", probe(Vitals::is_ready, "waiting for the API server, or for a quorum of a pool\n"));
+        .route("/healthz", probe(ProbeState::alive, "the main loop is stuck\n"))
+        .route("/readyz", probe(ProbeState::is_ready, "waiting for the API server, or for a quorum of a pool\n"));
     Ok(async move {
         let Some(listener) = listener else { return std::future::pending().await };
         tracing::info!(address = %listener.local_addr()?, "serving metrics and health");

@@ -4,9 +4,9 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use gleaner_crds::conditions::printable;
-use gleaner_crds::manifest::{self, Content, Problem};
+use gleaner_crds::manifest::{self, Content, FieldError};
 use gleaner_crds::retain::Retain;
-use gleaner_crds::shard::Care;
+use gleaner_crds::shard::ShardConfig;
 use gleaner_daemon::output::OutputOptions;
 use serde::Serialize;
 
@@ -27,7 +27,7 @@ struct Verdict {
     /// Absent when the problem is with the file as a whole.
     object: Option<String>,
     valid: bool,
-    problems: Vec<Problem>,
+    problems: Vec<FieldError>,
     /// What the API server would accept, but would not work.
     warnings: Vec<String>,
 }
@@ -62,11 +62,11 @@ fn check_file(file: &Path) -> Vec<Verdict> {
         let (problems, warnings) = match document.content {
             Content::Foreign => return None,
             Content::Invalid(problems) => (problems, Vec::new()),
-            Content::Shard(shard) => (Vec::new(), Vec::from_iter(doubt("spec", &shard.spec.care))),
+            Content::Shard(shard) => (Vec::new(), Vec::from_iter(doubt("spec", &shard.spec.config))),
             Content::Policy(policy) => {
                 let window = Rules::new(&policy.spec.scheduling).err().map(|error| error.to_string());
                 let shards = policy.spec.shards.iter().enumerate();
-                let shards = shards.filter_map(|(index, shard)| doubt(&format!("spec.shards[{index}]"), &shard.care));
+                let shards = shards.filter_map(|(index, shard)| doubt(&format!("spec.shards[{index}]"), &shard.config));
                 (Vec::new(), window.into_iter().chain(shards).collect())
             }
         };
@@ -75,19 +75,17 @@ fn check_file(file: &Path) -> Vec<Verdict> {
     verdicts.collect()
 }
 
-fn doubt(field: &str, care: &Care) -> Option<String> {
-    let eviction = care.eviction.clone().unwrap_or_default();
+fn doubt(field: &str, config: &ShardConfig) -> Option<String> {
+    let eviction = config.eviction.clone().unwrap_or_default();
     match eviction.pins() {
         Err(error) => Some(format!("{field}.eviction.pinned: {}", printable(&error.to_string()))),
-        Ok(_) if let Some(Err(error)) = care.retain.as_ref().map(Retain::key_map) => {
+        Ok(_) if let Some(Err(error)) = config.retain.as_ref().map(Retain::key_map) => {
             Some(format!("{field}.retain.keyPattern: {}", printable(&error.to_string())))
         }
-        Ok(_) if care.retain.is_some() && eviction.has_limit() => Some(format!(
+        Ok(_) if config.retain.is_some() && eviction.has_limit() => Some(format!(
             "{field}: eviction also removes what the source lists, and not to a trash: leave its limits out unless this is a cache"
         )),
-        Ok(_)
-            if (care.directory.is_some() || care.store.is_some()) && care.retain.is_none() && !eviction.has_limit() =>
-        {
+        Ok(_) if config.driver.evicts() && config.retain.is_none() && !eviction.has_limit() => {
             Some(format!("{field}: no limit is set, so nothing will be removed: set eviction.maxSize or maxAge"))
         }
         Ok(_) => None,
@@ -99,7 +97,7 @@ fn unusable(file: &Path, message: String) -> Verdict {
         file: name(file),
         object: None,
         valid: false,
-        problems: vec![Problem::new("", message)],
+        problems: vec![FieldError::new("", message)],
         warnings: Vec::new(),
     }
 }

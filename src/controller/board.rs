@@ -28,7 +28,8 @@ impl Line {
         let status = shard.current_status();
         let used = status.map_or(0, |status| status.used_bytes);
         // What a trim gives back is what the policy's other shards have freed, and must not be counted twice.
-        let echoes = shard.spec.care.trim.is_some() && policy.shards.iter().any(|other| other.care.trim.is_none());
+        let echoes = shard.spec.config.driver.works_on_free_space()
+            && policy.shards.iter().any(|other| !other.config.driver.works_on_free_space());
         let outdated = report.held_back == Some(Skip::NotReported) && status.is_some_and(|status| status.is_surveyed());
         let round = |term: f64| (term * 1000.0).round() / 1000.0;
         let Terms { yield_, pressure, recent_gc, age } = standing.terms;

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use gleaner_crds::{grant, names};
 use gleaner_daemon::cluster::{CallError, call_within};
-use gleaner_daemon::probes::Vitals;
+use gleaner_daemon::probes::ProbeState;
 use jiff::Timestamp;
 use k8s_openapi::api::coordination::v1::Lease;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::MicroTime;
@@ -41,12 +41,12 @@ impl Election {
         Self { api, identity, duration, seen: None }
     }
 
-    pub async fn win(&mut self, vitals: &Vitals) -> Term {
+    pub async fn win(&mut self, probe_state: &ProbeState) -> Term {
         loop {
-            vitals.beat();
+            probe_state.heartbeat();
             match self.claim().await {
                 Ok(won) => {
-                    vitals.set_ready();
+                    probe_state.set_ready();
                     if let Some(ends) = won {
                         return Term { ends: Cell::new(ends) };
                     }

@@ -97,7 +97,7 @@ pub async fn lead(context: &Context, term: &Term) -> anyhow::Result<()> {
             return Ok(());
         }
         leader.turn()?;
-        context.vitals.beat();
+        context.probe_state.heartbeat();
         context.metrics.time_turn(woke.elapsed());
         // Leadership is renewed by this same task.
         tokio::task::yield_now().await;
@@ -111,7 +111,7 @@ async fn list_grants(context: &Context) -> Vec<Lease> {
             Ok(list) => return list.items,
             Err(error) => tracing::warn!(%error, "cannot list the Leases, and grants nothing until it can"),
         }
-        context.vitals.beat();
+        context.probe_state.heartbeat();
         sleep(Duration::from_secs(1)).await;
     }
 }

@@ -26,7 +26,7 @@ use gleaner_crds::Span;
 use gleaner_daemon::cluster::ClusterOptions;
 use gleaner_daemon::events::Events;
 use gleaner_daemon::logs::LogOptions;
-use gleaner_daemon::probes::{self, Vitals};
+use gleaner_daemon::probes::{self, ProbeState};
 use gleaner_daemon::process;
 use kube::{Api, Client};
 use prometheus_client::registry::Registry;
@@ -72,7 +72,7 @@ struct Context {
     metrics: Metrics,
     retain: Arc<retain::Setup>,
     retain_metrics: retain::Metrics,
-    vitals: Arc<Vitals>,
+    probe_state: Arc<ProbeState>,
 }
 
 pub async fn run(options: Options) -> anyhow::Result<()> {
@@ -88,13 +88,13 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         metrics: Metrics::register(&mut registry),
         retain: Arc::new(retain::Setup::new(&options.retain, sources, client.clone(), server, &options.namespace)),
         retain_metrics: retain::Metrics::register(&mut registry),
-        vitals: Vitals::new(),
+        probe_state: ProbeState::new(),
         namespace: options.namespace,
         lease_duration: options.lease_duration,
         prometheus,
         client,
     };
-    let probes = probes::serve(options.listen, registry, context.vitals.clone()).await?;
+    let probes = probes::serve(options.listen, registry, context.probe_state.clone()).await?;
     let leases = Api::namespaced(context.client.clone(), &context.namespace);
     let mut election = Election::new(leases, identity, context.lease_duration);
 
@@ -111,7 +111,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
 
 async fn serve_terms(context: &Context, election: &mut Election) -> anyhow::Result<()> {
     loop {
-        let term = election.win(&context.vitals).await;
+        let term = election.win(&context.probe_state).await;
         tracing::info!("leading");
         context.metrics.start_term();
         tokio::select! {

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use gleaner_crds::GcPolicy;
-use gleaner_crds::conditions::Note;
-use gleaner_crds::policy::{GcPolicySpec, INVALID_QUERY, NodeSelector, Scheduling, SignalSource, Skip};
+use gleaner_crds::conditions::{Problem, Reason};
+use gleaner_crds::policy::{GcPolicySpec, NodeSelector, Scheduling, SignalSource, Skip};
 use kube::api::ObjectMeta;
 
 use super::board::Board;
@@ -26,7 +26,7 @@ pub enum Signals {
 
 pub struct Policy {
     pub object: GcPolicy,
-    rules: Result<Rules, Note>,
+    rules: Result<Rules, Problem>,
     /// Only its metadata is real, so its shards are left as they are.
     pub unreadable: bool,
     pub queries: Queries,
@@ -90,7 +90,7 @@ impl Policy {
 
     pub fn mark_unreadable(&mut self, error: &str) {
         self.unreadable = true;
-        self.rules = Err(Note::new("Unreadable", format!("this controller cannot read the policy: {error}")));
+        self.rules = Err(Problem::new(Reason::Unreadable, format!("this controller cannot read the policy: {error}")));
     }
 
     pub fn set_signals(&mut self, signals: Signals, now: Duration) {
@@ -124,10 +124,10 @@ impl Policy {
     }
 
     /// Why the policy cannot work at all, if so.
-    pub fn fault(&self) -> Option<Note> {
+    pub fn fault(&self) -> Option<Problem> {
         match (&self.rules, &self.signals) {
             (Err(note), _) => Some(note.clone()),
-            (_, Signals::Failed(Failure::InvalidQuery(error))) => Some(Note::new(INVALID_QUERY, error)),
+            (_, Signals::Failed(Failure::InvalidQuery(error))) => Some(Problem::new(Reason::InvalidQuery, error)),
             _ => None,
         }
     }
@@ -146,6 +146,6 @@ impl Policy {
     }
 }
 
-fn rules(spec: &GcPolicySpec) -> Result<Rules, Note> {
-    Rules::new(&spec.scheduling).map_err(|error| Note::new("InvalidWindow", error.to_string()))
+fn rules(spec: &GcPolicySpec) -> Result<Rules, Problem> {
+    Rules::new(&spec.scheduling).map_err(|error| Problem::new(Reason::InvalidWindow, error.to_string()))
 }

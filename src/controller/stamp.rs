@@ -94,7 +94,7 @@ fn build(name: &str, policy: &GcPolicy, template: &ShardTemplate, node_name: &st
         suspend: policy.spec.suspend || node.opted_out,
         observe: policy.spec.scheduling.mode == Mode::Observe,
         dry_run: policy.spec.dry_run,
-        care: template.care.clone(),
+        config: template.config.clone(),
     };
     let mut shard = CacheShard::new(name, spec);
     let labels = [(names::POLICY_LABEL, policy.name_any()), (names::SHARD_LABEL, template.name.0.clone())];
@@ -103,7 +103,7 @@ fn build(name: &str, policy: &GcPolicy, template: &ShardTemplate, node_name: &st
         shard.annotations_mut().insert(names::POLICY_RUN_NOW.into(), request.clone());
     }
     if let Some(domain) =
-        node.labels.get(&policy.spec.scheduling.topology_key).filter(|_| template.care.store.is_some())
+        node.labels.get(&policy.spec.scheduling.topology_key).filter(|_| template.config.driver.store().is_some())
     {
         shard.annotations_mut().insert(names::FAILURE_DOMAIN.into(), domain.clone());
     }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use gleaner_crds::conditions::{self, Health, Note, RECONCILING, holding};
+use gleaner_crds::conditions::{self, Health, Problem, RECONCILING, Reason, holding};
 use gleaner_crds::policy::{GcPolicyStatus, Mode, Ranked, Skip};
 use gleaner_crds::retain::{Cycle, CyclePhase, RetainState};
 use gleaner_crds::shard::Display;
@@ -33,7 +33,7 @@ pub fn build(policy: &Policy, backlog: &Backlog, retain: Vec<Cycle>, namespace: 
         pressure_percent: row.pressure_percent,
         state: Skip::state(row.skip),
     };
-    let warnings: Vec<Note> = [signal_warning(policy), retain_warning(&retain)].into_iter().flatten().collect();
+    let warnings: Vec<Problem> = [signal_warning(policy), retain_warning(&retain)].into_iter().flatten().collect();
     GcPolicyStatus {
         observed_generation: generation,
         conditions: conditions::build(&health(policy, backlog, now), &warnings, generation, previous, now.wall),
@@ -54,12 +54,12 @@ pub fn build(policy: &Policy, backlog: &Backlog, retain: Vec<Cycle>, namespace: 
 
 fn health(policy: &Policy, backlog: &Backlog, now: Now) -> Health {
     let (board, name) = (&policy.board, policy.object.name_any());
-    let reconciling = |reason, message: String| Health::Reconciling(Note::new(reason, message));
+    let reconciling = |reason, message: String| Health::reconciling(reason, message);
     if let Some(fault) = policy.fault() {
-        return Health::Stalled(fault);
+        return Health::stalled(fault);
     }
     if let Some(error) = backlog.failure(&name) {
-        return reconciling("ShardWriteFailed", format!("cannot write a CacheShard: {error}"));
+        return reconciling(Reason::ShardWriteFailed, format!("cannot write a CacheShard: {error}"));
     }
     // Once a generation has settled, nodes that come and go do not unsettle it.
     let settled = policy.published.status.as_ref().is_some_and(|status| {
@@ -68,12 +68,12 @@ fn health(policy: &Policy, backlog: &Backlog, now: Now) -> Health {
     });
     let in_grace = now.elapsed < policy.edited + GRACE;
     if !settled && (backlog.busy_with(&name) || matches!(policy.signals, Signals::Unread)) {
-        return reconciling("Progressing", "writing shards and reading signals".into());
+        return reconciling(Reason::Progressing, "writing shards and reading signals".into());
     }
     if board.reported() < board.shards() && (board.reported() == 0 || (!settled && in_grace)) {
         let counts = format!("{} of {} shards have reported", board.reported(), board.shards());
         let hint = if in_grace { "" } else { ": check that gleaner-agent runs on the selected nodes" };
-        return reconciling("WaitingForAgents", counts + hint);
+        return reconciling(Reason::WaitingForAgents, counts + hint);
     }
     if let Some(stall) = board.stall() {
         let message = format!(
@@ -85,29 +85,29 @@ fn health(policy: &Policy, backlog: &Backlog, now: Now) -> Health {
             stall.message
         );
         return match stall.everywhere {
-            true => Health::Stalled(Note::new(stall.reason.to_string(), message)),
-            false => Health::Ready(Note::new("PartlyStalled", message)),
+            true => Health::stalled(Problem::new(Reason::from(stall.reason), message)),
+            false => Health::ready(Reason::PartlyStalled, message),
         };
     }
-    Health::Ready(activity(policy))
+    activity(policy)
 }
 
-fn activity(policy: &Policy) -> Note {
+fn activity(policy: &Policy) -> Health {
     let (spec, states) = (&policy.object.spec, &policy.board.states);
     if policy.board.shards() == 0 {
-        return Note::new("NoNodes", "nodeSelector matches no node");
+        return Health::ready(Reason::NoNodes, "nodeSelector matches no node");
     }
     let reason = match spec.scheduling.mode {
-        _ if spec.suspend => "Suspended",
-        Mode::Observe => "Observing",
-        _ if spec.dry_run => "DryRun",
-        Mode::Uniform | Mode::Targeted => "Active",
+        _ if spec.suspend => Reason::Suspended,
+        Mode::Observe => Reason::Observing,
+        _ if spec.dry_run => Reason::DryRun,
+        Mode::Uniform | Mode::Targeted => Reason::Active,
     };
     let part = |(skip, count): (&Option<Skip>, &i64)| format!("{count} {}", Skip::state(*skip));
-    Note::new(reason, states.iter().map(part).collect::<Vec<_>>().join(", "))
+    Health::ready(reason, states.iter().map(part).collect::<Vec<_>>().join(", "))
 }
 
-fn signal_warning(policy: &Policy) -> Option<Note> {
+fn signal_warning(policy: &Policy) -> Option<Problem> {
     let message = match &policy.signals {
         Signals::Failed(Failure::Unavailable(error)) => {
             format!("using the agents' reports, since Prometheus failed: {error}")
@@ -115,22 +115,24 @@ fn signal_warning(policy: &Policy) -> Option<Note> {
         Signals::Read(readings) if let Some(warning) = &readings.warning => format!("Prometheus warns: {warning}"),
         _ => return None,
     };
-    Some(Note::new("SignalsDegraded", message))
+    Some(Problem::new(Reason::SignalsDegraded, message))
 }
 
-fn retain_warning(cycles: &[Cycle]) -> Option<Note> {
+fn retain_warning(cycles: &[Cycle]) -> Option<Problem> {
     let warning = |Cycle { source, phase, message, skipped, shards, .. }: &Cycle| {
         let waiting = shards.get(&format!("{:?}", RetainState::NeedsApproval));
         let (reason, what) = match (phase, waiting) {
             (_, Some(count)) => (
-                "NeedsApproval",
+                Reason::NeedsApproval,
                 format!("{count} shards would lose more than maxRemovePercent: see `kubectl get cacheshards`"),
             ),
-            (CyclePhase::Failed, _) => ("RetainFailed", message.clone()?),
-            _ if *skipped > 0 => ("RetainSkipped", format!("{skipped} shards got no filter: see `gleaner status`")),
+            (CyclePhase::Failed, _) => (Reason::RetainFailed, message.clone()?),
+            _ if *skipped > 0 => {
+                (Reason::RetainSkipped, format!("{skipped} shards got no filter: see `gleaner status`"))
+            }
             _ => return None,
         };
-        Some(Note::new(reason, format!("source {source}: {what}")))
+        Some(Problem::new(reason, format!("source {source}: {what}")))
     };
     cycles.iter().find_map(warning)
 }

@@ -18,7 +18,7 @@ pub fn report(shard: &CacheShard, node: Option<&Node>, policy: &Policy, outdated
 
     let mut reclaimable = Bytes::from_api(status.map_or(0, |status| status.reclaimable_bytes));
     let mut next_job = status.and_then(|status| status.next_job);
-    if shard.spec.care.hook.as_ref().is_some_and(|hook| hook.reclaimable_query.is_some()) {
+    if shard.spec.config.driver.reclaimable_query().is_some() {
         let entry = shard.labels().get(names::SHARD_LABEL);
         reclaimable = readings
             .zip(entry)
@@ -32,7 +32,7 @@ pub fn report(shard: &CacheShard, node: Option<&Node>, policy: &Policy, outdated
     let pressure = match readings.filter(|readings| readings.cover_load()) {
         Some(readings) => {
             let devices = status.map_or(&[][..], |status| &status.devices);
-            let hot_when = shard.spec.care.hot_when.unwrap_or_default();
+            let hot_when = shard.spec.config.hot_when.unwrap_or_default();
             // The agent's word that its disk is hot is newer than any scrape, and it would refuse the token.
             let own_heat = own_pressure.filter(|percent| *percent >= HOT_PERCENT).unwrap_or(0.0);
             readings.pressure(node_name, &shard.name_any(), devices, hot_when).map(|percent| percent.max(own_heat))

@@ -7,7 +7,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures::{StreamExt, stream};
-use gleaner_crds::conditions::Note;
 use gleaner_crds::retain::{Audience, Cycle, CyclePhase, Publication, SkippedNode};
 use gleaner_crds::{CacheShard, names};
 use gleaner_daemon::cluster::call;
@@ -75,9 +74,10 @@ impl Progress {
         let cycle = &mut *self.cycle.lock();
         cycle.skipped += 1;
         if cycle.skipped_nodes.len() < 20 {
-            cycle
-                .skipped_nodes
-                .push(SkippedNode { node: recipient.node.clone(), reason: Note::new("", reason).message });
+            cycle.skipped_nodes.push(SkippedNode {
+                node: recipient.node.clone(),
+                reason: gleaner_crds::conditions::safe_message(&reason),
+            });
         }
     }
 }

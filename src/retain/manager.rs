@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use gleaner_crds::CacheShard;
-use gleaner_crds::conditions::{Note, whole_seconds};
+use gleaner_crds::conditions::whole_seconds;
 use gleaner_crds::retain::{Audience, Cycle, CyclePhase, Publication, Retain, RetainState};
 use jiff::Timestamp;
 use kube::ResourceExt;
@@ -65,7 +65,7 @@ fn want(shard: &CacheShard, retain: &Retain, now: Timestamp) -> Want {
     let last =
         Publication::of(shard).and_then(Result::ok).filter(|last| Some(Audience(last.audience)) == shard.audience());
     let Some(last) = last else { return if shard.run_request().is_some() { Want::Requested } else { Want::Due } };
-    let status = shard.status.as_ref().and_then(|status| status.retain.as_ref());
+    let status = shard.status.as_ref().and_then(|status| status.details.retain.as_ref());
     // A time in the future was set by a clock that was wrong.
     match now.duration_since(last.time).unsigned_abs() {
         _ if shard.run_request().is_some_and(|request| Some(request) != last.request) => Want::Requested,
@@ -103,8 +103,9 @@ impl Manager {
         }
         let mut wanting: BTreeMap<&str, Vec<(&CacheShard, Want)>> = BTreeMap::new();
         self.states.clear();
-        for (shard, retain) in shards.filter_map(|shard| Some((shard, shard.spec.care.retain.as_ref()?))) {
-            let state = shard.current_status().and_then(|status| status.retain.as_ref()).map(|status| status.state);
+        for (shard, retain) in shards.filter_map(|shard| Some((shard, shard.spec.config.retain.as_ref()?))) {
+            let state =
+                shard.current_status().and_then(|status| status.details.retain.as_ref()).map(|status| status.state);
             let by_source = self.states.entry(shard.spec.policy.clone().unwrap_or_default()).or_default();
             *by_source
                 .entry(retain.source.0.clone())
@@ -169,7 +170,7 @@ impl Manager {
             let failure = cycle::run(&setup, &assignment, &progress).await.err();
             let cycle = &mut *progress.cycle.lock();
             cycle.phase = if failure.is_some() { CyclePhase::Failed } else { CyclePhase::Complete };
-            cycle.message = failure.map(|why| Note::new("", why).message);
+            cycle.message = failure.map(|why| gleaner_crds::conditions::safe_message(&why));
             let took = if cycle.build_milliseconds > 0 {
                 Duration::from_millis(cycle.build_milliseconds as u64)
             } else {
@@ -217,7 +218,7 @@ impl Manager {
 fn targets<'a>(shards: impl Iterator<Item = &'a CacheShard>) -> BTreeMap<Audience, Target> {
     let mut targets: BTreeMap<Audience, Target> = BTreeMap::new();
     for shard in shards {
-        let Some((audience, retain)) = shard.audience().zip(shard.spec.care.retain.as_ref()) else { continue };
+        let Some((audience, retain)) = shard.audience().zip(shard.spec.config.retain.as_ref()) else { continue };
         let (node, false_positive_percent) =
             (shard.retained_node().map(Into::into), retain.false_positive_percent.unsigned_abs());
         targets

@@ -150,7 +150,7 @@ pub struct Keys(Vec<hmac::Key>);
 impl Token {
     pub fn keys(&self) -> Result<Keys, String> {
         let tokens = match self {
-            Self::File(path) => secret::tokens(path)?,
+            Self::File(path) => secret::read_bearer_tokens(path).map_err(|error| error.to_string())?,
             Self::Fixed(token) => vec![token.clone()],
         };
         Ok(Keys(tokens.iter().map(|token| hmac::Key::new(hmac::HMAC_SHA256, token.as_bytes())).collect()))

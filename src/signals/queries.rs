@@ -82,7 +82,7 @@ impl Queries {
             field: Some("spec.scheduling.tuner.query".into()),
         });
         let hooks = spec.shards.iter().enumerate().filter_map(|(index, shard)| {
-            let promql = shard.care.hook.as_ref()?.reclaimable_query.clone()?;
+            let promql = shard.config.driver.reclaimable_query()?.to_owned();
             let field = Some(format!("spec.shards[{index}].hook.reclaimableQuery"));
             Some(Query { signal: Signal::Reclaimable(shard.name.0.clone()), promql, field })
         });

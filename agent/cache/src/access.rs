@@ -9,7 +9,7 @@ use hyper::header::AUTHORIZATION;
 use parking_lot::RwLock;
 use subtle::ConstantTimeEq;
 
-use crate::Identity;
+use crate::TlsIdentity;
 
 #[derive(Clone, Default)]
 pub struct Secrets {
@@ -18,7 +18,7 @@ pub struct Secrets {
     /// With none, anyone may read.
     pub read_tokens: Vec<String>,
     pub anonymous_writes: bool,
-    pub tls: Option<Identity>,
+    pub tls: Option<TlsIdentity>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use gleaner_store::{Key, Limits, Listed, Micros, Put, Shelve, Stat, Stats, Usage};
+use gleaner_store::{Key, Limits, ListedBlob, Micros, Put, Stat, Stats, TrashAction, Usage};
 
-use crate::{Body, Content, Error, Room, Surveying};
+use crate::{Body, Content, Error, RunningSurvey, SpaceWaiter};
 
 pub struct Blob {
     pub stat: Stat,
@@ -38,7 +38,7 @@ pub trait Blobs: Send + Sync {
     async fn remove(&self, key: &Key) -> Result<bool, Error>;
 }
 
-pub type Listing = Box<dyn Iterator<Item = Result<Vec<Listed>, Error>> + Send>;
+pub type Listing = Box<dyn Iterator<Item = Result<Vec<ListedBlob>, Error>> + Send>;
 
 /// Blobs that this process looks after. These calls may block, and are not for the server's threads.
 pub trait Shard: Blobs {
@@ -47,24 +47,24 @@ pub trait Shard: Blobs {
     fn now(&self) -> Micros;
     fn stats(&self) -> Stats;
     fn usage(&self) -> Vec<Usage>;
-    fn room(&self) -> &Room;
+    fn space_waiter(&self) -> &SpaceWaiter;
 
     /// The size of a write that is waiting for room, or zero.
     fn wanted(&self) -> u64;
 
     /// `shed` is how many bytes its filesystem needs back.
-    fn survey(self: Arc<Self>, shed: u64) -> Box<dyn Surveying>;
+    fn survey(self: Arc<Self>, shed: u64) -> Box<dyn RunningSurvey>;
 
     fn list(self: Arc<Self>) -> Listing;
 
     /// Says whether it did. It does not if the blob has been used since it was listed, or is leased.
-    fn shelve(&self, blob: &Listed, how: Shelve) -> Result<bool, Error>;
+    fn apply_trash_action(&self, blob: &ListedBlob, how: TrashAction) -> Result<bool, Error>;
 
     /// After this, no power cut undoes a write or a restore that was made before it.
     fn sync(&self) -> Result<(), Error>;
 
     /// Waits up to a second, and then does whatever keeps the shard's state safe and its memory in bounds.
-    fn tend(&self) -> Result<(), Error>;
+    fn housekeep(&self) -> Result<(), Error>;
 
     fn close(&self) -> Result<(), Error>;
 }

@@ -10,26 +10,28 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use gleaner_store::{
-    Cursor, Key, Leftovers, Limits, Listed, Micros, Plan, Put, Reader, Shelve, Stat, Stats, Store, Survey, Usage, Work,
-    Yield, frame,
+    Cursor, Estimate, Key, Leftovers, Limits, ListedBlob, Micros, Plan, Put, Reader, Stat, Stats, Store, Survey,
+    TrashAction, Usage, WorkDone, frame,
 };
 use parking_lot::Mutex;
 use tokio::task::spawn_blocking;
 
 use crate::body::wrong_digest;
-use crate::{Blob, Blobs, Body, Chore, Content, Error, Findings, Listing, Read, Room, Shard, Surveying};
+use crate::{
+    Blob, Blobs, Body, Content, Error, Listing, MaintenanceTask, Read, RunningSurvey, Shard, SpaceWaiter, SurveyResult,
+};
 
 type Shelf = Arc<Mutex<Leftovers>>;
 
-pub struct Local {
+pub struct DiskShard {
     store: Arc<Store>,
-    room: Room,
+    room: SpaceWaiter,
     shelf: Shelf,
 }
 
-impl Local {
+impl DiskShard {
     pub fn new(store: Arc<Store>) -> Self {
-        Self { store, room: Room::default(), shelf: Shelf::default() }
+        Self { store, room: SpaceWaiter::default(), shelf: Shelf::default() }
     }
 
     async fn stat_one(&self, key: &Key, renew: bool) -> Result<Option<Stat>, Error> {
@@ -50,7 +52,7 @@ async fn read_frame(reader: &Arc<Reader>, number: u64) -> Result<Bytes, Error> {
 }
 
 #[async_trait]
-impl Blobs for Local {
+impl Blobs for DiskShard {
     async fn get(&self, key: &Key, read: Read) -> Result<Option<Blob>, Error> {
         let Some(reader) = self.store.find(key, read.renew)?.map(Arc::new) else { return Ok(None) };
         let (stat, frames) = (reader.stat(), reader.frames());
@@ -104,7 +106,7 @@ impl Blobs for Local {
     }
 }
 
-impl Shard for Local {
+impl Shard for DiskShard {
     fn limits(&self) -> Arc<Limits> {
         self.store.limits()
     }
@@ -125,7 +127,7 @@ impl Shard for Local {
         self.store.usage()
     }
 
-    fn room(&self) -> &Room {
+    fn space_waiter(&self) -> &SpaceWaiter {
         &self.room
     }
 
@@ -133,7 +135,7 @@ impl Shard for Local {
         self.store.wanted()
     }
 
-    fn survey(self: Arc<Self>, shed: u64) -> Box<dyn Surveying> {
+    fn survey(self: Arc<Self>, shed: u64) -> Box<dyn RunningSurvey> {
         Box::new(Looking(Survey::new(&self.store, shed), self.shelf.clone()))
     }
 
@@ -142,18 +144,18 @@ impl Shard for Local {
         Box::new(std::iter::from_fn(move || self.store.list(&mut cursor).map_err(Error::from).transpose()))
     }
 
-    fn shelve(&self, blob: &Listed, how: Shelve) -> Result<bool, Error> {
-        Ok(self.store.shelve(blob, how)?)
+    fn apply_trash_action(&self, blob: &ListedBlob, how: TrashAction) -> Result<bool, Error> {
+        Ok(self.store.apply_trash_action(blob, how)?)
     }
 
     fn sync(&self) -> Result<(), Error> {
         Ok(self.store.sync()?)
     }
 
-    fn tend(&self) -> Result<(), Error> {
+    fn housekeep(&self) -> Result<(), Error> {
         self.store.wait_for_chores(Duration::from_secs(1));
         self.store.evict_memory();
-        Ok(self.store.tend()?)
+        Ok(self.store.housekeep()?)
     }
 
     fn close(&self) -> Result<(), Error> {
@@ -163,12 +165,12 @@ impl Shard for Local {
 
 struct Looking(Survey, Shelf);
 
-impl Surveying for Looking {
-    fn advance(&mut self) -> Option<Findings> {
+impl RunningSurvey for Looking {
+    fn advance(&mut self) -> Option<SurveyResult> {
         let plan = self.0.advance()?;
-        Some(Findings {
+        Some(SurveyResult {
             totals: plan.totals,
-            chore: Box::new(Collecting { plan, shelf: self.1.clone(), begun: false }),
+            task: Box::new(Collecting { plan, shelf: self.1.clone(), begun: false }),
         })
     }
 }
@@ -180,16 +182,16 @@ struct Collecting {
     begun: bool,
 }
 
-impl Chore for Collecting {
+impl MaintenanceTask for Collecting {
     fn is_done(&self) -> bool {
         self.plan.is_done()
     }
 
-    fn outlook(&self, effort: u64) -> Yield {
-        self.plan.outlook(effort)
+    fn estimate(&self, effort: u64) -> Estimate {
+        self.plan.estimate(effort)
     }
 
-    fn step(&mut self, budget: u64) -> Result<Work, Error> {
+    fn step(&mut self, budget: u64) -> Result<WorkDone, Error> {
         if !std::mem::replace(&mut self.begun, true) {
             self.plan.resume(std::mem::take(&mut self.shelf.lock()));
         }

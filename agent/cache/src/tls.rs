@@ -20,12 +20,12 @@ pub type Channel = (Box<dyn Io>, [u8; 32]);
 
 /// The server's certificate and key.
 #[derive(Clone)]
-pub struct Identity {
+pub struct TlsIdentity {
     acceptor: TlsAcceptor,
     connector: TlsConnector,
 }
 
-impl Identity {
+impl TlsIdentity {
     pub fn from_pem(certificates: &str, key: &str) -> Result<Self, String> {
         let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(certificates.as_bytes()).collect();
         let chain = chain.ok().filter(|chain| !chain.is_empty()).ok_or("the certificate is not in PEM form")?;
@@ -51,7 +51,7 @@ fn binding<Side>(connection: &ConnectionCommon<Side>) -> std::io::Result<[u8; 32
     connection.export_keying_material([0; 32], b"EXPERIMENTAL gleaner peer", None).map_err(std::io::Error::other)
 }
 
-pub async fn accept(identity: Option<&Identity>, socket: TcpStream) -> std::io::Result<Channel> {
+pub async fn accept(identity: Option<&TlsIdentity>, socket: TcpStream) -> std::io::Result<Channel> {
     socket.set_nodelay(true)?;
     let Some(identity) = identity else { return Ok((Box::new(socket), [0; 32])) };
     let stream = identity.acceptor.accept(socket).await?;
@@ -59,7 +59,7 @@ pub async fn accept(identity: Option<&Identity>, socket: TcpStream) -> std::io::
     Ok((Box::new(stream), binding))
 }
 
-pub async fn connect(identity: Option<&Identity>, address: std::net::SocketAddr) -> std::io::Result<Channel> {
+pub async fn connect(identity: Option<&TlsIdentity>, address: std::net::SocketAddr) -> std::io::Result<Channel> {
     let socket = TcpStream::connect(address).await?;
     socket.set_nodelay(true)?;
     let Some(identity) = identity else { return Ok((Box::new(socket), [0; 32])) };

@@ -1,253 +1,207 @@
-//! Drivers. Each answers two calls, `survey` and `step`, both bounded in time.
-//! Leases, pacing, dry run, metrics and status are the runner's business.
+//! Drivers: the code that knows how to reclaim one kind of storage.
+//!
+//! A [`Driver`] does two things, each in short calls. It *surveys* its shard to find out what is there and what should
+//! go, and it does that work in *steps*. A driver knows nothing of tokens, disk load, dry runs, metrics or the API
+//! server. The caller handles those: `run` in a cluster, and `sweep` or `serve` outside one.
+//!
+//! [`crate::factory::DriverFactory`] builds the driver that a shard's configuration names.
+//! `CONTRIBUTING.md` lists the steps for adding a driver.
 
 pub mod directory;
 pub mod hook;
 mod interval;
+pub mod listing;
 pub mod retain;
-mod store;
+pub mod store;
 pub mod trim;
 
-use std::path::PathBuf;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use gleaner_crds::conditions::Note;
-use gleaner_crds::retain::RetainStatus;
-use gleaner_crds::shard::{CacheShardStatus, Care, JobSize, NextJob, StoreStatus, TrimProgress};
+use gleaner_crds::conditions::Problem;
+use gleaner_crds::shard::{CacheShardStatus, DriverStatus, JobSize, NextJob, ShardConfig};
 use gleaner_crds::{Bytes, CacheShard};
-use tokio::runtime::Handle;
 
-use crate::config::Config;
 use crate::host::space::Usage;
-use crate::host::{Host, Site};
-use crate::stores::Stores;
 use interval::Interval;
+use listing::EntrySink;
 
-/// How long one token's job may go on, if its work can be cut.
+/// How long one job may go on, if its work can be cut short.
 pub const JOB_TIME: Duration = Duration::from_secs(10);
 
+/// Reclaims space from one shard.
+///
+/// All calls come from one thread. After any call returns an error, the caller drops the driver and later builds a
+/// new one.
 pub trait Driver {
-    /// Looks at the shard for a bounded time, and says whether the survey is now complete.
-    fn survey(&mut self, permit: &Permit<'_>) -> Result<bool, Note>;
+    /// Continues the survey, or starts one, and changes nothing. Returns true once the survey is complete.
+    fn survey(&mut self, limits: &StepLimits<'_>) -> Result<bool, Problem>;
 
-    /// A glance that costs next to nothing: has enough changed that the last survey should not be acted on?
-    fn outdated(&mut self) -> Result<bool, Note>;
+    /// Whether so much has changed that the last survey should be repeated before it is acted on.
+    /// The caller asks every few seconds, so the answer must cost next to nothing.
+    fn needs_survey(&mut self) -> Result<bool, Problem>;
 
-    /// A bounded piece of looking that no job has to wait for. Says whether there is more of it.
-    fn browse(&mut self, _permit: &Permit<'_>) -> Result<bool, Note> {
+    /// Describes the shard as the last survey found it, less what steps have done since.
+    fn report(&self) -> Report;
+
+    /// Does part of the job that [`Report::next_job`] describes. It is never called in a dry run.
+    fn step(&mut self, limits: &StepLimits<'_>) -> Result<Step, Problem>;
+
+    /// Ends the job, whether or not its work is done. Nothing of the job is running when this returns.
+    /// An outside process gets `grace` to stop before it is killed.
+    fn end_job(&mut self, _grace: Duration) {}
+
+    /// Does part of some work that needs no token and that no job waits for, such as counting retain's orphans.
+    /// Returns true if there is more of it.
+    fn background_step(&mut self, _limits: &StepLimits<'_>) -> Result<bool, Problem> {
         Ok(false)
     }
 
-    /// Whether a client is waiting for this driver to make room.
-    fn is_pressed(&self) -> bool {
+    /// Whether a client's write is waiting for this driver to free space.
+    fn has_blocked_writes(&self) -> bool {
         false
     }
 
-    /// How things stand after the last survey and any steps since.
-    fn report(&self) -> Report;
+    /// Passes on the latest CacheShard. Its annotations may have changed, but its spec has not.
+    fn shard_updated(&mut self, _shard: &CacheShard) {}
 
-    /// Does a bounded piece of the work that the report promises.
-    fn step(&mut self, permit: &Permit<'_>) -> Result<Step, Note>;
+    /// A user has asked for a run now, so the next survey ignores the driver's minimum interval.
+    fn request_run(&mut self) {}
 
-    /// Ends the job. When it returns, nothing of the job is running any more.
-    fn halt(&mut self, _grace: Duration) {}
-
-    /// Shows it the latest CacheShard, whose annotations can change while its spec does not.
-    fn notice(&mut self, _shard: &CacheShard) {}
-
-    /// Someone asked for a run now, so intervals do not apply to the next survey.
-    fn hurry(&mut self) {}
-
-    /// Gives `tell` every entry and what would become of it, and changes nothing.
-    fn explain(&mut self, _tell: &(dyn Fn(directory::Explained<'_>) + Sync)) {}
+    /// Gives `sink` every entry with its verdict, for a dry run, and changes nothing.
+    fn list_entries(&mut self, _sink: &EntrySink<'_>) {}
 }
 
-/// Leave to work, for one call.
-pub struct Permit<'a> {
-    pub until: Instant,
+/// The shard that a driver is built for, and how the driver will be used.
+pub struct DriverContext<'a> {
+    /// The shard's name, which is unique on this node.
+    pub name: &'a str,
+    pub config: &'a ShardConfig,
+    /// False if the shard is suspended, observed or in a dry run. [`Driver::step`] is then never called.
+    pub allows_changes: bool,
+    /// Whether [`Driver::list_entries`] will be called. The survey should then be exact, whatever that costs.
+    pub lists_entries: bool,
+    /// Whether an earlier agent process died in the middle of a job on this shard.
+    pub died_during_job: bool,
+    /// The shard's last status, for work that resumes after a restart.
+    pub previous_status: Option<&'a CacheShardStatus>,
+    /// The CacheShard itself. There is none outside a cluster.
+    pub object: Option<&'a CacheShard>,
+}
+
+/// The deadline, thread count and cancellation check for one call to a driver.
+pub struct StepLimits<'a> {
+    pub deadline: Instant,
     pub threads: usize,
-    /// The job's time is up: finish what is under way, and start nothing new.
-    pub closing: bool,
-    /// Asked before each entry or slice. It turns false when the lease ends.
-    pub valid: &'a (dyn Fn() -> bool + Sync),
+    /// The job's time is up. The driver finishes what is under way, and starts nothing new.
+    pub winding_down: bool,
+    /// The driver calls this before each entry or slice, and stops at once if it returns false.
+    /// In a cluster it turns false when the token is revoked or its Lease expires.
+    pub may_continue: &'a (dyn Fn() -> bool + Sync),
 }
 
-impl Permit<'_> {
-    pub fn lasts(&self) -> bool {
-        Instant::now() < self.until && (self.valid)()
+impl StepLimits<'_> {
+    /// Whether the driver may start another piece of work in this call.
+    pub fn allows_more(&self) -> bool {
+        Instant::now() < self.deadline && (self.may_continue)()
     }
 }
 
+/// What a driver knows about its shard. The shard's status and metrics are made from this.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Report {
+    /// The allocated size of the shard.
     pub used: Bytes,
+    /// The part of `used` that may not be removed, because it is young, pinned or in use.
     pub protected: Bytes,
+    /// What the shard's limits ask to have removed now.
     pub reclaimable: Bytes,
+    /// The part of `used` that does not fit the layout, and is left alone.
     pub unrecognized: Bytes,
+    /// What the next job would free and cost. `None` if there is nothing to do.
     pub next_job: Option<NextJob>,
     /// The filesystem, or a store, is above `emergencyPercent`.
     pub emergency: bool,
-    /// The last survey was partial or its plan fell short, so another should follow at once.
+    /// The last survey was partial or its plan fell short, so another survey should follow at once.
     pub unfinished: bool,
+    /// How full the filesystem under the shard is.
     pub usage: Option<Usage>,
+    /// Which signs of use the driver can see, in a sentence for the user.
     pub guarantee: Option<String>,
-    pub trim: Option<TrimProgress>,
-    pub store: Option<StoreStatus>,
-    pub retain: Option<RetainStatus>,
-    /// Why it is not ready, although it can run jobs.
-    pub unready: Option<Note>,
-    pub warnings: Vec<Note>,
-    /// How many files the survey under way, or else the last one, has looked at.
-    pub looked_at: u64,
+    /// The part of the status that only this driver fills in. It is written as it is.
+    pub details: DriverStatus,
+    /// Why the shard is not `Ready`, although it can run jobs.
+    pub not_ready: Option<Problem>,
+    /// Problems that do not stop the shard. Each becomes a condition.
+    pub warnings: Vec<Problem>,
+    /// How many files the survey under way, or else the last survey, has examined.
+    pub files_seen: u64,
 }
 
+/// The result of one call to [`Driver::step`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Step {
     pub progress: Progress,
-    pub tally: Tally,
+    pub done: WorkDone,
 }
 
+impl Step {
+    /// A step that removed nothing.
+    pub fn idle(progress: Progress) -> Self {
+        Self { progress, done: WorkDone::default() }
+    }
+}
+
+/// Where a job stands after a step.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Progress {
-    /// There is more, and the job may pause or end here.
+    /// More work is left, and the job may pause or end here.
     More,
-    /// The job may pause here, but ending it would waste work.
+    /// More work is left. The job may pause here, but ending it would waste what it has done.
     Midway,
-    /// Something outside the agent is at work, and cannot be paused.
+    /// A process outside the agent is doing the work, and cannot be paused.
     Running,
+    /// No work is left.
     Done,
-    /// The cache's owner holds its lock.
+    /// The program that owns the cache holds its lock, so nothing could be done.
     Locked,
 }
 
-/// What steps have done.
+/// What one step has done, or the sum of several steps.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Tally {
+pub struct WorkDone {
+    /// Bytes given back.
     pub freed: u64,
+    /// Entries removed.
     pub removed: u64,
     /// Entries that could not be removed.
     pub failed: u64,
-    /// Entries found, after their removal, to have been protected. It stays at zero.
-    pub tripped: u64,
+    /// Entries that were found, after their removal, to have been protected. Anything but zero is a bug.
+    pub evicted_while_protected: u64,
 }
 
-impl std::ops::AddAssign for Tally {
+impl std::ops::AddAssign for WorkDone {
     fn add_assign(&mut self, other: Self) {
         self.freed += other.freed;
         self.removed += other.removed;
         self.failed += other.failed;
-        self.tripped += other.tripped;
+        self.evicted_while_protected += other.evicted_while_protected;
     }
 }
 
-/// The first job of work that can be cut anywhere.
-fn first_job(bytes: u64, work: Duration) -> NextJob {
-    let part = JOB_TIME.div_duration_f64(work.max(JOB_TIME));
+/// Describes the first job of some work that would free `bytes` in `total_time`, and that can be cut at any point.
+fn estimate_next_job(bytes: u64, total_time: Duration) -> NextJob {
+    let share_in_first_job = JOB_TIME.div_duration_f64(total_time.max(JOB_TIME));
+    let size = if total_time < JOB_TIME / 10 {
+        JobSize::Light
+    } else if total_time < JOB_TIME * 3 {
+        JobSize::Medium
+    } else {
+        JobSize::Heavy
+    };
     NextJob {
-        free_bytes: Bytes((bytes as f64 * part) as u64).to_api(),
-        work_milliseconds: work.min(JOB_TIME).as_millis() as i64,
-        size: match work {
-            _ if work < JOB_TIME / 10 => JobSize::Light,
-            _ if work < JOB_TIME * 3 => JobSize::Medium,
-            _ => JobSize::Heavy,
-        },
+        free_bytes: Bytes((bytes as f64 * share_in_first_job) as u64).to_api(),
+        work_milliseconds: total_time.min(JOB_TIME).as_millis() as i64,
+        size,
         ..NextJob::default()
     }
-}
-
-/// What drivers are made from, apart from their shard.
-pub struct Workshop {
-    pub host: Arc<Host>,
-    pub config: Config,
-    pub stores: Arc<Stores>,
-    pub trim_socket: Option<PathBuf>,
-    pub runtime: Handle,
-    /// How much memory one directory's list of victims may take.
-    pub shortlist_bytes: usize,
-}
-
-/// The shard that a driver is for.
-pub struct Order<'a> {
-    pub name: &'a str,
-    pub care: &'a Care,
-    /// Whether its steps will ever be called.
-    pub acts: bool,
-    /// Whether it will be asked to `explain`, so that its survey should be exact whatever the cost.
-    pub explains: bool,
-    /// Whether an earlier process died in the middle of a job.
-    pub orphaned_job: bool,
-    /// Its stored status, for work that resumes.
-    pub previous: Option<&'a CacheShardStatus>,
-    /// The CacheShard itself, in a cluster.
-    pub object: Option<&'a CacheShard>,
-}
-
-impl Workshop {
-    pub fn open(&self, order: &Order<'_>) -> Result<(Box<dyn Driver>, Option<Site>), Note> {
-        let is_store = order.care.store.is_some();
-        if is_store && (order.acts || self.stores.hosting.is_some()) {
-            self.host.make_directory(order.care);
-        }
-        let site = self.host.site(order.care);
-        // A shard with a mistake in its rules still holds its path, or a neighbour would remove what it meant to pin.
-        let held = site.as_ref().ok().and_then(Option::as_ref).filter(|_| is_store || order.care.directory.is_some());
-        let taken = held.map(|site| self.host.tenancies.take(order.name, &site.root, &site.mount));
-        if taken.is_none() {
-            self.host.tenancies.release(order.name);
-        }
-        let site = taken.transpose().and(site);
-        if !is_store || site.is_err() {
-            self.stores.close(order.name);
-        }
-        let site = site?;
-        let mut served = None;
-        let driver: Box<dyn Driver> = match (order.care, site.clone()) {
-            (Care { directory: Some(spec), .. }, Some(site)) => {
-                Box::new(directory::Directory::new(spec, order, site, self.host.clone(), self.shortlist_bytes)?)
-            }
-            (Care { trim: Some(spec), .. }, Some(site)) => {
-                Box::new(trim::Trim::new(*spec, order, site, self.trim_socket.clone())?)
-            }
-            (Care { hook: Some(spec), .. }, _) => {
-                Box::new(hook::Hook::new(spec, order, &self.config, self.runtime.clone())?)
-            }
-            (Care { store: Some(spec), .. }, site) => {
-                let service = self.stores.open(spec, order, site.as_ref(), &self.config)?;
-                served = Some(service.shard.clone());
-                Box::new(store::Store::new(spec, order, site, service, &self.stores))
-            }
-            _ => return Err(Note::new("UnknownDriver", "this agent has no driver for the shard: upgrade it")),
-        };
-        // Filters come from a controller, so with no cluster there is nothing for retain to do.
-        let (Some(spec), Some(site), Some(_)) = (&order.care.retain, site.clone(), order.object) else {
-            return Ok((driver, site));
-        };
-        let sweeper = match served {
-            Some(shard) => retain::Sweeper::new(spec, order, Box::new(retain::Blobs(shard)), &site, self)?,
-            None => {
-                let pins = order.care.eviction.clone().unwrap_or_default().pins();
-                let pins = pins.map_err(|error| Note::new("InvalidPin", error.to_string()))?;
-                retain::Sweeper::new(spec, order, Box::new(retain::Files::new(site.clone(), pins)), &site, self)?
-            }
-        };
-        Ok((Box::new(retain::Retaining::new(driver, sweeper)), Some(site)))
-    }
-
-    /// Lets go of all that a shard holds.
-    pub fn close(&self, shard: &str) {
-        self.stores.close(shard);
-        self.host.tenancies.release(shard);
-    }
-}
-
-/// The driver's name, for metrics and reports.
-pub fn name(care: &Care) -> &'static str {
-    let drivers = [
-        (care.directory.is_some(), "directory"),
-        (care.trim.is_some(), "trim"),
-        (care.hook.is_some(), "hook"),
-        (care.store.is_some(), "store"),
-    ];
-    drivers.into_iter().find_map(|(set, name)| set.then_some(name)).unwrap_or("unknown")
 }

@@ -6,7 +6,7 @@ use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
-use gleaner_crds::conditions::Note;
+use gleaner_crds::conditions::{Problem, Reason};
 
 use super::root::Root;
 
@@ -23,15 +23,15 @@ pub struct Mount {
 }
 
 impl Mount {
-    pub fn of(root: &Root) -> Result<Self, Note> {
+    pub fn of(root: &Root) -> Result<Self, Problem> {
         let found = || {
             let seen_at = fs::read_link(format!("/proc/self/fd/{}", root.as_fd().as_raw_fd())).ok()?;
             let table = fs::read("/proc/self/mountinfo").ok()?;
             table.split(|byte| *byte == b'\n').find_map(|line| Self::parse(line, root.stat.mount_id, &seen_at))
         };
         found().ok_or_else(|| {
-            Note::new(
-                "PathUnreadable",
+            Problem::new(
+                Reason::PathUnreadable,
                 format!("{} is on no mount in /proc/self/mountinfo: mount /proc", root.path.display()),
             )
         })

@@ -6,7 +6,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use gleaner_crds::conditions::Note;
+use gleaner_crds::conditions::{Problem, Reason};
 use rustix::fs::{FileType, Mode, OFlags, ResolveFlags, open, openat, openat2};
 use rustix::io::Errno;
 
@@ -27,7 +27,7 @@ pub struct Root {
 
 impl Root {
     /// Opens `path` below `host_root`, one part at a time. It may cross mounts on the way, but no symlink.
-    pub fn open(host_root: &Path, path: &Path) -> Result<Self, Note> {
+    pub fn open(host_root: &Path, path: &Path) -> Result<Self, Problem> {
         let mut fd = open(host_root, OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())
             .map_err(|errno| refusal(host_root, errno))?;
         let mut reached = PathBuf::from("/");
@@ -52,11 +52,12 @@ impl Root {
     }
 
     /// Fails if the path now leads elsewhere: the directory was replaced, or a disk came or went.
-    pub fn verify(&self) -> Result<(), Note> {
+    pub fn verify(&self) -> Result<(), Problem> {
         let now = Self::open(&self.host_root, &self.path)?.stat;
         let same = (now.id, now.mount_id) == (self.stat.id, self.stat.mount_id);
-        same.then_some(())
-            .ok_or_else(|| Note::new(REPLACED, format!("{} is another directory than before", self.path.display())))
+        same.then_some(()).ok_or_else(|| {
+            Problem::new(Reason::PathReplaced, format!("{} is another directory than before", self.path.display()))
+        })
     }
 
     /// Opens a directory below the root for listing, leaving its atime alone where the kernel allows that.
@@ -85,9 +86,6 @@ impl AsFd for Root {
     }
 }
 
-/// The reason of a fault that opening the shard again will cure.
-pub const REPLACED: &str = "PathReplaced";
-
 /// `O_NOATIME` is only for a file's owner, or for `CAP_FOWNER`.
 fn quietly(flags: OFlags, open: impl Fn(OFlags) -> Result<OwnedFd, Errno>) -> Result<OwnedFd, Errno> {
     match open(flags | OFlags::CLOEXEC | OFlags::NOATIME) {
@@ -96,21 +94,24 @@ fn quietly(flags: OFlags, open: impl Fn(OFlags) -> Result<OwnedFd, Errno>) -> Re
     }
 }
 
-fn refusal(path: &Path, errno: Errno) -> Note {
+fn refusal(path: &Path, errno: Errno) -> Problem {
     let path = path.display();
     match errno {
-        Errno::NOENT => {
-            Note::new("PathMissing", format!("{path} does not exist: create it or mount its disk, or correct the path"))
-        }
-        Errno::LOOP => {
-            Note::new("PathIsSymlink", format!("{path} is a symbolic link, and none is followed: give the real path"))
-        }
-        Errno::NOTDIR => Note::new("PathNotDirectory", format!("{path} is not a directory: correct the path")),
-        Errno::NOSYS => {
-            Note::new("KernelTooOld", "safe eviction needs openat2 and statx mount IDs: use Linux 5.8 or later")
-        }
-        _ => Note::new(
-            "PathUnreadable",
+        Errno::NOENT => Problem::new(
+            Reason::PathMissing,
+            format!("{path} does not exist: create it or mount its disk, or correct the path"),
+        ),
+        Errno::LOOP => Problem::new(
+            Reason::PathIsSymlink,
+            format!("{path} is a symbolic link, and none is followed: give the real path"),
+        ),
+        Errno::NOTDIR => Problem::new(Reason::PathNotDirectory, format!("{path} is not a directory: correct the path")),
+        Errno::NOSYS => Problem::new(
+            Reason::KernelTooOld,
+            "safe eviction needs openat2 and statx mount IDs: use Linux 5.8 or later",
+        ),
+        _ => Problem::new(
+            Reason::PathUnreadable,
             format!("{path} cannot be read: {errno}. Check its mode and the agent's capabilities"),
         ),
     }

@@ -121,7 +121,7 @@ struct Member {
     headroom: i32,
     emergency: i32,
     /// Whether it may really evict. One that may not is not counted on by the others.
-    acts: bool,
+    allows_changes: bool,
     evictable: Amount,
     /// What it has evicted in the present drain, and since when.
     given: Option<(Amount, Instant)>,
@@ -223,14 +223,22 @@ impl Filesystem {
         state.trimmer.get_or_insert_with(|| (shard.into(), Arc::downgrade(alive))).0.clone()
     }
 
-    pub fn join(self: &Arc<Self>, eviction: &Eviction, acts: bool) -> Membership {
+    pub fn join(self: &Arc<Self>, eviction: &Eviction, allows_changes: bool) -> Membership {
         let mut state = lock(&self.0);
         state.next_member += 1;
         let (id, limits) = (state.next_member, [eviction.max_filesystem_percent, eviction.max_inode_percent]);
         let (headroom, emergency) = (eviction.headroom_percent, eviction.emergency_percent);
         state.members.insert(
             id,
-            Member { limits, headroom, emergency, acts, evictable: Amount::ZERO, given: None, draining: [false; 2] },
+            Member {
+                limits,
+                headroom,
+                emergency,
+                allows_changes,
+                evictable: Amount::ZERO,
+                given: None,
+                draining: [false; 2],
+            },
         );
         Membership { filesystem: self.clone(), id }
     }
@@ -265,7 +273,10 @@ impl Membership {
         let (mut demand, mut share) = (Demand::default(), [0; 2]);
         for (kind, used) in state.expected().into_iter().enumerate() {
             let Some(limit) = own.limits[kind].filter(|_| own.draining[kind]) else { continue };
-            let peers = state.members.values().filter(|member| member.draining[kind] && member.acts == own.acts);
+            let peers = state
+                .members
+                .values()
+                .filter(|member| member.draining[kind] && member.allows_changes == own.allows_changes);
             let given = |member: &Member| member.given.map_or(0, |(amount, _)| amount.both()[kind]);
             let pooled: u64 = peers.clone().map(|member| member.evictable.both()[kind]).sum();
             // The lowest goal within reach. One that is out of reach is not worth a cache.

@@ -3,8 +3,7 @@
 use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
-use gleaner_crds::conditions::{STALLED, holding};
-use gleaner_crds::policy::INVALID_QUERY;
+use gleaner_crds::conditions::{Reason, STALLED, holding};
 use gleaner_crds::{CacheShard, GcPolicy};
 use gleaner_daemon::cluster::call_within;
 use kube::Api;
@@ -36,12 +35,12 @@ impl Consent {
     /// With no controller, a policy's suspension never reaches its shards, so the policy itself is read.
     /// If the API server is away too, the last answer stands.
     pub fn given(&mut self, node: &Node, shard: &CacheShard) -> bool {
-        if !shard.spec.acts() || self.rest_until.is_some_and(|until| Instant::now() < until) {
+        if !shard.spec.allows_changes() || self.rest_until.is_some_and(|until| Instant::now() < until) {
             return false;
         }
         let Some(name) = &shard.spec.policy else { return true };
         let api: Api<GcPolicy> = Api::all(node.client.clone());
-        if let Ok(policy) = node.workshop.runtime.block_on(call_within(ASK_WITHIN, api.get_opt(name))) {
+        if let Ok(policy) = node.factory.runtime.block_on(call_within(ASK_WITHIN, api.get_opt(name))) {
             self.answer = Some(policy.is_some_and(|policy| agrees(&policy, shard)));
         }
         // A stamped-out shard's spec is its policy's last known word. One written by hand says nothing of it.
@@ -61,6 +60,9 @@ impl Consent {
 fn agrees(policy: &GcPolicy, shard: &CacheShard) -> bool {
     let stalled = policy.status.as_ref().and_then(|status| holding(&status.conditions, STALLED));
     // An edit that the shard has not been told of may be the one that pins something.
-    let current = shard.owner().is_none() || policy.spec.shards.iter().any(|template| template.care == shard.spec.care);
-    policy.spec.acts() && current && stalled.is_none_or(|condition| condition.reason != INVALID_QUERY)
+    let current =
+        shard.owner().is_none() || policy.spec.shards.iter().any(|template| template.config == shard.spec.config);
+    policy.spec.allows_changes()
+        && current
+        && stalled.is_none_or(|condition| gleaner_crds::conditions::reason_of(condition) != Reason::InvalidQuery)
 }

@@ -2,10 +2,10 @@
 
 use std::time::{Duration, Instant};
 
-use gleaner_crds::conditions::Note;
+use gleaner_crds::conditions::Problem;
 use gleaner_crds::shard::{HOT_PERCENT, Outcome};
 
-use crate::driver::{Driver, JOB_TIME, Permit, Progress, Tally};
+use crate::driver::{Driver, JOB_TIME, Progress, StepLimits, WorkDone};
 use crate::host::load::Load;
 
 const STEP: Duration = Duration::from_millis(50);
@@ -30,7 +30,7 @@ pub struct Ending {
     pub outcome: Outcome,
     /// Nothing is left to do.
     pub complete: bool,
-    pub fault: Option<Note>,
+    pub fault: Option<Problem>,
     pub pauses: u64,
 }
 
@@ -43,7 +43,7 @@ pub fn run(
     driver: &mut dyn Driver,
     load: &mut Load,
     terms: &Terms<'_>,
-    mut stepped: impl FnMut(&dyn Driver, &Load, Tally),
+    mut stepped: impl FnMut(&dyn Driver, &Load, WorkDone),
 ) -> Ending {
     let mut ending = Ending { outcome: Outcome::Finished, complete: false, fault: None, pauses: 0 };
     let began = Instant::now();
@@ -54,11 +54,11 @@ pub fn run(
             break Outcome::Interrupted;
         }
         let closing = began.elapsed() >= JOB_TIME;
-        let step = match driver.step(&Permit {
-            until: Instant::now() + STEP,
+        let step = match driver.step(&StepLimits {
+            deadline: Instant::now() + STEP,
             threads: terms.threads,
-            closing,
-            valid: terms.valid,
+            winding_down: closing,
+            may_continue: terms.valid,
         }) {
             Ok(step) => step,
             Err(fault) => {
@@ -66,7 +66,7 @@ pub fn run(
                 break Outcome::Failed;
             }
         };
-        stepped(driver, load, step.tally);
+        stepped(driver, load, step.done);
         ending.complete = step.progress == Progress::Done;
         match step.progress {
             Progress::Locked => break Outcome::Locked,
@@ -85,7 +85,7 @@ pub fn run(
             next_check = Instant::now() + if readings == 1 { OWN_HEAT_GRACE } else { CHECK_LOAD_EVERY };
         }
     };
-    driver.halt(terms.grace);
+    driver.end_job(terms.grace);
     load.job_ended();
     ending
 }

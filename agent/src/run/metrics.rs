@@ -12,7 +12,7 @@ use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 
-use crate::driver::{self, Report, Tally};
+use crate::driver::{Report, WorkDone};
 
 type Level = Family<Labels, Gauge<f64, AtomicU64>>;
 type Total = Family<Labels, Counter<f64, AtomicU64>>;
@@ -37,7 +37,7 @@ pub struct Metrics {
     reclaimed: Total,
     removed: Total,
     failed: Total,
-    tripped: Total,
+    evicted_while_protected: Total,
     jobs: Total,
     job_seconds: Total,
     emergencies: Total,
@@ -69,7 +69,7 @@ impl Metrics {
             reclaimed: add(registry, "shard_reclaimed_bytes", "Bytes given back"),
             removed: add(registry, "shard_evicted_entries", "Entries removed"),
             failed: add(registry, "shard_failed_entries", "Entries that could not be removed"),
-            tripped: add(
+            evicted_while_protected: add(
                 registry,
                 "shard_evicted_while_protected",
                 "Entries found to have been protected after their removal; it stays at zero",
@@ -102,7 +102,7 @@ fn labels(shard: &CacheShard) -> Labels {
         ("cache_shard", shard.name_any()),
         ("policy", shard.spec.policy.clone().unwrap_or_default()),
         ("shard", shard.labels().get(names::SHARD_LABEL).cloned().unwrap_or_else(|| shard.name_any())),
-        ("driver", driver::name(&shard.spec.care).into()),
+        ("driver", shard.spec.config.driver.name().into()),
     ]
 }
 
@@ -138,7 +138,7 @@ impl ShardMetrics {
             &all.reclaimed,
             &all.removed,
             &all.failed,
-            &all.tripped,
+            &all.evicted_while_protected,
             &all.job_seconds,
             &all.emergencies,
             &all.pauses,
@@ -153,7 +153,7 @@ impl ShardMetrics {
         self.set(&self.all.protected, size(|report| report.protected));
         self.set(&self.all.reclaimable, size(|report| report.reclaimable));
         self.set(&self.all.unrecognized, size(|report| report.unrecognized));
-        let retain = report.and_then(|report| report.retain.as_ref());
+        let retain = report.and_then(|report| report.details.retain.as_ref());
         self.set(&self.all.orphans, retain.map(|retain| retain.orphan_bytes as f64));
         self.set(&self.all.trash, retain.map(|retain| retain.trash_bytes as f64));
         let usage = report.and_then(|report| report.usage);
@@ -168,11 +168,11 @@ impl ShardMetrics {
         self.set(&self.all.tokens, Some(tokens.unwrap_or(0).into()));
     }
 
-    pub fn count_step(&self, tally: Tally) {
-        self.add(&self.all.reclaimed, tally.freed as f64);
-        self.add(&self.all.removed, tally.removed as f64);
-        self.add(&self.all.failed, tally.failed as f64);
-        self.add(&self.all.tripped, tally.tripped as f64);
+    pub fn count_step(&self, done: WorkDone) {
+        self.add(&self.all.reclaimed, done.freed as f64);
+        self.add(&self.all.removed, done.removed as f64);
+        self.add(&self.all.failed, done.failed as f64);
+        self.add(&self.all.evicted_while_protected, done.evicted_while_protected as f64);
     }
 
     pub fn count_job(&self, outcome: Outcome, took: Duration, pauses: u64, emergency: bool) {

@@ -21,7 +21,7 @@ use gleaner_crds::{CacheShard, Span, names};
 use gleaner_daemon::cluster::ClusterOptions;
 use gleaner_daemon::events::Events;
 use gleaner_daemon::logs::LogOptions;
-use gleaner_daemon::probes::{self, Vitals};
+use gleaner_daemon::probes::{self, ProbeState};
 use gleaner_daemon::process;
 use gleaner_daemon::watch::{self, Change};
 use kube::{Api, Client, ResourceExt};
@@ -30,8 +30,8 @@ use tokio::runtime::Handle;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use crate::config::Config;
-use crate::driver::Workshop;
+use crate::config::AgentConfig;
+use crate::factory::DriverFactory;
 use crate::host::{Host, HostOptions};
 use crate::stores::{Collector, Hosting, SecretOptions, Stores};
 use emergency::Emergency;
@@ -89,7 +89,7 @@ fn own_address(text: &str) -> Result<IpAddr, &'static str> {
 struct Node {
     identity: String,
     client: Client,
-    workshop: Workshop,
+    factory: DriverFactory,
     keeper: Keeper,
     emergency: Emergency,
     events: Events,
@@ -100,7 +100,7 @@ struct Node {
 pub async fn run(options: Options) -> anyhow::Result<()> {
     options.logs.install();
     let stop = process::stop_requested()?;
-    let config = Config::load(options.config.as_deref())?;
+    let config = AgentConfig::load(options.config.as_deref())?;
     let access = options.secrets.follow(options.store_anonymous_writes, &Handle::current())?;
     let client = options.cluster.connect().await?;
     let stores =
@@ -110,7 +110,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     registry.register_collector(Box::new(Collector(stores.clone())));
     let node = Arc::new(Node {
         identity: process::identity(),
-        workshop: Workshop {
+        factory: DriverFactory {
             host: Arc::new(Host::new(options.host)),
             config,
             stores,
@@ -125,15 +125,15 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         survey_interval: options.survey_interval.0.max(Duration::from_secs(1)),
         client,
     });
-    let vitals = Vitals::new();
-    let probes = probes::serve(options.listen, registry, vitals.clone()).await?;
+    let probe_state = ProbeState::new();
+    let probes = probes::serve(options.listen, registry, probe_state.clone()).await?;
     let mut crew = Crew { node: node.clone(), inboxes: HashMap::new(), workers: JoinSet::new() };
     tracing::info!(node = options.node_name, agent = node.identity, "started");
 
     let result = tokio::select! {
-        result = crew.follow(&options.node_name, &vitals) => result,
+        result = crew.follow(&options.node_name, &probe_state) => result,
         () = node.keeper.keep(&node.client, &options.namespace, &options.node_name) => Ok(()),
-        () = node.workshop.stores.show_readiness(&vitals) => Ok(()),
+        () = node.factory.stores.show_readiness(&probe_state) => Ok(()),
         result = probes => result.map_err(Into::into),
         () = stop => Ok(()),
     };
@@ -154,12 +154,12 @@ struct Crew {
 
 impl Crew {
     /// Keeps one worker running for each shard of this node.
-    async fn follow(&mut self, node_name: &str, vitals: &Vitals) -> anyhow::Result<()> {
+    async fn follow(&mut self, node_name: &str, probe_state: &ProbeState) -> anyhow::Result<()> {
         let own = watch::Config::default().fields(&format!("spec.nodeName={node_name}"));
         let mut changes = watch::changes::<CacheShard>(Api::all(self.node.client.clone()), own);
         let mut first_list = Some(HashMap::new());
         loop {
-            vitals.beat();
+            probe_state.heartbeat();
             let change: Change<CacheShard> = tokio::select! {
                 Some(change) = changes.next() => change,
                 Some(ended) = self.workers.join_next() => { ended??; continue }
@@ -178,7 +178,7 @@ impl Crew {
                     for shard in shards {
                         self.deliver(shard.name_any(), Some(shard)).await?;
                     }
-                    vitals.set_ready();
+                    probe_state.set_ready();
                 }
             }
         }

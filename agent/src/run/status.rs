@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use gleaner_crds::conditions::{self, Health, Note};
+use gleaner_crds::conditions::{self, Health, Problem, Reason};
 use gleaner_crds::shard::{CacheShardStatus, Display, Filesystem, HOT_PERCENT, NextJob, WARM_PERCENT};
 use gleaner_crds::{Bytes, CacheShard};
 
@@ -15,7 +15,7 @@ const IDLE_GAP: Duration = Duration::from_secs(30);
 
 pub fn held_its_path(shard: &CacheShard) -> bool {
     let held = shard.status.as_ref().and_then(|status| status.held_path.as_ref());
-    held.is_some() && held == shard.spec.care.path.as_ref().map(|path| &path.0)
+    held.is_some() && held == shard.spec.config.path.as_ref().map(|path| &path.0)
 }
 
 /// Puts what a driver reports into `status`.
@@ -26,43 +26,43 @@ pub fn apply(status: &mut CacheShardStatus, report: &Report) {
     status.unrecognized_bytes = report.unrecognized.to_api();
     status.next_job = report.next_job;
     status.guarantee.clone_from(&report.guarantee);
-    status.trim = report.trim;
-    status.retain.clone_from(&report.retain);
-    status.store.clone_from(&report.store);
+    status.details.trim = report.details.trim;
+    status.details.retain.clone_from(&report.details.retain);
+    status.details.store.clone_from(&report.details.store);
     status.filesystem = report.usage.map(|usage| Filesystem {
         capacity_bytes: Bytes(usage.capacity.bytes).to_api(),
         available_bytes: Bytes(usage.available().bytes).to_api(),
     });
 }
 
-pub fn finish(status: &mut CacheShardStatus, health: &Health, warnings: &[Note]) {
+pub fn finish(status: &mut CacheShardStatus, health: &Health, warnings: &[Problem]) {
     let now = jiff::Timestamp::now();
     status.conditions = conditions::build(health, warnings, status.observed_generation, &status.conditions, now);
     status.display = Some(Display::of(status.used_bytes, status.reclaimable_bytes, status.reclaimed_bytes));
 }
 
 /// What a working shard is doing, or why it is not.
-pub fn activity(shard: &CacheShard, status: &CacheShardStatus, report: &Report) -> Note {
+pub fn activity(shard: &CacheShard, status: &CacheShardStatus, report: &Report) -> Problem {
     let reclaimable = report.reclaimable;
     let hot = status.pressure_percent.is_some_and(|percent| f64::from(percent) >= HOT_PERCENT);
     let (reason, message) = match () {
-        () if shard.spec.suspend => ("Suspended", format!("{reclaimable} would be reclaimed")),
-        () if shard.spec.observe => ("Observing", format!("{reclaimable} would be reclaimed")),
-        () if shard.spec.dry_run => ("DryRun", format!("{reclaimable} would be reclaimed")),
-        () if status.active_jobs > 0 => ("Working", "a job is running".into()),
-        () if status.next_job.is_some() && hot => ("Hot", "the disk is too busy".into()),
-        () if status.next_job.is_some() => ("WaitingForToken", "`gleaner explain NODE` says why".into()),
-        () if report.unfinished => ("Surveying", "looking for what is left to do".into()),
+        () if shard.spec.suspend => (Reason::Suspended, format!("{reclaimable} would be reclaimed")),
+        () if shard.spec.observe => (Reason::Observing, format!("{reclaimable} would be reclaimed")),
+        () if shard.spec.dry_run => (Reason::DryRun, format!("{reclaimable} would be reclaimed")),
+        () if status.active_jobs > 0 => (Reason::Working, "a job is running".into()),
+        () if status.next_job.is_some() && hot => (Reason::Hot, "the disk is too busy".into()),
+        () if status.next_job.is_some() => (Reason::WaitingForToken, "`gleaner explain NODE` says why".into()),
+        () if report.unfinished => (Reason::Surveying, "looking for what is left to do".into()),
         // With nothing to do, the most useful thing to show is what is wrong.
         () => {
             return report
                 .warnings
                 .first()
                 .cloned()
-                .unwrap_or_else(|| Note::new("NothingToReclaim", "within its limits"));
+                .unwrap_or_else(|| Problem::new(Reason::NothingToReclaim, "within its limits"));
         }
     };
-    Note::new(reason, message)
+    Problem::new(reason, message)
 }
 
 /// Whether `new` should replace `old`, which was written `age` ago.
@@ -82,10 +82,18 @@ pub fn matters(old: &CacheShardStatus, new: &CacheShardStatus, age: Duration) ->
     let fresh_start = old.agent != new.agent && !waiting && new.claim.is_none();
     // What a store's peers need to know.
     let seat = |status: &CacheShardStatus| {
-        status.store.as_ref().map(|store| (store.address.clone(), store.capacity_bytes, store.rebalanced_for.clone()))
+        status
+            .details
+            .store
+            .as_ref()
+            .map(|store| (store.address.clone(), store.capacity_bytes, store.rebalanced_for.clone()))
     };
     let stage = |status: &CacheShardStatus| {
-        status.retain.as_ref().map(|retain| (retain.session.clone(), retain.state, retain.handled_restore.clone()))
+        status
+            .details
+            .retain
+            .as_ref()
+            .map(|retain| (retain.session.clone(), retain.state, retain.handled_restore.clone()))
     };
     let at_once = old.observed_generation != new.observed_generation
         || (!fresh_start && (old.agent != new.agent || claim(old) != claim(new)))
@@ -96,7 +104,7 @@ pub fn matters(old: &CacheShardStatus, new: &CacheShardStatus, age: Duration) ->
         || old.held_path != new.held_path
         || seat(old) != seat(new)
         || stage(old) != stage(new)
-        || (old.retain != new.retain && !waiting && new.active_jobs == 0)
+        || (old.details.retain != new.details.retain && !waiting && new.active_jobs == 0)
         || !(conditions::agree(&old.conditions, &new.conditions) || (heat_only(old) && heat_only(new)));
 
     let moved = |old: i64, new: i64, percent: u64| old.abs_diff(new) > old.max(new).unsigned_abs() / 100 * percent;
@@ -107,7 +115,7 @@ pub fn matters(old: &CacheShardStatus, new: &CacheShardStatus, age: Duration) ->
         || moved(old.reclaimable_bytes, new.reclaimable_bytes, 5)
         || old.protected_bytes.abs_diff(new.protected_bytes) > new.used_bytes.unsigned_abs() / 20
         || old.reclaimed_bytes != new.reclaimed_bytes
-        || old.store.as_ref().zip(new.store.as_ref()).is_some_and(|(old, new)| {
+        || old.details.store.as_ref().zip(new.details.store.as_ref()).is_some_and(|(old, new)| {
             old.tenants.len() != new.tenants.len()
                 || moved(old.physical_bytes, new.physical_bytes, 2)
                 || moved(old.logical_bytes, new.logical_bytes, 2)

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{bail, ensure};
 use gleaner_cache::{Credentials, Endpoint};
-use gleaner_crds::conditions::Note;
+use gleaner_crds::conditions::{Problem, Reason};
 use gleaner_crds::manifest::{secret, yaml};
 use reqwest::{Certificate, Url};
 use serde::Deserialize;
@@ -55,8 +55,9 @@ impl BucketConfig {
         }
     }
 
-    pub(super) fn endpoint(&self, shard: &str) -> Result<Endpoint, Note> {
-        let problem = |what: String| Note::new("BucketMisconfigured", format!("bucket {:?}: {what}", self.name));
+    pub(super) fn endpoint(&self, shard: &str) -> Result<Endpoint, Problem> {
+        let problem =
+            |what: String| Problem::new(Reason::BucketMisconfigured, format!("bucket {:?}: {what}", self.name));
         let credentials = match self.access_key_id_file.clone().zip(self.secret_access_key_file.clone()) {
             Some((id, key)) => keys(id, key).map_err(problem)?,
             None => Credentials::Instance,
@@ -83,8 +84,13 @@ fn certificates(file: &Path) -> Result<Vec<Certificate>, String> {
 }
 
 fn keys(id: PathBuf, key: PathBuf) -> Result<Credentials, String> {
-    let read = move || Ok::<_, String>((secret::tokens(&id)?.remove(0), secret::tokens(&key)?.remove(0)));
-    let last = Mutex::new((read()?, Instant::now()));
+    let read = move || {
+        Ok::<_, secret::SecretError>((
+            secret::read_bearer_tokens(&id)?.remove(0),
+            secret::read_bearer_tokens(&key)?.remove(0),
+        ))
+    };
+    let last = Mutex::new((read().map_err(|error| error.to_string())?, Instant::now()));
     Ok(Credentials::Keys(Box::new(move || {
         let (keys, at) = &mut *lock(&last);
         if at.elapsed() > READ_KEYS_EVERY {

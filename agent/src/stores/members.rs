@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use futures::StreamExt;
-use gleaner_cache::{Member, Pool, Seating};
+use gleaner_cache::{Member, Peers, Pool};
 use gleaner_crds::shard::Scope;
 use gleaner_crds::{Bytes, CacheShard, names};
 use gleaner_daemon::watch;
@@ -29,18 +29,18 @@ pub async fn follow(client: Client, selector: String, own_node: String, pool: Ar
         }
         if synced {
             let others: Vec<Member> = shards.values().flatten().cloned().collect();
-            pool.seat(Seating { unannounced: shards.len() - others.len(), others });
+            pool.set_peers(Peers { unannounced: shards.len() - others.len(), others });
         }
     }
 }
 
 fn is_pooled(shard: &CacheShard) -> bool {
     shard.metadata.deletion_timestamp.is_none()
-        && shard.spec.care.store.as_ref().is_some_and(|store| store.scope == Scope::Pool)
+        && shard.spec.config.driver.store().is_some_and(|store| store.scope == Scope::Pool)
 }
 
 fn member(shard: &CacheShard) -> Option<Member> {
-    let status = shard.status.as_ref()?.store.as_ref()?;
+    let status = shard.status.as_ref()?.details.store.as_ref()?;
     Some(Member {
         name: shard.spec.node_name.clone(),
         domain: shard.annotations().get(names::FAILURE_DOMAIN).cloned(),

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use gleaner_cache::{Event, Health};
+use gleaner_cache::{Event, PoolHealth};
 use gleaner_store::{Stats, Usage};
 use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet};
 use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
@@ -26,7 +26,7 @@ impl fmt::Debug for Collector {
 struct Reading {
     serving: Serving,
     stats: Stats,
-    health: Health,
+    health: PoolHealth,
     /// The largest first.
     usage: Vec<Usage>,
 }

@@ -14,9 +14,8 @@ use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
 use gleaner_cache::Access;
-use gleaner_crds::conditions::Note;
-use gleaner_crds::shard::Store;
-use gleaner_daemon::probes::Vitals;
+use gleaner_crds::conditions::{Problem, Reason};
+use gleaner_daemon::probes::ProbeState;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::runtime::{Builder, Handle, Runtime};
 
@@ -24,11 +23,10 @@ pub use bucket::BucketConfig;
 pub use metrics::Collector;
 pub use secrets::SecretOptions;
 pub use service::Service;
-pub use settings::Settings;
+pub use settings::{Settings, StoreRequest};
 
-use crate::config::Config;
-use crate::driver::Order;
-use crate::host::{Site, lock};
+use crate::config::AgentConfig;
+use crate::host::lock;
 
 /// How stores are served.
 pub struct Hosting {
@@ -53,22 +51,22 @@ impl Stores {
     }
 
     /// The shard's store, opened unless it is open already, and set up as the order says.
-    pub fn open(
-        &self,
-        spec: &Store,
-        order: &Order<'_>,
-        site: Option<&Site>,
-        config: &Config,
-    ) -> Result<Arc<Service>, Note> {
-        let settings = Settings::new(spec, order, site)?;
-        let found = lock(&self.open).get(order.name).cloned();
+    pub fn open(&self, context: &StoreRequest<'_>, config: &AgentConfig) -> Result<Arc<Service>, Problem> {
+        let settings = Settings::new(context)?;
+        let found = lock(&self.open).get(context.name).cloned();
         let service = match found.filter(|service| service.is_at(&settings.place)) {
             Some(service) => service,
             None => {
-                self.close(order.name);
-                let service =
-                    Service::open(order.name, &settings, site, config, self.runtime()?, self.hosting.is_some())?;
-                lock(&self.open).insert(order.name.into(), service.clone());
+                self.close(context.name);
+                let service = Service::open(
+                    context.name,
+                    &settings,
+                    context.shard_dir,
+                    config,
+                    self.runtime()?,
+                    self.hosting.is_some(),
+                )?;
+                lock(&self.open).insert(context.name.into(), service.clone());
                 service
             }
         };
@@ -83,7 +81,7 @@ impl Stores {
 
     /// Takes the pod out of its Service while a pool that had its quorum has lost it.
     /// One that is still forming does not, or the first agents of a rollout would wait for the rest.
-    pub async fn show_readiness(&self, vitals: &Vitals) {
+    pub async fn show_readiness(&self, probe_state: &ProbeState) {
         let mut formed: BTreeSet<String> = BTreeSet::new();
         loop {
             tokio::time::sleep(Duration::from_secs(2)).await;
@@ -96,11 +94,11 @@ impl Stores {
                     tracing::info!(shard, "its pool has a quorum");
                 }
             }
-            vitals.set_cut_off(formed.iter().any(|name| short(&open[name])));
+            probe_state.set_below_quorum(formed.iter().any(|name| short(&open[name])));
         }
     }
 
-    fn runtime(&self) -> Result<&Handle, Note> {
+    fn runtime(&self) -> Result<&Handle, Problem> {
         let start = || {
             // Each segment and each connection takes a descriptor.
             let limit = getrlimit(Resource::Nofile);
@@ -115,9 +113,9 @@ impl Stores {
                 .ok()
         };
         let runtime = self.runtime.get_or_init(start).as_ref();
-        runtime
-            .map(Runtime::handle)
-            .ok_or_else(|| Note::new("NoThreads", "cannot start the store's threads: raise the agent's limits"))
+        runtime.map(Runtime::handle).ok_or_else(|| {
+            Problem::new(Reason::NoThreads, "cannot start the store's threads: raise the agent's limits")
+        })
     }
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, ensure};
-use gleaner_cache::{Access, Identity, Secrets};
+use gleaner_cache::{Access, Secrets, TlsIdentity};
 use gleaner_crds::manifest::{secret, yaml};
 use tokio::runtime::Handle;
 
@@ -53,8 +53,9 @@ impl SecretOptions {
     }
 
     fn read(&self, anonymous_writes: bool) -> anyhow::Result<Secrets> {
-        let tokens =
-            |file: &Option<PathBuf>| file.as_deref().map_or(Ok(Vec::new()), secret::tokens).map_err(anyhow::Error::msg);
+        let tokens = |file: &Option<PathBuf>| {
+            file.as_deref().map_or(Ok(Vec::new()), secret::read_bearer_tokens).map_err(anyhow::Error::msg)
+        };
         let write_tokens = tokens(&self.store_token_file).context("--store-token-file")?;
         let read_tokens = tokens(&self.store_read_token_file).context("--store-read-token-file")?;
         let shared = read_tokens.iter().any(|token| write_tokens.contains(token));
@@ -63,7 +64,7 @@ impl SecretOptions {
             yaml::read_text(file, yaml::MAX_BYTES).map_err(|error| anyhow!("{} {error}", file.display()))
         };
         let identity =
-            |(certificate, key)| Identity::from_pem(&pem(certificate)?, &pem(key)?).map_err(anyhow::Error::msg);
+            |(certificate, key)| TlsIdentity::from_pem(&pem(certificate)?, &pem(key)?).map_err(anyhow::Error::msg);
         let files = self.store_tls_cert_file.as_ref().zip(self.store_tls_key_file.as_ref());
         let tls = files.map(identity).transpose().context("--store-tls-cert-file and --store-tls-key-file")?;
         Ok(Secrets { write_tokens, read_tokens, anonymous_writes, tls })

@@ -5,8 +5,8 @@ use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
-use gleaner_cache::{Bucket, Local, Member, Pool, Rules, Seating, Server, Shard};
-use gleaner_crds::conditions::Note;
+use gleaner_cache::{Bucket, DiskShard, Member, Peers, Pool, ReplicationRules, Server, Shard};
+use gleaner_crds::conditions::{Problem, Reason};
 use gleaner_store::{Dir, Error, Store, system_clock};
 use tokio::net::TcpSocket;
 use tokio::runtime::Handle;
@@ -14,8 +14,8 @@ use tokio::task::JoinSet;
 
 use super::settings::{Place, Settings};
 use super::{Hosting, members};
-use crate::config::Config;
-use crate::host::{Site, lock};
+use crate::config::AgentConfig;
+use crate::host::{ShardDir, lock};
 
 pub struct Service {
     pub shard: Arc<dyn Shard>,
@@ -35,7 +35,7 @@ pub struct Serving {
     pub server: Arc<Server>,
     pub labels: Vec<(&'static str, String)>,
     own: Member,
-    rules: Rules,
+    rules: ReplicationRules,
     /// The port as asked for, and the pool. The server is restarted if either changes.
     asked: (u16, Option<String>),
 }
@@ -46,15 +46,15 @@ impl Serving {
     }
 }
 
-fn open_disk(site: &Site, settings: &Settings) -> Result<Arc<Store>, Note> {
-    let open = || Store::open(Dir::new(site.root.dir(Path::new(""))?)?, settings.limits.clone(), system_clock());
+fn open_disk(shard_dir: &ShardDir, settings: &Settings) -> Result<Arc<Store>, Problem> {
+    let open = || Store::open(Dir::new(shard_dir.root.dir(Path::new(""))?)?, settings.limits.clone(), system_clock());
     open().map_err(|error| {
         let reason = match error {
-            Error::Held => "StoreHeld",
-            Error::TooNew(_) => "StoreTooNew",
-            _ => "StoreUnreadable",
+            Error::Held => Reason::StoreHeld,
+            Error::TooNew(_) => Reason::StoreTooNew,
+            _ => Reason::StoreUnreadable,
         };
-        Note::new(reason, format!("{}: {error}", site.root.path.display()))
+        Problem::new(reason, format!("{}: {error}", shard_dir.root.path.display()))
     })
 }
 
@@ -62,44 +62,45 @@ impl Service {
     pub(super) fn open(
         name: &str,
         settings: &Settings,
-        site: Option<&Site>,
-        config: &Config,
+        shard_dir: Option<&ShardDir>,
+        config: &AgentConfig,
         runtime: &Handle,
         hosted: bool,
-    ) -> Result<Arc<Self>, Note> {
-        let (shard, disk): (Arc<dyn Shard>, _) = match (&settings.place, site) {
+    ) -> Result<Arc<Self>, Problem> {
+        let (shard, disk): (Arc<dyn Shard>, _) = match (&settings.place, shard_dir) {
             // Nothing would show that a server has the bucket, and only that server knows what is leased.
             (Place::Bucket(_), _) if !hosted => {
-                return Err(Note::new(
-                    "NotServed",
+                return Err(Problem::new(
+                    Reason::NotServed,
                     "a bucket is collected by the process that serves it: use `run` or `serve`",
                 ));
             }
             (Place::Bucket(bucket), _) => {
                 let opening =
                     Bucket::open(config.bucket(bucket)?.endpoint(name)?, settings.limits.clone(), system_clock());
-                let opened =
-                    runtime.block_on(opening).map_err(|error| Note::new("BucketUnreachable", error.to_string()))?;
+                let opened = runtime
+                    .block_on(opening)
+                    .map_err(|error| Problem::new(Reason::BucketUnreachable, error.to_string()))?;
                 (Arc::new(opened), None)
             }
-            (Place::Disk(_), site) => {
-                let store = open_disk(site.expect("a place on disk comes from a site"), settings)?;
-                (Arc::new(Local::new(store.clone())), Some(store))
+            (Place::Disk(_), shard_dir) => {
+                let store = open_disk(shard_dir.expect("a place on disk comes from a site"), settings)?;
+                (Arc::new(DiskShard::new(store.clone())), Some(store))
             }
         };
         let (runtime, place, (fault, serving, closed)) = (runtime.clone(), settings.place.clone(), Default::default());
         let service = Arc::new(Self { shard, disk, runtime, place, fault, serving, closed });
         if hosted {
             let tended = service.clone();
-            let started = std::thread::Builder::new().name("store-chores".into()).spawn(move || tended.tend());
-            started.map_err(|error| Note::new("NoThreads", format!("cannot start a thread: {error}")))?;
+            let started = std::thread::Builder::new().name("store-chores".into()).spawn(move || tended.housekeep());
+            started.map_err(|error| Problem::new(Reason::NoThreads, format!("cannot start a thread: {error}")))?;
         }
         Ok(service)
     }
 
-    fn tend(&self) {
+    fn housekeep(&self) {
         while !self.closed.load(Relaxed) {
-            let error = self.shard.tend().err().map(|error| error.to_string());
+            let error = self.shard.housekeep().err().map(|error| error.to_string());
             if let (Some(error), None) = (&error, &*lock(&self.fault)) {
                 tracing::warn!(error, "cannot save the store's state");
             }
@@ -115,7 +116,7 @@ impl Service {
         lock(&self.serving).as_ref().map(|(serving, _)| serving.clone())
     }
 
-    pub(super) fn configure(&self, settings: &Settings, hosting: Option<&Hosting>) -> Result<(), Note> {
+    pub(super) fn configure(&self, settings: &Settings, hosting: Option<&Hosting>) -> Result<(), Problem> {
         self.shard.set_limits(settings.limits.clone());
         let Some(hosting) = hosting else { return Ok(()) };
         if self.serving().is_none_or(|serving| serving.asked != (settings.port, settings.pool.clone())) {
@@ -124,7 +125,7 @@ impl Service {
             *lock(&self.serving) = Some(started);
         }
         self.update(|serving| {
-            serving.server.set_bounds(settings.bounds);
+            serving.server.set_connection_limits(settings.bounds);
             (serving.own.capacity, serving.rules) = (settings.limits.capacity, settings.rules.clone());
         });
         Ok(())
@@ -143,7 +144,7 @@ impl Service {
         }
     }
 
-    fn start_serving(&self, settings: &Settings, hosting: &Hosting) -> Result<(Serving, JoinSet<()>), Note> {
+    fn start_serving(&self, settings: &Settings, hosting: &Hosting) -> Result<(Serving, JoinSet<()>), Problem> {
         let (_entered, asked) = (self.runtime.enter(), SocketAddr::new(hosting.address, settings.port));
         let listen = || {
             let socket = if asked.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
@@ -152,7 +153,7 @@ impl Service {
             Ok::<_, std::io::Error>((socket.local_addr()?, socket.listen(4096)?))
         };
         let (address, listener) = listen().map_err(|error| {
-            Note::new("CannotListen", format!("cannot listen on {asked}: {error}. Choose another store.port"))
+            Problem::new(Reason::CannotListen, format!("cannot listen on {asked}: {error}. Choose another store.port"))
         })?;
         let own = Member {
             name: settings.node.clone(),
@@ -173,7 +174,7 @@ impl Service {
             Some((client, selector)) => {
                 _ = tasks.spawn(members::follow(client, selector, own.name.clone(), pool.clone()))
             }
-            None => pool.seat(Seating::default()),
+            None => pool.set_peers(Peers::default()),
         }
         tasks.spawn(server.clone().run(listener));
         let scheme = if hosting.access.get().tls.is_some() { "https" } else { "http" };

@@ -2,15 +2,14 @@
 
 use std::time::Duration;
 
-use gleaner_cache::{Bounds, Rules};
-use gleaner_crds::conditions::Note;
+use gleaner_cache::{ConnectionLimits, ReplicationRules};
+use gleaner_crds::conditions::{Problem, Reason};
 use gleaner_crds::shard::{EvictionOrder, Scope, SegmentChoice, Store};
 use gleaner_crds::{Bytes, names};
-use gleaner_store::{Cleaning, Limits, Order as Rank};
+use gleaner_store::{EvictionOrder as Rank, Limits, SegmentChoice as Choice};
 use kube::ResourceExt;
 
-use crate::driver::Order;
-use crate::host::Site;
+use crate::host::ShardDir;
 use crate::host::stat::FileId;
 
 const DEFAULT_MEMORY: Bytes = Bytes(64 << 20);
@@ -24,12 +23,20 @@ pub enum Place {
     Bucket(String),
 }
 
+pub struct StoreRequest<'a> {
+    pub name: &'a str,
+    pub spec: &'a Store,
+    pub eviction: gleaner_crds::shard::Eviction,
+    pub object: Option<&'a gleaner_crds::CacheShard>,
+    pub shard_dir: Option<&'a ShardDir>,
+}
+
 pub struct Settings {
     pub place: Place,
     pub limits: Limits,
     pub port: u16,
-    pub bounds: Bounds,
-    pub rules: Rules,
+    pub bounds: ConnectionLimits,
+    pub rules: ReplicationRules,
     pub node: String,
     /// The label selector that finds the pool's shards, if it is in one.
     pub pool: Option<String>,
@@ -38,18 +45,20 @@ pub struct Settings {
 }
 
 impl Settings {
-    pub fn new(spec: &Store, order: &Order<'_>, site: Option<&Site>) -> Result<Self, Note> {
-        let eviction = order.care.eviction.clone().unwrap_or_default();
-        let (place, room) = match (&spec.bucket, site) {
+    pub fn new(order: &StoreRequest<'_>) -> Result<Self, Problem> {
+        let (spec, eviction, shard_dir) = (order.spec, &order.eviction, order.shard_dir);
+        let (place, room) = match (&spec.bucket, shard_dir) {
             (Some(bucket), _) => (Place::Bucket(bucket.0.clone()), BOUNDLESS),
-            (None, Some(site)) => (Place::Disk(site.root.stat.id), roughly(site.observe()?.capacity.bytes)),
-            (None, None) => return Err(Note::new("PathMissing", "a store needs a path or a bucket")),
+            (None, Some(shard_dir)) => {
+                (Place::Disk(shard_dir.root.stat.id), roughly(shard_dir.observe()?.capacity.bytes))
+            }
+            (None, None) => return Err(Problem::new(Reason::PathMissing, "a store needs a path or a bucket")),
         };
         let capacity = eviction.max_size.map_or(room, |size| size.0.min(room));
         if capacity < Limits::SMALLEST_CAPACITY {
             let least = Bytes(Limits::SMALLEST_CAPACITY);
-            return Err(Note::new(
-                "TooSmall",
+            return Err(Problem::new(
+                Reason::TooSmall,
                 format!("a store needs {least}, and this has {}: raise maxSize", Bytes(capacity)),
             ));
         }
@@ -57,12 +66,12 @@ impl Settings {
         let count = |value: i32| value.max(1) as usize;
         let limits = Limits {
             fill_percent: eviction.max_size.map(|_| percent(spec.gc.fill_percent)),
-            clean_at_percent: percent(spec.gc.compact_percent),
+            compact_percent: percent(spec.gc.compact_percent),
             headroom_percent: percent(eviction.headroom_percent),
             min_age: eviction.min_age.0,
             max_age: eviction.max_age.map(|age| age.0),
             order: if spec.order == EvictionOrder::Lfu { Rank::Lfu } else { Rank::Lru },
-            cleaning: if spec.gc.choice == SegmentChoice::Greedy { Cleaning::Greedy } else { Cleaning::CostBenefit },
+            segment_choice: if spec.gc.choice == SegmentChoice::Greedy { Choice::Greedy } else { Choice::CostBenefit },
             memory: spec.memory.unwrap_or(DEFAULT_MEMORY).0,
             largest_blob: spec.max_blob_size.0,
             quotas: spec.tenants.iter().filter_map(|tenant| Some((tenant.name.clone(), tenant.quota?.0))).collect(),
@@ -72,7 +81,7 @@ impl Settings {
             trash_for: Duration::MAX,
             capacity,
         };
-        let rules = Rules {
+        let rules = ReplicationRules {
             replicas: count(spec.replicas),
             write_quorum: count(spec.write_quorum.unwrap_or(spec.replicas / 2 + 1)),
             hinted_handoff: spec.hinted_handoff,
@@ -82,7 +91,7 @@ impl Settings {
         let policy = order.object.and_then(|shard| shard.spec.policy.clone()).unwrap_or_default();
         Ok(Self {
             port: spec.port.clamp(0, u16::MAX.into()) as u16,
-            bounds: Bounds {
+            bounds: ConnectionLimits {
                 connections: count(spec.max_connections),
                 idle: spec.idle_timeout.0.max(Duration::from_secs(1)),
             },

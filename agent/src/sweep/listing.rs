@@ -10,7 +10,7 @@ use serde_json::json;
 
 use super::summary::{Summary, action};
 use super::{Options, Shard};
-use crate::driver::directory::Explained;
+use crate::driver::listing::ListedEntry;
 use crate::host::lock;
 
 struct Listing {
@@ -21,18 +21,18 @@ struct Listing {
 }
 
 impl Listing {
-    fn entry(&mut self, shard: &str, root: &Path, entry: &Explained<'_>) -> io::Result<()> {
+    fn entry(&mut self, shard: &str, root: &Path, entry: &ListedEntry<'_>) -> io::Result<()> {
         let path = escaped(&root.join(entry.path));
         self.written += 1;
         if self.format == Format::Text {
-            let reason = format!("{:?}", entry.reason);
-            return writeln!(self.out, "{:6} {reason:14} {:>11}  {path}", action(entry.reason), Bytes(entry.bytes));
+            let reason = format!("{:?}", entry.verdict);
+            return writeln!(self.out, "{:6} {reason:14} {:>11}  {path}", action(entry.verdict), Bytes(entry.bytes));
         }
         let line = json!({
             "shard": shard,
             "path": path,
-            "action": action(entry.reason),
-            "reason": entry.reason,
+            "action": action(entry.verdict),
+            "reason": entry.verdict,
             "bytes": entry.bytes,
             "lastUse": entry.last_use,
         });
@@ -50,16 +50,16 @@ pub fn print(shards: &mut [Shard], options: &Options) -> io::Result<()> {
     for Shard { driver, summary } in shards.iter_mut().filter(|shard| shard.summary.is_dry_run()) {
         let (name, root) = (summary.name.clone(), summary.root());
         let reasons = Mutex::new(&mut summary.reasons);
-        let tell = |entry: Explained<'_>| {
+        let tell = |entry: ListedEntry<'_>| {
             let mut reasons = lock(&reasons);
-            let count = reasons.entry(entry.reason).or_default();
+            let count = reasons.entry(entry.verdict).or_default();
             (count.entries, count.bytes) = (count.entries + 1, count.bytes + entry.bytes);
             let mut listing = lock(&listing);
             if !options.summary && listing.result.is_ok() {
                 listing.result = listing.entry(&name, &root, &entry);
             }
         };
-        driver.iter_mut().for_each(|driver| driver.explain(&tell));
+        driver.iter_mut().for_each(|driver| driver.list_entries(&tell));
     }
 
     let Listing { mut out, result, written, .. } =

@@ -12,14 +12,15 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
 use gleaner_crds::Bytes;
-use gleaner_crds::conditions::Note;
+use gleaner_crds::conditions::{Problem, Reason};
 use gleaner_daemon::output::OutputOptions;
 use gleaner_daemon::process;
 use indicatif::{ProgressBar, ProgressStyle};
 use tokio::runtime::Handle;
 
-use crate::config::Config;
-use crate::driver::{Driver, Permit, Progress, Workshop};
+use crate::config::AgentConfig;
+use crate::driver::{Driver, Progress, StepLimits};
+use crate::factory::DriverFactory;
 use crate::host::{Host, HostOptions};
 use crate::targets::{self, Target};
 use summary::Summary;
@@ -68,15 +69,19 @@ struct Sweep {
 
 pub fn run(options: &Options, runtime: &Handle) -> anyhow::Result<ExitCode> {
     let targets = targets::read(&options.file, options.dry_run).with_context(|| options.file.display().to_string())?;
-    let workshop = Workshop {
+    let factory = DriverFactory {
         // Whoever runs this could remove the same files by hand.
         host: Arc::new(Host::new(HostOptions { allowed: vec!["/".into()], host_root: options.host_root.clone() })),
-        config: Config::load(options.config.as_deref())?,
+        config: AgentConfig::load(options.config.as_deref())?,
         stores: Arc::default(),
         trim_socket: None,
         runtime: runtime.clone(),
         shortlist_bytes: SHORTLIST_BYTES
-            / targets.iter().filter(|target| target.care.directory.is_some()).count().max(1),
+            / targets
+                .iter()
+                .filter(|target| matches!(target.config.driver, gleaner_crds::shard::DriverConfig::Directory(_)))
+                .count()
+                .max(1),
     };
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     let sweep = Sweep {
@@ -86,16 +91,16 @@ pub fn run(options: &Options, runtime: &Handle) -> anyhow::Result<ExitCode> {
     };
     sweep.progress.set_style(ProgressStyle::with_template("{spinner} {elapsed} {wide_msg}")?);
 
-    let mut shards: Vec<Shard> = targets.iter().map(|target| open(&workshop, target)).collect();
+    let mut shards: Vec<Shard> = targets.iter().map(|target| open(&factory, target)).collect();
     // Nobody is there to read a status, so a manifest that contradicts itself removes nothing at all.
     if let Some(fault) =
-        shards.iter().filter_map(|shard| shard.summary.fault()).find(|fault| fault.reason == "PathOverlap")
+        shards.iter().filter_map(|shard| shard.summary.fault()).find(|fault| fault.reason == Reason::PathOverlap)
     {
         bail!("{}", fault.message);
     }
     sweep.all(&mut shards);
     sweep.progress.finish_and_clear();
-    targets.iter().for_each(|target| workshop.stores.close(&target.name));
+    targets.iter().for_each(|target| factory.stores.close(&target.name));
     listing::print(&mut shards, options)?;
     if sweep.stopped.load(Ordering::Relaxed) {
         bail!("interrupted: run it again to finish");
@@ -103,10 +108,10 @@ pub fn run(options: &Options, runtime: &Handle) -> anyhow::Result<ExitCode> {
     Ok(if shards.iter().all(|shard| shard.summary.succeeded()) { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
-fn open(workshop: &Workshop, target: &Target) -> Shard {
-    let mut summary = Summary::new(&target.name, &target.care, target.held);
-    let opened = workshop.open(&target.order());
-    Shard { driver: opened.map_err(|fault| summary.fail(fault)).ok().map(|(driver, _)| driver), summary }
+fn open(factory: &DriverFactory, target: &Target) -> Shard {
+    let mut summary = Summary::new(&target.name, &target.config, target.held);
+    let opened = factory.open(&target.context());
+    Shard { driver: opened.map_err(|fault| summary.fail(fault)).ok().map(|opened| opened.driver), summary }
 }
 
 fn stop_flag(runtime: &Handle) -> std::io::Result<Arc<AtomicBool>> {
@@ -129,12 +134,15 @@ impl Sweep {
         // Shards that share a filesystem split its need, so each must be known before any is acted on.
         self.each(shards, |driver, summary| self.survey(driver, summary));
         if shards.len() > 1 {
-            self.each(shards, |driver, summary| if driver.outdated()? { self.survey(driver, summary) } else { Ok(()) });
+            self.each(
+                shards,
+                |driver, summary| if driver.needs_survey()? { self.survey(driver, summary) } else { Ok(()) },
+            );
         }
         self.each(shards, |driver, summary| self.finish(driver, summary));
     }
 
-    fn each(&self, shards: &mut [Shard], act: impl Fn(&mut dyn Driver, &mut Summary) -> Result<(), Note>) {
+    fn each(&self, shards: &mut [Shard], act: impl Fn(&mut dyn Driver, &mut Summary) -> Result<(), Problem>) {
         for shard in shards {
             if let Some(Err(fault)) = shard.driver.as_mut().map(|driver| act(&mut **driver, &mut shard.summary)) {
                 shard.summary.fail(fault);
@@ -143,28 +151,28 @@ impl Sweep {
         }
     }
 
-    fn permit<'a>(&self, valid: &'a (dyn Fn() -> bool + Sync)) -> Permit<'a> {
-        Permit { until: Instant::now() + STEP, threads: self.threads, closing: false, valid }
+    fn step_limits<'a>(&self, valid: &'a (dyn Fn() -> bool + Sync)) -> StepLimits<'a> {
+        StepLimits { deadline: Instant::now() + STEP, threads: self.threads, winding_down: false, may_continue: valid }
     }
 
-    fn survey(&self, driver: &mut dyn Driver, summary: &mut Summary) -> Result<(), Note> {
-        while self.going() && !driver.survey(&self.permit(&|| true))? {
-            self.progress.set_message(format!("{}: looked at {} files", summary.name, driver.report().looked_at));
+    fn survey(&self, driver: &mut dyn Driver, summary: &mut Summary) -> Result<(), Problem> {
+        while self.going() && !driver.survey(&self.step_limits(&|| true))? {
+            self.progress.set_message(format!("{}: looked at {} files", summary.name, driver.report().files_seen));
         }
         summary.update(&driver.report());
         Ok(())
     }
 
-    fn finish(&self, driver: &mut dyn Driver, summary: &mut Summary) -> Result<(), Note> {
+    fn finish(&self, driver: &mut dyn Driver, summary: &mut Summary) -> Result<(), Problem> {
         // Only for its look at the filesystem, which shows a trim what the other shards have freed.
-        driver.outdated()?;
+        driver.needs_survey()?;
         for _ in 0..MAX_ROUNDS {
             summary.update(&driver.report());
             if summary.is_held() || !self.going() || driver.report().next_job.is_none() {
                 return Ok(());
             }
             let result = self.work(driver, summary);
-            driver.halt(Duration::from_secs(5));
+            driver.end_job(Duration::from_secs(5));
             summary.update(&driver.report());
             result?;
             if !driver.report().unfinished {
@@ -172,25 +180,25 @@ impl Sweep {
             }
             self.survey(driver, summary)?;
         }
-        Err(Note::new(
-            "Unfinished",
+        Err(Problem::new(
+            Reason::Unfinished,
             format!("the cache is still over its limits after {MAX_ROUNDS} passes, as it is in constant use"),
         ))
     }
 
-    fn work(&self, driver: &mut dyn Driver, summary: &mut Summary) -> Result<(), Note> {
+    fn work(&self, driver: &mut dyn Driver, summary: &mut Summary) -> Result<(), Problem> {
         let stopped = &self.stopped;
         let mut unlocked = Instant::now();
         while self.going() {
             let (freed, left) = (Bytes(summary.reclaimed_bytes), driver.report().reclaimable);
             self.progress.set_message(format!("{}: reclaimed {freed}, {left} to go", summary.name));
-            let step = driver.step(&self.permit(&|| !stopped.load(Ordering::Relaxed)))?;
-            summary.add(step.tally);
+            let step = driver.step(&self.step_limits(&|| !stopped.load(Ordering::Relaxed)))?;
+            summary.add(step.done);
             match step.progress {
                 Progress::Done => break,
                 Progress::Locked if unlocked.elapsed() > LOCK_WAIT => {
-                    return Err(Note::new(
-                        "Locked",
+                    return Err(Problem::new(
+                        Reason::Locked,
                         "the cache's owner holds its lock: try again when it has finished",
                     ));
                 }

@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use gleaner_crds::Bytes;
-use gleaner_crds::conditions::{Note, printable};
-use gleaner_crds::shard::Care;
+use gleaner_crds::conditions::{Problem, printable};
+use gleaner_crds::shard::ShardConfig;
 use serde::Serialize;
 
-use crate::driver::directory::Reason;
-use crate::driver::{self, Report, Tally};
+use crate::driver::listing::Verdict;
+use crate::driver::{Report, WorkDone};
 use crate::targets::DRY_RUN;
 
 #[derive(Clone, Copy, Debug, Default, Serialize)]
@@ -36,16 +36,16 @@ pub struct Summary {
     evicted_while_protected: u64,
     /// In a dry run, the totals for each reason to remove or keep.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
-    pub reasons: BTreeMap<Reason, Count>,
+    pub reasons: BTreeMap<Verdict, Count>,
     guarantee: Option<String>,
-    warnings: Vec<Note>,
-    error: Option<Note>,
+    warnings: Vec<Problem>,
+    error: Option<Problem>,
 }
 
 impl Summary {
-    pub fn new(name: &str, care: &Care, held_back: Option<&'static str>) -> Self {
-        let path = care.path.as_ref().map(|path| path.0.clone());
-        Self { name: name.into(), driver: driver::name(care), path, held_back, ..Self::default() }
+    pub fn new(name: &str, config: &ShardConfig, held_back: Option<&'static str>) -> Self {
+        let path = config.path.as_ref().map(|path| path.0.clone());
+        Self { name: name.into(), driver: config.driver.name(), path, held_back, ..Self::default() }
     }
 
     pub fn is_held(&self) -> bool {
@@ -60,7 +60,7 @@ impl Summary {
         self.path.clone().unwrap_or_default().into()
     }
 
-    pub fn fault(&self) -> Option<&Note> {
+    pub fn fault(&self) -> Option<&Problem> {
         self.error.as_ref()
     }
 
@@ -69,15 +69,15 @@ impl Summary {
         self.error.is_none()
     }
 
-    pub fn fail(&mut self, fault: Note) {
+    pub fn fail(&mut self, fault: Problem) {
         self.error = Some(fault);
     }
 
-    pub fn add(&mut self, tally: Tally) {
-        self.reclaimed_bytes += tally.freed;
-        self.removed_entries += tally.removed;
-        self.failed_entries += tally.failed;
-        self.evicted_while_protected += tally.tripped;
+    pub fn add(&mut self, done: WorkDone) {
+        self.reclaimed_bytes += done.freed;
+        self.removed_entries += done.removed;
+        self.failed_entries += done.failed;
+        self.evicted_while_protected += done.evicted_while_protected;
     }
 
     pub fn update(&mut self, report: &Report) {
@@ -121,6 +121,6 @@ impl Summary {
     }
 }
 
-pub fn action(reason: Reason) -> &'static str {
+pub fn action(reason: Verdict) -> &'static str {
     if reason.removes() { "remove" } else { "keep" }
 }

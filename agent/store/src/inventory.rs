@@ -17,7 +17,7 @@ pub struct Cursor {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Listed {
+pub struct ListedBlob {
     pub key: Key,
     /// With the key and checksums.
     pub bytes: u64,
@@ -28,7 +28,7 @@ pub struct Listed {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Shelve {
+pub enum TrashAction {
     /// Hides it from readers, and keeps it for `trash_for`.
     Trash,
     Restore,
@@ -38,7 +38,7 @@ pub enum Shelve {
 impl Store {
     /// The next few blobs, or `None` at the end. Each costs a read, as the index holds no names.
     /// An error stands for one blob, and the listing can go on after it.
-    pub fn list(&self, cursor: &mut Cursor) -> Result<Option<Vec<Listed>>, Error> {
+    pub fn list(&self, cursor: &mut Cursor) -> Result<Option<Vec<ListedBlob>>, Error> {
         let mut page: Vec<Entry> = cursor.owed.drain(..).filter_map(|id| self.index.of(id).get(id).copied()).collect();
         while page.len() < PAGE && cursor.part < PARTS {
             let part = self.index.part(cursor.part);
@@ -54,21 +54,21 @@ impl Store {
             let (bytes, trashed) = (entry.length(), entry.is(TRASHED));
             let others = page.iter().map(|other| other.id).filter(|id| *id != entry.id);
             let record = self.open_record(entry).inspect_err(|_| cursor.owed = others.collect())?;
-            listed.extend(record.map(|(key, _)| Listed { key, bytes, version, touched, trashed }));
+            listed.extend(record.map(|(key, _)| ListedBlob { key, bytes, version, touched, trashed }));
         }
         Ok((!page.is_empty()).then_some(listed))
     }
 
     /// Says whether it did. It does not if the blob has been used since it was listed, or is leased.
-    pub fn shelve(&self, blob: &Listed, how: Shelve) -> Result<bool, Error> {
+    pub fn apply_trash_action(&self, blob: &ListedBlob, how: TrashAction) -> Result<bool, Error> {
         let (mut part, now) = (self.index.of(blob.key.id()), self.now());
         let allowed = |entry: &Entry| {
             (entry.touched, entry.version) == (blob.touched, blob.version)
-                && entry.is(TRASHED) == (how == Shelve::Restore)
-                && (how == Shelve::Restore || !self.limits().is_leased(entry.touched, now))
+                && entry.is(TRASHED) == (how == TrashAction::Restore)
+                && (how == TrashAction::Restore || !self.limits().is_leased(entry.touched, now))
         };
         let Some(entry) = part.get(blob.key.id()).copied().filter(allowed) else { return Ok(false) };
-        if how == Shelve::Evict {
+        if how == TrashAction::Evict {
             self.note([Line::Remove(entry.id)]);
             self.forget(&mut part, entry.id);
         } else {

@@ -10,7 +10,7 @@ const DAY: Duration = Duration::from_secs(86_400);
 const QUOTA_FILL_PERCENT: u8 = 90;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Order {
+pub enum EvictionOrder {
     #[default]
     Lru,
     /// By uses, which count half for each day without one, and then as `Lru`.
@@ -19,7 +19,7 @@ pub enum Order {
 
 /// How the next segment to compact is chosen.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Cleaning {
+pub enum SegmentChoice {
     /// The one with the least that is live.
     Greedy,
     /// Also weighs age: the garbage in an old segment has stopped growing, so waiting gains nothing.
@@ -35,14 +35,14 @@ pub struct Limits {
     /// With none, nothing is evicted for its size.
     pub fill_percent: Option<u8>,
     /// Compaction starts when the files take this share of the capacity.
-    pub clean_at_percent: u8,
+    pub compact_percent: u8,
     /// How far below their triggers eviction and compaction stop.
     pub headroom_percent: u8,
     /// The length of a lease.
     pub min_age: Duration,
     pub max_age: Option<Duration>,
-    pub order: Order,
-    pub cleaning: Cleaning,
+    pub order: EvictionOrder,
+    pub segment_choice: SegmentChoice,
     pub memory: u64,
     pub largest_blob: u64,
     /// By tenant.
@@ -71,12 +71,12 @@ impl Limits {
         Self {
             capacity,
             fill_percent: Some(75),
-            clean_at_percent: 90,
+            compact_percent: 90,
             headroom_percent: 5,
             min_age: DAY / 8,
             max_age: None,
-            order: Order::default(),
-            cleaning: Cleaning::default(),
+            order: EvictionOrder::default(),
+            segment_choice: SegmentChoice::default(),
             memory: 0,
             largest_blob: u64::MAX,
             quotas: BTreeMap::new(),
@@ -108,7 +108,7 @@ impl Limits {
 
     /// Where compaction starts, and where it stops.
     pub fn cleaning_levels(&self) -> (u64, u64) {
-        let start = share(self.capacity, self.clean_at_percent).min(self.ceiling().saturating_sub(self.segment()));
+        let start = share(self.capacity, self.compact_percent).min(self.ceiling().saturating_sub(self.segment()));
         let stop = start.saturating_sub(share(self.capacity, self.headroom_percent).max(self.segment()));
         // Below the fill there may be no garbage to find, and looking for it would copy the whole store.
         (start, stop.max(self.fill().map_or(0, |fill| fill.midpoint(start).min(start.saturating_sub(self.segment())))))
@@ -152,6 +152,6 @@ impl Limits {
     /// The lowest goes first.
     pub fn rank(&self, touched: Micros, uses: u8, now: Micros) -> (u8, Micros) {
         let idle_days = (now.saturating_sub(touched) / micros(DAY)).min(8);
-        (if self.order == Order::Lfu { (u16::from(uses) >> idle_days) as u8 } else { 0 }, touched)
+        (if self.order == EvictionOrder::Lfu { (u16::from(uses) >> idle_days) as u8 } else { 0 }, touched)
     }
 }

@@ -196,7 +196,7 @@ impl Store {
     }
 
     /// Syncs and takes a checkpoint, if either is due. Call it about once a second.
-    pub fn tend(&self) -> Result<(), Error> {
+    pub fn housekeep(&self) -> Result<(), Error> {
         let mut durable = self.durable.lock();
         let blobs: u64 = self.tenants.usage().iter().map(|usage| usage.blobs).sum();
         let slack = (self.limits().capacity / 256).min(1 << 20);

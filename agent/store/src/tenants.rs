@@ -34,7 +34,7 @@ pub struct Tenants {
 }
 
 /// One blob's share of its tenant's usage. Dropping it gives that back.
-pub struct Charge {
+pub struct TenantCharge {
     tenants: Arc<Tenants>,
     slot: u16,
     bytes: u64,
@@ -50,7 +50,7 @@ impl Tenants {
     }
 
     /// Starts a charge at no bytes.
-    pub fn admit(self: &Arc<Self>, tenant: &str) -> Result<Charge, Error> {
+    pub fn admit(self: &Arc<Self>, tenant: &str) -> Result<TenantCharge, Error> {
         let Table { rows, by_name } = &mut *self.table.lock();
         let slot = match by_name.get(tenant) {
             Some(slot) => *slot,
@@ -65,7 +65,7 @@ impl Tenants {
             }
         };
         rows[usize::from(slot)].blobs += 1;
-        Ok(Charge { tenants: self.clone(), slot, bytes: 0, kept: false })
+        Ok(TenantCharge { tenants: self.clone(), slot, bytes: 0, kept: false })
     }
 
     pub(crate) fn release(&self, slot: u16, bytes: u64) {
@@ -89,7 +89,7 @@ impl Tenants {
     }
 }
 
-impl Charge {
+impl TenantCharge {
     pub fn grow(&mut self, bytes: u64, limits: &Limits) -> Result<(), Error> {
         let row = &mut self.tenants.table.lock().rows[usize::from(self.slot)];
         if let Some(&quota) = limits.quotas.get(&row.tenant).filter(|quota| row.bytes.saturating_add(bytes) > **quota) {
@@ -119,7 +119,7 @@ impl Charge {
     }
 }
 
-impl Drop for Charge {
+impl Drop for TenantCharge {
     fn drop(&mut self) {
         if !self.kept {
             self.tenants.release(self.slot, self.bytes);

@@ -9,7 +9,7 @@ use crate::index::{Entry, LONE, OVERWRITABLE, TRASHED};
 use crate::journal::Line;
 use crate::log::Stream;
 use crate::segment::Claim;
-use crate::{Charge, Error, Key, Kind, Limits, Store, frame, record};
+use crate::{Error, Key, Kind, Limits, Store, TenantCharge, frame, record};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Put {
@@ -78,7 +78,7 @@ impl Store {
         Ok(found)
     }
 
-    fn admit(&self, key: &Key, limits: &Limits) -> Result<Charge, Error> {
+    fn admit(&self, key: &Key, limits: &Limits) -> Result<TenantCharge, Error> {
         self.reserve.ensure(&self.dir, limits.segment())?;
         self.tenants.admit(key.tenant())
     }
@@ -98,7 +98,7 @@ impl Store {
         key: &Key,
         version: u64,
         claim: &mut Claim,
-        charge: Charge,
+        charge: TenantCharge,
         small: Option<(Bytes, u64)>,
     ) -> Result<Put, Error> {
         let (length, overwritable) = (claim.bytes, key.kind() != Kind::Content);
@@ -141,7 +141,7 @@ pub struct Upload {
     version: u64,
     limits: Arc<Limits>,
     claim: Claim,
-    charge: Option<Charge>,
+    charge: Option<TenantCharge>,
     /// The frame that is being filled.
     buffer: Vec<u8>,
     size: u64,

@@ -8,7 +8,7 @@ use gleaner_e2e::files::{self, KIB, names};
 use gleaner_e2e::needs_root;
 use serde_json::json;
 
-use crate::rig::{Cache, Stepper, agent, permit, shard, sweep, sweep_with, week};
+use crate::rig::{Cache, Stepper, agent, shard, step_limits, sweep, sweep_with, week};
 
 #[test]
 fn a_bind_mount_from_the_same_filesystem_is_untouched() {
@@ -67,7 +67,7 @@ fn a_root_that_is_moved_away_in_mid_job_is_left_alone() {
     stepper.survey();
     fs::rename(parent.at("cache"), parent.at("archive")).unwrap();
     fs::create_dir(parent.at("cache")).unwrap();
-    assert_eq!(stepper.driver.step(&permit(&|| true, 1)).unwrap_err().reason, "PathReplaced");
+    assert_eq!(stepper.driver.step(&step_limits(&|| true, 1)).unwrap_err().reason.as_str(), "PathReplaced");
     assert_eq!(parent.files(), names(["archive/expired"]));
 }
 

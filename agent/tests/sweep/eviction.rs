@@ -14,7 +14,7 @@ use gleaner_e2e::process::run;
 use rustix::fs::{Mode, OFlags};
 use serde_json::json;
 
-use crate::rig::{Cache, Stepper, agent, shard, sweep_with, warnings, week, workshop};
+use crate::rig::{Cache, Stepper, agent, factory, shard, sweep_with, warnings, week};
 
 #[test]
 fn eviction_starts_above_the_limit_and_stops_at_the_headroom() {
@@ -80,12 +80,12 @@ fn a_plan_is_not_acted_on_once_the_owner_has_cleaned_up_by_itself() {
     let disk = gleaner_e2e::disk::Disk::new(&["ext4"], 32);
     (0..10).for_each(|n| files::write(disk.path().join(n.to_string()), MIB, 20 - n));
     let mut stepper = Stepper::new(shard(disk.path(), "Files", json!({"maxSize": "8Mi"})));
-    assert!(stepper.survey().next_job.is_some() && !stepper.driver.outdated().unwrap());
+    assert!(stepper.survey().next_job.is_some() && !stepper.driver.needs_survey().unwrap());
     (6..10).for_each(|n| fs::remove_file(disk.path().join(n.to_string())).unwrap());
-    assert!(stepper.driver.outdated().unwrap());
-    assert!(stepper.survey().next_job.is_none() && !stepper.driver.outdated().unwrap());
+    assert!(stepper.driver.needs_survey().unwrap());
+    assert!(stepper.survey().next_job.is_none() && !stepper.driver.needs_survey().unwrap());
     (6..10).for_each(|n| files::write(disk.path().join(n.to_string()), MIB, 1));
-    assert!(stepper.driver.outdated().unwrap(), "growth past the limit is noticed without a walk");
+    assert!(stepper.driver.needs_survey().unwrap(), "growth past the limit is noticed without a walk");
 }
 
 #[test]
@@ -93,7 +93,7 @@ fn a_job_costs_what_it_evicts_and_not_a_walk() {
     let cache = Cache::new();
     (0..2000).for_each(|n| files::write(cache.at(&format!("{}/{n}", n % 20)), 0, if n < 10 { 30 } else { 1 }));
     let mut stepper = Stepper::new(shard(cache.path(), "Files", week()));
-    assert_eq!(stepper.survey().looked_at, 2020);
+    assert_eq!(stepper.survey().files_seen, 2020);
     // The lease is asked about before each name is looked at, so a walk would use up 2,000 of these.
     assert_eq!(stepper.step_for(60), Progress::Done);
     assert_eq!((stepper.total.removed, stepper.driver.report().unfinished), (10, false));
@@ -109,7 +109,7 @@ fn more_victims_than_fit_in_memory_still_end_at_exact_lru_even_in_one_directory(
         }
         let eviction = json!({"maxSize": 4096 * 1000, "headroomPercent": 0});
         let report =
-            Stepper::open(&workshop(Clock::system(), 4 * KIB), shard(cache.path(), "Files", eviction), None).settle();
+            Stepper::open(&factory(Clock::system(), 4 * KIB), shard(cache.path(), "Files", eviction), None).settle();
         assert_eq!((cache.files().len(), report.used.0), (1000, 4096 * 1000));
         assert!(same_stamp || cache.files() == (2000..3000).map(|n| n.to_string()).collect());
     }

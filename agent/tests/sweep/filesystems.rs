@@ -47,8 +47,11 @@ fn a_small_cache_on_a_disk_that_others_have_filled_is_not_emptied() {
         Stepper::new(shard(&disk.path().join("c"), "Files", json!({"maxFilesystemPercent": 80, "maxAge": "7d"})));
     let report = stepper.settle();
     assert_eq!(files::list(disk.path().join("c")).len(), 4, "only the expired entry goes");
-    assert_eq!(report.warnings.iter().map(|warning| &*warning.reason).collect::<Vec<_>>(), ["TargetUnreachable"]);
-    assert!(report.next_job.is_none() && !stepper.driver.outdated().unwrap(), "it backs off");
+    assert_eq!(
+        report.warnings.iter().map(|warning| warning.reason.as_str()).collect::<Vec<_>>(),
+        ["TargetUnreachable"]
+    );
+    assert!(report.next_job.is_none() && !stepper.driver.needs_survey().unwrap(), "it backs off");
 }
 
 #[test]
@@ -122,7 +125,7 @@ fn space_that_does_not_come_back_is_not_chased() {
     let report = stepper.settle();
     assert!(disk.used_percent() > 85.0 && (100..120).contains(&left), "{left}");
     assert_eq!(files::list(disk.path().join("c")).len(), left);
-    assert!(report.warnings.iter().any(|warning| warning.reason == "SpaceNotReturned"));
+    assert!(report.warnings.iter().any(|warning| warning.reason.as_str() == "SpaceNotReturned"));
 }
 
 #[test]
@@ -141,11 +144,11 @@ fn a_shard_does_not_go_on_to_do_the_part_of_a_neighbour_that_has_no_token() {
     stock(&disk, "a", 40, 256 * KIB);
     stock(&disk, "b", 120, 256 * KIB);
     disk.fill_to(90.0);
-    let workshop = crate::rig::workshop(gleaner_agent::host::clock::Clock::system(), MIB);
+    let factory = crate::rig::factory(gleaner_agent::host::clock::Clock::system(), MIB);
     let [mut a, mut b] = ["a", "b"].map(|name| {
         let mut shard = shard(&disk.path().join(name), "Files", json!({"maxFilesystemPercent": 80}));
         shard["name"] = json!(name);
-        Stepper::open(&workshop, shard, None)
+        Stepper::open(&factory, shard, None)
     });
     b.survey();
     (0..10).for_each(|_| _ = a.settle());

@@ -11,7 +11,7 @@ use proptest::test_runner::{Config, RngSeed};
 use serde_json::json;
 
 use crate::protection::Dial;
-use crate::rig::{Cache, Stepper, shard, workshop};
+use crate::rig::{Cache, Stepper, factory, shard};
 
 /// The test's clock runs this many days ahead, so that every file has long arrived.
 const AHEAD: u64 = 100;
@@ -97,16 +97,16 @@ proptest! {
             "pinned": ["*.pin"],
         });
 
-        let mut stepper = Stepper::open(&workshop(dial.clock(), shortlist_bytes), shard(cache.path(), "Files", eviction), None);
+        let mut stepper = Stepper::open(&factory(dial.clock(), shortlist_bytes), shard(cache.path(), "Files", eviction), None);
         stepper.survey();
         while stepper.driver.report().next_job.is_some() {
             stepper.step_for(lease_checks);
-            stepper.driver.halt(Duration::ZERO);
+            stepper.driver.end_job(Duration::ZERO);
             if stepper.driver.report().unfinished {
                 stepper.survey();
             }
         }
         prop_assert_eq!(cache.files(), survivors(&entries, &limits));
-        prop_assert_eq!(stepper.total.tripped, 0);
+        prop_assert_eq!(stepper.total.evicted_while_protected, 0);
     }
 }

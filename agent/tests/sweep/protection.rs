@@ -12,7 +12,7 @@ use gleaner_e2e::process::Daemon;
 use gleaner_e2e::{needs_root, wait_until};
 use serde_json::json;
 
-use crate::rig::{Cache, Stepper, shard, sweep, warnings, week, workshop};
+use crate::rig::{Cache, Stepper, factory, shard, sweep, warnings, week};
 
 const DAY: i64 = 86_400_000_000_000;
 
@@ -43,7 +43,7 @@ fn a_tree_just_unpacked_with_ancient_stamps_is_kept_for_min_age_and_then_goes_wh
         let (cache, dial) = (Cache::with(KIB, &[("pkg/a", 10_000), ("pkg/lib/b", 10_000)]), Dial::default());
         ["pkg", "pkg/lib"].iter().for_each(|dir| files::age(cache.at(dir), 10_000));
         let eviction = json!({"maxAge": "7d", "maxSize": 1, "minAge": "3h"});
-        let mut stepper = Stepper::open(&workshop(dial.clock(), MIB), shard(cache.path(), layout, eviction), None);
+        let mut stepper = Stepper::open(&factory(dial.clock(), MIB), shard(cache.path(), layout, eviction), None);
         let report = stepper.settle();
         assert_eq!((cache.files().len(), report.protected), (2, report.used));
         dial.pass(1);
@@ -96,10 +96,11 @@ fn pins_hold_files_directories_and_the_trees_around_them() {
 fn a_clock_that_jumps_a_year_pauses_age_eviction_and_still_honours_min_age() {
     let (cache, dial) = (Cache::with(4 * KIB, &[("a", 2), ("b", 1)]), Dial::default());
     let eviction = json!({"maxAge": "7d", "minAge": "3h", "maxSize": "6Ki"});
-    let mut stepper = Stepper::open(&workshop(dial.clock(), MIB), shard(cache.path(), "Files", eviction), None);
+    let mut stepper = Stepper::open(&factory(dial.clock(), MIB), shard(cache.path(), "Files", eviction), None);
     stepper.settle();
-    let paused =
-        |report: gleaner_agent::driver::Report| report.warnings.iter().any(|warning| warning.reason == "ClockJumped");
+    let paused = |report: gleaner_agent::driver::Report| {
+        report.warnings.iter().any(|warning| warning.reason.as_str() == "ClockJumped")
+    };
 
     dial.jump(365);
     assert!(paused(stepper.settle()));
@@ -116,7 +117,7 @@ fn a_clock_that_jumps_a_year_pauses_age_eviction_and_still_honours_min_age() {
 fn a_plan_made_under_a_wrong_clock_is_not_carried_out_under_the_right_one() {
     let (cache, dial) = (Cache::with(KIB, &[("recent", 1)]), Dial::default());
     dial.jump(365);
-    let mut stepper = Stepper::open(&workshop(dial.clock(), MIB), shard(cache.path(), "Files", week()), None);
+    let mut stepper = Stepper::open(&factory(dial.clock(), MIB), shard(cache.path(), "Files", week()), None);
     assert!(stepper.survey().next_job.is_some());
     dial.jump(-365);
     stepper.work();
@@ -185,7 +186,7 @@ fn a_stamp_far_in_the_future_does_not_protect_for_ever() {
     let (cache, dial) = (Cache::with(KIB, &[("odd", 0)]), Dial::default());
     let far = SystemTime::now() + Duration::from_secs(300 * 365 * 86_400);
     files::stamp(cache.at("odd"), far, far);
-    let mut stepper = Stepper::open(&workshop(dial.clock(), MIB), shard(cache.path(), "Files", week()), None);
+    let mut stepper = Stepper::open(&factory(dial.clock(), MIB), shard(cache.path(), "Files", week()), None);
     stepper.settle();
     assert!(cache.at("odd").exists());
     dial.pass(8);
@@ -201,8 +202,8 @@ fn young_entries_that_fill_the_quota_by_themselves_do_not_empty_the_rest() {
     let tomorrow = SystemTime::now() + Duration::from_secs(86_400);
     files::stamp(cache.at("young"), tomorrow, tomorrow);
     let eviction = json!({"maxSize": "150Ki", "minAge": "3h"});
-    let report = Stepper::open(&workshop(dial.clock(), MIB), shard(cache.path(), "Files", eviction), None).settle();
-    assert_eq!((cache.files(), &*report.warnings[0].reason), (names(["y", "young", "z"]), "TargetUnreachable"));
+    let report = Stepper::open(&factory(dial.clock(), MIB), shard(cache.path(), "Files", eviction), None).settle();
+    assert_eq!((cache.files(), report.warnings[0].reason.as_str()), (names(["y", "young", "z"]), "TargetUnreachable"));
 }
 
 #[test]

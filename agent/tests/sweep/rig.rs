@@ -6,8 +6,9 @@ use std::process::Command;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use gleaner_agent::config::Config;
-use gleaner_agent::driver::{Driver, Order, Permit, Progress, Report, Tally, Workshop};
+use gleaner_agent::config::AgentConfig;
+use gleaner_agent::driver::{Driver, DriverContext, Progress, Report, StepLimits, WorkDone};
+use gleaner_agent::factory::DriverFactory;
 use gleaner_agent::host::clock::Clock;
 use gleaner_agent::host::{Host, HostOptions};
 use gleaner_e2e::fleet::{merge, policy};
@@ -81,12 +82,12 @@ impl Cache {
     }
 }
 
-pub fn workshop(clock: Clock, shortlist_bytes: usize) -> Workshop {
+pub fn factory(clock: Clock, shortlist_bytes: usize) -> DriverFactory {
     let mut host = Host::new(HostOptions { allowed: vec!["/".into()], host_root: "/".into() });
     host.clock = clock;
-    Workshop {
+    DriverFactory {
         host: Arc::new(host),
-        config: Config::default(),
+        config: AgentConfig::default(),
         stores: Arc::default(),
         trim_socket: None,
         runtime: RUNTIME.handle().clone(),
@@ -97,34 +98,38 @@ pub fn workshop(clock: Clock, shortlist_bytes: usize) -> Workshop {
 /// A driver in this process, worked by hand.
 pub struct Stepper {
     pub driver: Box<dyn Driver>,
-    pub total: Tally,
+    pub total: WorkDone,
 }
 
-pub fn permit<'a>(valid: &'a (dyn Fn() -> bool + Sync), threads: usize) -> Permit<'a> {
-    Permit { until: Instant::now() + Duration::from_secs(60), threads, closing: false, valid }
+pub fn step_limits<'a>(valid: &'a (dyn Fn() -> bool + Sync), threads: usize) -> StepLimits<'a> {
+    StepLimits { deadline: Instant::now() + Duration::from_secs(60), threads, winding_down: false, may_continue: valid }
 }
 
 impl Stepper {
     pub fn new(shard: Value) -> Self {
-        Self::open(&workshop(Clock::system(), 1 << 20), shard, None)
+        Self::open(&factory(Clock::system(), 1 << 20), shard, None)
     }
 
-    pub fn open(workshop: &Workshop, shard: Value, previous: Option<&gleaner_crds::shard::CacheShardStatus>) -> Self {
+    pub fn open(
+        factory: &DriverFactory,
+        shard: Value,
+        previous: Option<&gleaner_crds::shard::CacheShardStatus>,
+    ) -> Self {
         let name = shard["name"].as_str().unwrap().to_string();
-        let order = Order {
+        let context = DriverContext {
             name: &name,
-            care: &serde_json::from_value(shard).unwrap(),
-            acts: true,
-            explains: false,
-            orphaned_job: false,
-            previous,
+            config: &serde_json::from_value(shard).unwrap(),
+            allows_changes: true,
+            lists_entries: false,
+            died_during_job: false,
+            previous_status: previous,
             object: None,
         };
-        Self { driver: workshop.open(&order).unwrap().0, total: Tally::default() }
+        Self { driver: factory.open(&context).unwrap().driver, total: WorkDone::default() }
     }
 
     pub fn survey(&mut self) -> Report {
-        while !self.driver.survey(&permit(&|| true, 2)).unwrap() {}
+        while !self.driver.survey(&step_limits(&|| true, 2)).unwrap() {}
         self.driver.report()
     }
 
@@ -132,8 +137,8 @@ impl Stepper {
     pub fn step_for(&mut self, checks: u64) -> Progress {
         let asked = std::sync::atomic::AtomicU64::new(0);
         let valid = || asked.fetch_add(1, std::sync::atomic::Ordering::Relaxed) < checks;
-        let step = self.driver.step(&permit(&valid, 1)).unwrap();
-        self.total += step.tally;
+        let step = self.driver.step(&step_limits(&valid, 1)).unwrap();
+        self.total += step.done;
         step.progress
     }
 

@@ -13,7 +13,7 @@ use gleaner_e2e::{needs_root, wait_until};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use serde_json::{Value, json};
 
-use crate::rig::{Cache, Stepper, agent, shard, sweep_with, week, workshop};
+use crate::rig::{Cache, Stepper, agent, factory, shard, sweep_with, week};
 
 fn trim(path: &std::path::Path, settings: Value) -> Value {
     json!({"name": "ssd", "path": path, "trim": settings})
@@ -55,12 +55,12 @@ fn a_pass_goes_slice_by_slice_and_resumes_in_a_new_process() {
         let mut status = CacheShardStatus { held_path: disk.path().to_str().map(Into::into), ..Default::default() };
         let mut offsets = Vec::new();
         loop {
-            let mut stepper = Stepper::open(&workshop(Clock::system(), 0), trim(disk.path(), json!({})), Some(&status));
+            let mut stepper = Stepper::open(&factory(Clock::system(), 0), trim(disk.path(), json!({})), Some(&status));
             if stepper.step_for(1) == Progress::Done {
                 break;
             }
-            status.trim = stepper.driver.report().trim;
-            offsets.push(status.trim.unwrap().offset_bytes.unwrap());
+            status.details.trim = stepper.driver.report().details.trim;
+            offsets.push(status.details.trim.unwrap().offset_bytes.unwrap());
         }
         assert!(offsets.len() >= 4 && offsets.is_sorted_by(|a, b| a < b), "{filesystem}: {offsets:?}");
         assert!(filesystem != "ext4" || offsets[..2] == [128 << 20, 256 << 20]);
@@ -82,7 +82,7 @@ fn a_pass_is_due_for_freed_space_or_the_longest_interval_and_not_otherwise() {
             last_completion_time,
             ..Default::default()
         };
-        Stepper::open(&workshop(Clock::system(), 0), trim(disk.path(), settings), Some(&status))
+        Stepper::open(&factory(Clock::system(), 0), trim(disk.path(), settings), Some(&status))
     };
     assert!(last_pass(8, json!({})).survey().next_job.is_some());
     let (mut eager, mut patient) =

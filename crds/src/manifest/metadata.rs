@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use regex::Regex;
 use serde_json::{Value, json};
 
-use super::Problem;
+use super::FieldError;
 
 const SUBDOMAIN: &str = "[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*";
 const WORD: &str = "[A-Za-z0-9]([-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?";
@@ -37,7 +37,7 @@ pub fn schema() -> Value {
     schema
 }
 
-pub fn check(metadata: &Value, problems: &mut Vec<Problem>) {
+pub fn check(metadata: &Value, problems: &mut Vec<FieldError>) {
     static GRAMMAR: LazyLock<[Regex; 3]> = LazyLock::new(|| {
         [SUBDOMAIN.into(), format!("({SUBDOMAIN}/)?{WORD}"), format!("({WORD})?")]
             .map(|pattern: String| Regex::new(&format!("^{pattern}$")).expect("a valid constant"))
@@ -45,14 +45,14 @@ pub fn check(metadata: &Value, problems: &mut Vec<Problem>) {
     let [name, key, label_value] = &*GRAMMAR;
     if metadata["name"].as_str().is_some_and(|text| !name.is_match(text)) {
         let fix = "use lower-case letters, digits, '-' and '.', and start and end with a letter or digit";
-        problems.push(Problem::new("metadata.name", fix));
+        problems.push(FieldError::new("metadata.name", fix));
     }
     let fix = "use at most 63 letters, digits, '-', '_' and '.', and start and end with a letter or digit";
     for map in ["labels", "annotations"] {
         for (text, value) in metadata[map].as_object().into_iter().flatten() {
             let bad_value = map == "labels" && value.as_str().is_some_and(|value| !label_value.is_match(value));
             if bad_value || !key.is_match(&if map == "labels" { text.clone() } else { text.to_lowercase() }) {
-                problems.push(Problem::new(&format!("metadata.{map}.{text}"), fix));
+                problems.push(FieldError::new(&format!("metadata.{map}.{text}"), fix));
             }
         }
     }

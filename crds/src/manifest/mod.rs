@@ -21,18 +21,18 @@ const API_VERSION: &str = "gleaner.dev/v1alpha1";
 
 /// One thing that is wrong with one field.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
-pub struct Problem {
+pub struct FieldError {
     pub field: String,
     pub message: String,
 }
 
-impl Problem {
+impl FieldError {
     pub fn new(field: &str, message: impl AsRef<str>) -> Self {
         Self { field: printable(field), message: printable(message.as_ref()) }
     }
 }
 
-impl fmt::Display for Problem {
+impl fmt::Display for FieldError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if self.field.is_empty() { f.write_str(&self.message) } else { write!(f, "{}: {}", self.field, self.message) }
     }
@@ -52,7 +52,7 @@ pub enum Content {
     Shard(Box<CacheShard>),
     /// An object that is not Gleaner's, such as a Namespace in the same file.
     Foreign,
-    Invalid(Vec<Problem>),
+    Invalid(Vec<FieldError>),
 }
 
 /// Every object in the file at `path`, or on standard input for `-`.
@@ -76,7 +76,7 @@ fn title(object: &Value) -> String {
 
 /// Checks one object and fills in its defaults.
 pub fn admit(object: Value) -> Content {
-    let invalid = |field: &str, message: &str| Content::Invalid(vec![Problem::new(field, message)]);
+    let invalid = |field: &str, message: &str| Content::Invalid(vec![FieldError::new(field, message)]);
     let (Some(version), Some(kind)) = (object["apiVersion"].as_str(), object["kind"].as_str()) else {
         return invalid("", "not a Kubernetes object: it needs an apiVersion and a kind");
     };
@@ -110,7 +110,7 @@ static RULES: LazyLock<[Rules; 2]> = LazyLock::new(|| {
 });
 
 impl Rules {
-    fn admit<K: serde::de::DeserializeOwned>(&self, mut object: Value) -> Result<K, Vec<Problem>> {
+    fn admit<K: serde::de::DeserializeOwned>(&self, mut object: Value) -> Result<K, Vec<FieldError>> {
         object["status"] = Value::Null;
         schema::prune_nulls(&mut object);
         let mut problems = Vec::new();
@@ -120,11 +120,11 @@ impl Rules {
         if problems.is_empty()
             && let Err(errors) = cel::Validator::new().validate_compiled(&self.compiled, &object, None)
         {
-            problems.extend(errors.iter().map(|error| Problem::new(&error.field_path, &error.message)));
+            problems.extend(errors.iter().map(|error| FieldError::new(&error.field_path, &error.message)));
         }
         if !problems.is_empty() {
             return Err(problems);
         }
-        serde_json::from_value(object).map_err(|error| vec![Problem::new("", error.to_string())])
+        serde_json::from_value(object).map_err(|error| vec![FieldError::new("", error.to_string())])
     }
 }

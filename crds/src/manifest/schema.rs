@@ -2,7 +2,7 @@
 
 use serde_json::{Map, Value};
 
-use super::Problem;
+use super::FieldError;
 
 /// Drops null fields, as the server does before it applies defaults.
 pub fn prune_nulls(value: &mut Value) {
@@ -16,8 +16,8 @@ pub fn prune_nulls(value: &mut Value) {
     }
 }
 
-pub fn check(schema: &Value, value: &Value, field: &str, problems: &mut Vec<Problem>) {
-    let mut report = |message: String| problems.push(Problem::new(field, message));
+pub fn check(schema: &Value, value: &Value, field: &str, problems: &mut Vec<FieldError>) {
+    let mut report = |message: String| problems.push(FieldError::new(field, message));
     let (fits, wanted) = match schema["type"].as_str() {
         Some("object") => (value.is_object(), "a mapping"),
         Some("array") => (value.is_array(), "a list"),
@@ -52,7 +52,7 @@ pub fn check(schema: &Value, value: &Value, field: &str, problems: &mut Vec<Prob
     }
 }
 
-fn check_items(schema: &Value, items: &[Value], field: &str, problems: &mut Vec<Problem>) {
+fn check_items(schema: &Value, items: &[Value], field: &str, problems: &mut Vec<FieldError>) {
     let key = schema["x-kubernetes-list-map-keys"][0].as_str();
     for (index, item) in items.iter().enumerate() {
         let field = format!("{field}[{index}]");
@@ -61,24 +61,24 @@ fn check_items(schema: &Value, items: &[Value], field: &str, problems: &mut Vec<
             && !item[key].is_null()
             && items[..index].iter().any(|earlier| earlier[key] == item[key])
         {
-            problems.push(Problem::new(&field, format!("{key} {} is used twice: rename one", item[key])));
+            problems.push(FieldError::new(&field, format!("{key} {} is used twice: rename one", item[key])));
         }
     }
 }
 
-fn check_fields(schema: &Value, fields: &Map<String, Value>, field: &str, problems: &mut Vec<Problem>) {
+fn check_fields(schema: &Value, fields: &Map<String, Value>, field: &str, problems: &mut Vec<FieldError>) {
     let child = |name: &str| if field.is_empty() { name.to_string() } else { format!("{field}.{name}") };
     for name in schema["required"].as_array().into_iter().flatten().filter_map(Value::as_str) {
         if !fields.contains_key(name) {
             let about = schema["properties"][name]["description"].as_str().unwrap_or_default();
-            problems.push(Problem::new(&child(name), format!("is required. {about}").trim_end()));
+            problems.push(FieldError::new(&child(name), format!("is required. {about}").trim_end()));
         }
     }
     for (name, value) in fields {
         match schema["properties"].get(name).or(schema.get("additionalProperties")) {
             Some(Value::Bool(true)) => {}
             Some(inner) => check(inner, value, &child(name), problems),
-            None => problems.push(Problem::new(&child(name), unknown(schema, name))),
+            None => problems.push(FieldError::new(&child(name), unknown(schema, name))),
         }
     }
 }

@@ -1,26 +1,47 @@
-//! Files that hold tokens.
+//! Reads the files that hold credentials, such as a mounted Secret.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use super::yaml;
+use super::yaml::{self, ReadError};
 
 const MAX_BYTES: u64 = 64 << 10;
-const MOST: usize = 32;
+const MAX_TOKENS: usize = 32;
 
-/// The tokens in a file, one on each line. There are several while one is being replaced, the newest first.
-pub fn tokens(path: &Path) -> Result<Vec<String>, String> {
-    let problem = |what: &dyn std::fmt::Display| format!("{} {what}", path.display());
-    let text = yaml::read_text(path, MAX_BYTES).map_err(|error| problem(&error))?;
-    let lines = (1..).zip(text.lines().map(str::trim)).filter(|(_, line)| !line.is_empty() && !line.starts_with("# "));
-    let check = |(number, line): (usize, &str)| match line.bytes().all(|byte| byte.is_ascii_graphic()) {
-        true => Ok(line.to_owned()),
-        false => Err(problem(&format_args!("has more than a token on line {number}: use ASCII with no spaces"))),
-    };
-    match lines.map(check).collect::<Result<Vec<String>, String>>()? {
-        tokens if tokens.is_empty() => {
-            Err(problem(&"holds no token: put one in it, such as from `openssl rand -hex 32`"))
+/// Why a file of bearer tokens cannot be used.
+#[derive(Debug, thiserror::Error)]
+pub enum SecretError {
+    #[error("{} {cause}", path.display())]
+    Unreadable { path: PathBuf, cause: ReadError },
+    #[error("{} has more than a token on line {line}: use ASCII with no spaces", path.display())]
+    BadLine { path: PathBuf, line: usize },
+    #[error("{} holds no token: put one in it, such as from `openssl rand -hex 32`", path.display())]
+    Empty { path: PathBuf },
+    #[error("{} holds more than the limit of {MAX_TOKENS} tokens", path.display())]
+    TooMany { path: PathBuf },
+}
+
+/// Reads one bearer token from each line of a file, and returns at least one.
+///
+/// A file holds several tokens while one is being replaced, with the newest first.
+pub fn read_bearer_tokens(path: &Path) -> Result<Vec<String>, SecretError> {
+    let text =
+        yaml::read_text(path, MAX_BYTES).map_err(|cause| SecretError::Unreadable { path: path.into(), cause })?;
+    let mut tokens = Vec::new();
+    for (index, line) in text.lines().enumerate() {
+        let line = line.trim();
+        if line.is_empty() || line.starts_with("# ") {
+            continue;
         }
-        tokens if tokens.len() > MOST => Err(problem(&format_args!("holds more than the limit of {MOST} tokens"))),
-        tokens => Ok(tokens),
+        if !line.bytes().all(|byte| byte.is_ascii_graphic()) {
+            return Err(SecretError::BadLine { path: path.into(), line: index + 1 });
+        }
+        tokens.push(line.to_owned());
     }
+    if tokens.is_empty() {
+        return Err(SecretError::Empty { path: path.into() });
+    }
+    if tokens.len() > MAX_TOKENS {
+        return Err(SecretError::TooMany { path: path.into() });
+    }
+    Ok(tokens)
 }

@@ -12,9 +12,9 @@ use serde::{Deserialize, Serialize};
 pub use scheduling::{Cordoned, Day, Forecast, Mode, NodeTokens, Scheduling, Spread, Tuner, Weights, Window};
 pub use selector::{NodeSelector, Operator, Requirement};
 pub use signals::Signals;
-pub use status::{GcPolicyStatus, INVALID_QUERY, Ranked, SignalSource, Skip};
+pub use status::{GcPolicyStatus, Ranked, SignalSource, Skip};
 
-use crate::shard::Care;
+use crate::shard::ShardConfig;
 
 /// Selects nodes, lists the shards to look after on each, and says how their work is scheduled.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -80,7 +80,7 @@ pub struct ShardTemplate {
     /// Unique within the policy.
     pub name: ShortName,
     #[serde(flatten)]
-    pub care: Care,
+    pub config: ShardConfig,
 }
 
 /// A name that can serve as a label value.
@@ -93,7 +93,7 @@ pub struct ShortName(pub String);
 
 impl GcPolicySpec {
     /// Whether jobs may change anything.
-    pub fn acts(&self) -> bool {
+    pub fn allows_changes(&self) -> bool {
         !self.suspend && !self.dry_run && self.scheduling.mode != Mode::Observe
     }
 }

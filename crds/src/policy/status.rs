@@ -10,9 +10,6 @@ use crate::conditions::{self, Condition};
 use crate::retain::Cycle;
 use crate::shard::Display;
 
-/// The reason of a policy that is stalled because Prometheus refuses one of its queries.
-pub const INVALID_QUERY: &str = "InvalidQuery";
-
 /// What the controller last saw.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]

@@ -82,14 +82,14 @@ impl KeyMap {
 impl CacheShard {
     /// The node whose keys the shard keeps. In a pool any shard may hold any key, so each keeps those of every node.
     pub fn retained_node(&self) -> Option<&str> {
-        let pooled = self.spec.care.store.as_ref().is_some_and(|store| store.scope == Scope::Pool);
+        let pooled = self.spec.config.driver.store().is_some_and(|store| store.scope == Scope::Pool);
         Some(&*self.spec.node_name).filter(|_| !pooled || self.siblings().is_none())
     }
 
     /// Whom a filter must be made for, for this shard to use it.
     pub fn audience(&self) -> Option<Audience> {
         let whom = if self.retained_node().is_some() { self.metadata.uid.clone() } else { self.siblings() };
-        Some(Audience::of(&whom?, &self.spec.care.retain.as_ref()?.source.0))
+        Some(Audience::of(&whom?, &self.spec.config.retain.as_ref()?.source.0))
     }
 }
 

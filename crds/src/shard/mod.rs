@@ -1,6 +1,7 @@
 //! CacheShard: one thing to look after on one node.
 
-mod care;
+mod config;
+mod driver;
 mod eviction;
 mod pins;
 mod status;
@@ -11,13 +12,12 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::names;
-pub use care::{Care, Directory, Hook, HostPath, HotWhen, Layout, Trim};
+pub use config::{Directory, Hook, HostPath, HotWhen, Layout, ShardConfig, Trim};
+pub use driver::DriverConfig;
 pub use eviction::Eviction;
 pub use pins::Pins;
-pub use status::{CacheShardStatus, Claim, Display, Filesystem, JobSize, NextJob, Outcome, TrimProgress};
-pub use store::{
-    BELOW_QUORUM, EvictionOrder, Rebalance, Scope, SegmentChoice, Store, StoreGc, StoreStatus, Tenant, TenantUsage,
-};
+pub use status::{CacheShardStatus, Claim, Display, DriverStatus, Filesystem, JobSize, NextJob, Outcome, TrimProgress};
+pub use store::{EvictionOrder, Rebalance, Scope, SegmentChoice, Store, StoreGc, StoreStatus, Tenant, TenantUsage};
 
 /// Pressure is scaled so that a disk is hot from here up.
 pub const HOT_PERCENT: f64 = 80.0;
@@ -71,12 +71,12 @@ pub struct CacheShardSpec {
     #[serde(default)]
     pub dry_run: bool,
     #[serde(flatten)]
-    pub care: Care,
+    pub config: ShardConfig,
 }
 
 impl CacheShardSpec {
     /// Whether jobs may change anything.
-    pub fn acts(&self) -> bool {
+    pub fn allows_changes(&self) -> bool {
         !self.suspend && !self.observe && !self.dry_run
     }
 }

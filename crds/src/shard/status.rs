@@ -4,9 +4,9 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{BELOW_QUORUM, StoreStatus};
+use super::StoreStatus;
 use crate::Bytes;
-use crate::conditions::{self, Condition};
+use crate::conditions::{self, Condition, Reason};
 use crate::retain::RetainStatus;
 
 /// What the node's agent last saw. It writes only changes that matter, so sizes may lag by a few percent.
@@ -72,15 +72,8 @@ pub struct CacheShardStatus {
     /// When a job last finished all that there was to do.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub last_completion_time: Option<Time>,
-    /// Where trimming stands, so that it resumes after a restart.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub trim: Option<TrimProgress>,
-    /// How the store stands.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub store: Option<StoreStatus>,
-    /// How retain stands.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub retain: Option<RetainStatus>,
+    #[serde(flatten)]
+    pub details: DriverStatus,
     /// The latest value of the gleaner.dev/run-now annotation that has been served.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 256))]
@@ -91,8 +84,22 @@ impl CacheShardStatus {
     /// Whether the agent has surveyed the shard and can run its jobs.
     pub fn is_surveyed(&self) -> bool {
         let ready = self.conditions.iter().find(|condition| condition.type_ == conditions::READY);
-        ready.is_some_and(|ready| ready.status == "True" || ready.reason == BELOW_QUORUM)
+        ready.is_some_and(|ready| ready.status == "True" || conditions::reason_of(ready) == Reason::BelowQuorum)
     }
+}
+
+/// The sections of a shard's status that one driver, or retain, fills in. The agent writes them as the driver reports them.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct DriverStatus {
+    /// Where trimming stands, so that it resumes after a restart.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub trim: Option<TrimProgress>,
+    /// How the store stands.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub store: Option<StoreStatus>,
+    /// How retain stands.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub retain: Option<RetainStatus>,
 }
 
 /// Sizes rounded for people.

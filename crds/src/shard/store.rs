@@ -6,9 +6,6 @@ use serde::{Deserialize, Serialize};
 use crate::policy::ShortName;
 use crate::{Bytes, Span};
 
-/// The reason of a shard that is not ready because it reaches too little of its pool. It still takes tokens.
-pub const BELOW_QUORUM: &str = "BelowQuorum";
-
 /// Gleaner's own cache.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
-use gleaner_store::{Cleaning, Dir, Error, Key, Kind, Limits, Order, Store, Survey, system_clock};
+use gleaner_store::{Dir, Error, EvictionOrder, Key, Kind, Limits, SegmentChoice, Store, Survey, system_clock};
 use serde_json::Value;
 use tempfile::TempDir;
 
@@ -35,12 +35,12 @@ fn collect(store: &Arc<Store>) {
     while !plan.is_done() {
         plan.step(4 << 20).unwrap();
     }
-    store.tend().unwrap();
+    store.housekeep().unwrap();
 }
 
 pub fn run() {
-    let tight = Limits { clean_at_percent: 99, headroom_percent: 0, ..Limits::new(1 << 30) };
-    let greedy = Limits { cleaning: Cleaning::Greedy, ..tight.clone() };
+    let tight = Limits { compact_percent: 99, headroom_percent: 0, ..Limits::new(1 << 30) };
+    let greedy = Limits { segment_choice: SegmentChoice::Greedy, ..tight.clone() };
     // The analysis is of the room that segments have. The reserve and the journal take about 4% of the capacity.
     let live = (tight.capacity as f64 * 0.8 * 0.962) as u64;
     for (name, limits) in [("greedy", &greedy), ("cost-benefit", &tight)] {
@@ -145,7 +145,7 @@ fn hit_ratio() {
     let exact = exact.count();
     println!("exact LRU at {BLOCKS} blocks: {} misses, {:.2}% hits", accesses.len() - exact, percent(exact));
 
-    for order in [Order::Lru, Order::Lfu] {
+    for order in [EvictionOrder::Lru, EvictionOrder::Lfu] {
         let limits = Limits { order, ..Limits::new(BLOCKS * RECORD * 100 / 75) };
         let (store, _dir) = open(limits.clone());
         let hits = accesses.iter().filter(|block| {
@@ -160,7 +160,7 @@ fn hit_ratio() {
         });
         let hits = percent(hits.count());
         let what = format!("{order:?}: {hits:.2}% hits, points above exact LRU");
-        if order == Order::Lru {
+        if order == EvictionOrder::Lru {
             at_least(&what, hits - percent(exact), -1.0)
         } else {
             println!("{what}: {:.2}", hits - percent(exact))

@@ -116,7 +116,7 @@ fn shards_follow_policies_nodes_and_labels_and_deleting_them_removes_no_data() {
     let name = gleaner_crds::names::shard("p", "s", "a");
     fleet.patch("shard", &name, &json!({"spec": {"eviction": {"pinned": ["x"]}}}));
     wait_until("the edit to be undone", || {
-        fleet.list::<CacheShard>()[0].spec.care.eviction.as_ref().unwrap().pinned.is_empty()
+        fleet.list::<CacheShard>()[0].spec.config.eviction.as_ref().unwrap().pinned.is_empty()
     });
     fleet.kubectl(&["delete", "shard", &name]).ok();
     wait_eq(|| readiness(&fleet.shard(&name).conditions), "True NothingToReclaim");

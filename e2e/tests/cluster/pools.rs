@@ -176,7 +176,7 @@ fn a_new_shard_takes_its_share_as_keys_are_read_or_under_tokens() {
     pool.configure(pool_of("Active"));
     wait_until("the rest to move", || {
         ["a", "b", "c"].iter().all(|node| {
-            pool.shard(&format!("p-remote-{node}")).store.is_some_and(|store| store.rebalanced_for.is_some())
+            pool.shard(&format!("p-remote-{node}")).details.store.is_some_and(|store| store.rebalanced_for.is_some())
         })
     });
     let held = pool.each("store_blobs");

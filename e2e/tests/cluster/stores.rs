@@ -10,7 +10,10 @@ use rustix::process::Signal;
 use serde_json::json;
 
 fn client(fleet: &Fleet, token: Option<&str>) -> Client {
-    Client::new(&format!("http://{}", wait_for("the store's address", || fleet.shard("p-").store).address), token)
+    Client::new(
+        &format!("http://{}", wait_for("the store's address", || fleet.shard("p-").details.store).address),
+        token,
+    )
 }
 
 #[test]

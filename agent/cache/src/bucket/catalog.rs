@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use gleaner_store::{Charge, Id, Listed, Micros};
+use gleaner_store::{Id, ListedBlob, Micros, TenantCharge};
 
 use super::object::Name;
 
@@ -11,7 +11,7 @@ const MAGIC: &[u8; 8] = b"\x01GLNRUSE";
 pub struct Object {
     pub name: Name,
     /// Its bytes are the object's length.
-    pub charge: Charge,
+    pub charge: TenantCharge,
     pub touched: Micros,
     pub uses: u8,
     pub trashed: bool,
@@ -36,10 +36,10 @@ pub struct Catalog {
 }
 
 impl Catalog {
-    pub fn listed(&self, object: &Object) -> Listed {
+    pub fn listed(&self, object: &Object) -> ListedBlob {
         let Object { name, charge, trashed, .. } = object;
         let touched = object.touched.max(self.unsure_until);
-        Listed { key: name.key.clone(), bytes: charge.bytes(), version: name.version, touched, trashed: *trashed }
+        ListedBlob { key: name.key.clone(), bytes: charge.bytes(), version: name.version, touched, trashed: *trashed }
     }
 
     /// Takes an object out of view, to be deleted.

@@ -6,12 +6,12 @@ use std::ops::Bound;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use gleaner_store::{Id, Limits, Micros, Totals, Work, Yield};
+use gleaner_store::{Estimate, Id, Limits, Micros, Totals, WorkDone};
 
 use super::Bucket;
 use super::catalog::Object;
 use super::object::Name;
-use crate::{Chore, Error, Findings, Shard, Surveying};
+use crate::{Error, MaintenanceTask, RunningSurvey, Shard, SurveyResult};
 
 /// What deleting one object counts for against a step's budget.
 const DELETE_COST: u64 = 16 << 10;
@@ -68,8 +68,8 @@ impl Survey {
     }
 }
 
-impl Surveying for Survey {
-    fn advance(&mut self) -> Option<Findings> {
+impl RunningSurvey for Survey {
+    fn advance(&mut self) -> Option<SurveyResult> {
         let Self { bucket, limits, now, cursor, totals, expired, evictable } = self;
         let more = bucket.page(cursor, |catalog, object| {
             let (touched, bytes) = (object.touched, object.charge.bytes());
@@ -94,7 +94,10 @@ impl Surveying for Survey {
         }
         let (victims, garbage) = (self.victims(), self.bucket.catalog.lock().garbage.clone());
         self.totals.garbage = garbage.iter().map(|(_, length)| length).sum();
-        Some(Findings { totals: self.totals, chore: Box::new(Plan { bucket: self.bucket.clone(), victims, garbage }) })
+        Some(SurveyResult {
+            totals: self.totals,
+            task: Box::new(Plan { bucket: self.bucket.clone(), victims, garbage }),
+        })
     }
 }
 
@@ -105,7 +108,7 @@ struct Plan {
     garbage: Vec<(Name, u64)>,
 }
 
-impl Chore for Plan {
+impl MaintenanceTask for Plan {
     fn is_done(&self) -> bool {
         self.victims.is_empty() && self.garbage.is_empty()
     }
@@ -114,19 +117,19 @@ impl Chore for Plan {
         !self.is_done()
     }
 
-    fn outlook(&self, effort: u64) -> Yield {
+    fn estimate(&self, effort: u64) -> Estimate {
         let sizes = self
             .garbage
             .iter()
             .map(|(_, length)| *length)
             .chain(self.victims.iter().rev().map(|victim| victim.bytes.0));
-        let add = |sum: Yield, bytes| Yield { frees: sum.frees + bytes, effort: sum.effort + DELETE_COST };
-        sizes.take(effort.div_ceil(DELETE_COST) as usize).fold(Yield::default(), add)
+        let add = |sum: Estimate, bytes| Estimate { frees: sum.frees + bytes, effort: sum.effort + DELETE_COST };
+        sizes.take(effort.div_ceil(DELETE_COST) as usize).fold(Estimate::default(), add)
     }
 
-    fn step(&mut self, budget: u64) -> Result<Work, Error> {
+    fn step(&mut self, budget: u64) -> Result<WorkDone, Error> {
         let (bucket, count) = (&self.bucket, budget.div_ceil(DELETE_COST).clamp(1, 1000) as usize);
-        let mut work = Work { effort: count as u64 * DELETE_COST, ..Work::default() };
+        let mut work = WorkDone { effort: count as u64 * DELETE_COST, ..WorkDone::default() };
         // Old values go before the latest, or a restart in between would bring one back.
         let mut names: Vec<Name> = self.garbage.drain(..count.min(self.garbage.len())).map(|(name, _)| name).collect();
         if names.is_empty() {
@@ -136,7 +139,7 @@ impl Chore for Plan {
                 let is_kept = |object: &&Object| object.trashed && limits.keeps_trashed(object.touched, now);
                 let Some(object) = unused.filter(|object| !is_kept(object)) else { continue };
                 work.evicted += 1;
-                work.tripped += u64::from(!object.trashed && limits.is_leased(object.touched, now));
+                work.evicted_while_protected += u64::from(!object.trashed && limits.is_leased(object.touched, now));
                 names.push(object.name.clone());
                 catalog.discard(victim.id);
             }

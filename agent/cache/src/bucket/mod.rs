@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use futures::TryStreamExt;
-use gleaner_store::{Clock, Limits, Listed, Micros, Shelve, Stats, Tenants, Usage};
+use gleaner_store::{Clock, Limits, ListedBlob, Micros, Stats, Tenants, TrashAction, Usage};
 use object_store::path::Path;
 use object_store::{ObjectStore, ObjectStoreExt};
 use parking_lot::{Mutex, RwLock};
@@ -21,7 +21,7 @@ use tokio::sync::Semaphore;
 
 pub use endpoint::{Credentials, Endpoint};
 
-use crate::{Error, Listing, Room, Shard, Surveying};
+use crate::{Error, Listing, RunningSurvey, Shard, SpaceWaiter};
 use catalog::{Catalog, Object};
 use object::Name;
 
@@ -41,7 +41,7 @@ pub struct Bucket {
     suspects: Arc<Mutex<Vec<Name>>>,
     /// Each upload in parts holds about three of them in memory.
     uploads: Semaphore,
-    room: Room,
+    room: SpaceWaiter,
     wanted: AtomicU64,
     stats: Mutex<Stats>,
     /// When the uses were last saved. `None` once the shard is closed.
@@ -78,7 +78,7 @@ impl Bucket {
             catalog: Mutex::new(catalog),
             suspects: Arc::default(),
             uploads: Semaphore::new(8),
-            room: Room::default(),
+            room: SpaceWaiter::default(),
             wanted: 0.into(),
             stats: Mutex::default(),
             saved: Mutex::new(Some(clock())),
@@ -129,7 +129,7 @@ impl Shard for Bucket {
         self.tenants.usage().into_iter().filter(|usage| usage.blobs > 0 || usage.wanted > 0).collect()
     }
 
-    fn room(&self) -> &Room {
+    fn space_waiter(&self) -> &SpaceWaiter {
         &self.room
     }
 
@@ -137,7 +137,7 @@ impl Shard for Bucket {
         self.wanted.load(Relaxed)
     }
 
-    fn survey(self: Arc<Self>, _shed: u64) -> Box<dyn Surveying> {
+    fn survey(self: Arc<Self>, _shed: u64) -> Box<dyn RunningSurvey> {
         Box::new(collect::Survey::new(self))
     }
 
@@ -149,14 +149,14 @@ impl Shard for Bucket {
         }))
     }
 
-    fn shelve(&self, blob: &Listed, how: Shelve) -> Result<bool, Error> {
+    fn apply_trash_action(&self, blob: &ListedBlob, how: TrashAction) -> Result<bool, Error> {
         let (mut catalog, id, now) = (self.catalog.lock(), blob.key.id(), self.now());
         let unchanged = catalog.objects.get(&id).is_some_and(|object| catalog.listed(object) == *blob);
-        let restores = how == Shelve::Restore;
+        let restores = how == TrashAction::Restore;
         if !unchanged || blob.trashed != restores || (!restores && self.limits().is_leased(blob.touched, now)) {
             return Ok(false);
         }
-        match catalog.objects.get_mut(&id).filter(|_| how != Shelve::Evict) {
+        match catalog.objects.get_mut(&id).filter(|_| how != TrashAction::Evict) {
             Some(object) => (object.trashed, object.touched) = (!restores, now),
             None => catalog.discard(id),
         }
@@ -169,7 +169,7 @@ impl Shard for Bucket {
         Ok(())
     }
 
-    fn tend(&self) -> Result<(), Error> {
+    fn housekeep(&self) -> Result<(), Error> {
         std::thread::sleep(Duration::from_secs(1));
         let mut saved = self.saved.lock();
         let due = saved.is_some_and(|then| self.now().saturating_sub(then) > SAVE_EVERY);

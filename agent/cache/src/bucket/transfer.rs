@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
-use gleaner_store::{Charge, Error as Refusal, Key, Kind, Put, Stat, frame};
+use gleaner_store::{Error as Refusal, Key, Kind, Put, Stat, TenantCharge, frame};
 use object_store::{GetOptions, GetRange, ObjectStoreExt, WriteMultipart};
 use tokio::runtime::Handle;
 
@@ -85,7 +85,7 @@ impl Bucket {
         suspects.iter().for_each(|name| self.drop_damaged(name));
     }
 
-    async fn make_room(&self, charge: &mut Charge, size: u64) -> Result<(), Error> {
+    async fn make_room(&self, charge: &mut TenantCharge, size: u64) -> Result<(), Error> {
         let grow = || {
             let (limits, more) = (self.limits(), object::length(size).saturating_sub(charge.bytes()));
             if size > limits.largest() {
@@ -101,7 +101,7 @@ impl Bucket {
     }
 
     /// Sends the object in one request, or in parts once it proves large.
-    async fn send(&self, name: &Name, chunks: Chunks, charge: &mut Charge) -> Result<u64, Error> {
+    async fn send(&self, name: &Name, chunks: Chunks, charge: &mut TenantCharge) -> Result<u64, Error> {
         let (path, mut pieces) = (name.path(&self.prefix), object::pieces(chunks, frame::SIZE));
         let (mut buffer, mut size, mut number) = (MAGIC.to_vec(), 0, 0);
         let (Unfinished(parts), mut turn) = (&mut Unfinished(None), None);

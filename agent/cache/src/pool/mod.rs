@@ -21,7 +21,7 @@ use bytes::Bytes;
 use gleaner_store::{Key, Kind, Put, Stat};
 use parking_lot::{Mutex, RwLock};
 
-pub use view::{Member, Rules, Seating};
+pub use view::{Member, Peers, ReplicationRules};
 
 use crate::version::{self, DELETED, VOUCHED};
 use crate::{Access, Blob, Blobs, Content, Counters, Error, Read, Shard};
@@ -35,13 +35,13 @@ pub struct Pool {
     pub(crate) access: Arc<Access>,
     pub(crate) counters: Arc<Counters>,
     /// What the view is made from. Until the seating is known there is none, or a write might get too few copies.
-    settings: Mutex<(Member, Rules, Option<Seating>)>,
+    settings: Mutex<(Member, ReplicationRules, Option<Peers>)>,
     view: RwLock<Option<Arc<View>>>,
     errands: Arc<Errands>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Health {
+pub struct PoolHealth {
     pub members: usize,
     pub reachable: usize,
     pub replicas: usize,
@@ -56,20 +56,20 @@ const UNSEATED: &str = "the pool's members are not known yet";
 
 impl Pool {
     pub fn new(name: &str, local: Arc<dyn Shard>, own: Member, access: Arc<Access>) -> Arc<Self> {
-        let (settings, counters) = (Mutex::new((own, Rules::default(), None)), Arc::<Counters>::default());
+        let (settings, counters) = (Mutex::new((own, ReplicationRules::default(), None)), Arc::<Counters>::default());
         let errands = Arc::new(Errands::new(counters.clone()));
         Arc::new(Self { name: name.into(), local, access, counters, settings, view: RwLock::default(), errands })
     }
 
-    pub fn configure(&self, own: Member, rules: Rules) {
+    pub fn configure(&self, own: Member, rules: ReplicationRules) {
         self.change(|settings| (settings.0, settings.1) = (own, rules));
     }
 
-    pub fn seat(&self, seating: Seating) {
+    pub fn set_peers(&self, seating: Peers) {
         self.change(|settings| settings.2 = Some(seating));
     }
 
-    fn change(&self, change: impl FnOnce(&mut (Member, Rules, Option<Seating>))) {
+    fn change(&self, change: impl FnOnce(&mut (Member, ReplicationRules, Option<Peers>))) {
         let mut settings = self.settings.lock();
         change(&mut settings);
         let (own, rules, Some(seating)) = settings.clone() else { return };
@@ -123,13 +123,15 @@ impl Pool {
     }
 
     /// It is ready while it reaches a write quorum and at least half of its members.
-    pub fn health(&self) -> Health {
-        let Ok(view) = self.view() else { return Health { shortfall: Some(UNSEATED.into()), ..Health::default() } };
+    pub fn health(&self) -> PoolHealth {
+        let Ok(view) = self.view() else {
+            return PoolHealth { shortfall: Some(UNSEATED.into()), ..PoolHealth::default() };
+        };
         let faults: Vec<Error> = view.seats.iter().filter_map(Seat::fault).collect();
         let (members, reachable) = (view.seats.len(), view.seats.len() - faults.len());
         let needed = view.write_quorum.max(members.div_ceil(2));
         let cause = faults.first().map_or("check that the agent runs on the other nodes".into(), Error::to_string);
-        Health {
+        PoolHealth {
             members,
             reachable,
             replicas: view.replicas,

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use futures::future::try_join_all;
-use gleaner_store::{Key, Listed, Shelve, Work, Yield};
+use gleaner_store::{Estimate, Key, ListedBlob, TrashAction, WorkDone};
 use tokio::runtime::Handle;
 
 use super::Pool;
@@ -12,7 +12,7 @@ use super::peer::Peer;
 use super::read::census;
 use super::repair::Healed;
 use super::view::View;
-use crate::{Chore, Error, Listing};
+use crate::{Error, Listing, MaintenanceTask};
 
 /// What asking about one key counts for against a step's budget.
 const LOOKUP_COST: u64 = 4096;
@@ -20,7 +20,7 @@ const KEYS_AT_ONCE: usize = 64;
 
 impl Pool {
     /// Delivers the writes that an owner missed, if some of them have all their owners back.
-    pub fn handoff(self: &Arc<Self>, runtime: &Handle) -> Option<Box<dyn Chore>> {
+    pub fn handoff(self: &Arc<Self>, runtime: &Handle) -> Option<Box<dyn MaintenanceTask>> {
         let view = self.view().ok()?;
         let mut keys = self.errands.hints.list();
         keys.retain(|key| view.homes(key).owners().iter().all(|seat| view.seats[*seat].fault().is_none()));
@@ -43,7 +43,7 @@ impl Pool {
         self: &Arc<Self>,
         runtime: &Handle,
         done: impl FnOnce(String) + Send + 'static,
-    ) -> Option<Box<dyn Chore>> {
+    ) -> Option<Box<dyn MaintenanceTask>> {
         Some(Box::new(Rebalance {
             view: self.view().ok()?,
             pool: self.clone(),
@@ -63,16 +63,16 @@ struct Handoff {
     keys: Vec<Key>,
 }
 
-impl Chore for Handoff {
+impl MaintenanceTask for Handoff {
     fn is_done(&self) -> bool {
         self.keys.is_empty()
     }
 
-    fn outlook(&self, effort: u64) -> Yield {
-        Yield { frees: 0, effort: effort.min(self.keys.len() as u64 * 16 * LOOKUP_COST) }
+    fn estimate(&self, effort: u64) -> Estimate {
+        Estimate { frees: 0, effort: effort.min(self.keys.len() as u64 * 16 * LOOKUP_COST) }
     }
 
-    fn step(&mut self, budget: u64) -> Result<Work, Error> {
+    fn step(&mut self, budget: u64) -> Result<WorkDone, Error> {
         let mut effort = 0;
         while let Some(key) = self.keys.pop_if(|_| effort < budget) {
             let copies = self.runtime.block_on(census(&self.view, std::slice::from_ref(&key), false)).remove(0);
@@ -82,7 +82,7 @@ impl Chore for Handoff {
                 self.pool.errands.hints.remove(&key);
             }
         }
-        Ok(Work { effort, ..Work::default() })
+        Ok(WorkDone { effort, ..WorkDone::default() })
     }
 }
 
@@ -91,7 +91,7 @@ struct Rebalance {
     runtime: Handle,
     view: Arc<View>,
     listing: Option<Listing>,
-    page: Vec<Listed>,
+    page: Vec<ListedBlob>,
     /// About how many blobs are still to be looked at.
     left: u64,
     done: Option<Box<dyn FnOnce(String) + Send>>,
@@ -99,31 +99,31 @@ struct Rebalance {
 
 impl Rebalance {
     /// Drops copies that their owners have, once no power cut can take those. One that is leased stays until eviction finds it.
-    fn give_up(&mut self, surplus: &[Listed], owners: &BTreeSet<usize>) -> Result<u64, Error> {
+    fn give_up(&mut self, surplus: &[ListedBlob], owners: &BTreeSet<usize>) -> Result<u64, Error> {
         let peers = owners.iter().filter_map(|seat| self.view.seats[*seat].peer.as_ref());
         if self.runtime.block_on(try_join_all(peers.map(Peer::sync))).is_err() {
             self.done = None;
             return Ok(0);
         }
-        surplus.iter().map(|blob| self.pool.local.shelve(blob, Shelve::Evict).map(u64::from)).sum()
+        surplus.iter().map(|blob| self.pool.local.apply_trash_action(blob, TrashAction::Evict).map(u64::from)).sum()
     }
 }
 
-impl Chore for Rebalance {
+impl MaintenanceTask for Rebalance {
     fn is_done(&self) -> bool {
         self.listing.is_none()
     }
 
-    fn outlook(&self, effort: u64) -> Yield {
-        Yield { frees: 0, effort: effort.min(self.left * LOOKUP_COST) }
+    fn estimate(&self, effort: u64) -> Estimate {
+        Estimate { frees: 0, effort: effort.min(self.left * LOOKUP_COST) }
     }
 
     fn is_partial(&self) -> bool {
         true
     }
 
-    fn step(&mut self, budget: u64) -> Result<Work, Error> {
-        let mut work = Work::default();
+    fn step(&mut self, budget: u64) -> Result<WorkDone, Error> {
+        let mut work = WorkDone::default();
         // What was planned for another placement would move blobs to where they no longer belong.
         if self.pool.placement() != Some(self.view.fingerprint()) {
             self.listing = None;
@@ -150,6 +150,6 @@ impl Chore for Rebalance {
             }
             (work.effort, self.left) = (work.effort + LOOKUP_COST + sent, self.left.saturating_sub(1));
         }
-        Ok(Work { evicted: self.give_up(&surplus, &owners)?, ..work })
+        Ok(WorkDone { evicted: self.give_up(&surplus, &owners)?, ..work })
     }
 }

@@ -25,7 +25,7 @@ pub struct Member {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Rules {
+pub struct ReplicationRules {
     pub replicas: usize,
     pub write_quorum: usize,
     pub hinted_handoff: bool,
@@ -33,7 +33,7 @@ pub struct Rules {
     pub pins: BTreeMap<String, usize>,
 }
 
-impl Default for Rules {
+impl Default for ReplicationRules {
     fn default() -> Self {
         Self { replicas: 1, write_quorum: 1, hinted_handoff: false, pins: BTreeMap::new() }
     }
@@ -41,7 +41,7 @@ impl Default for Rules {
 
 /// Who is in the pool, apart from this process.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Seating {
+pub struct Peers {
     pub others: Vec<Member>,
     /// Shards that exist and have not said where they are. They hold no keys, but a quorum is not lowered for them.
     pub unannounced: usize,
@@ -76,7 +76,7 @@ impl Homes {
 pub struct View {
     /// This process's own comes first.
     pub seats: Vec<Seat>,
-    pub rules: Rules,
+    pub rules: ReplicationRules,
     /// A pool with fewer shards than the rules ask for makes do with those.
     pub replicas: usize,
     pub write_quorum: usize,
@@ -85,7 +85,7 @@ pub struct View {
 }
 
 impl View {
-    pub fn new(seats: Vec<Seat>, unannounced: usize, rules: Rules) -> Self {
+    pub fn new(seats: Vec<Seat>, unannounced: usize, rules: ReplicationRules) -> Self {
         let place = |Seat { member, .. }: &Seat| Place::new(&member.name, member.domain.as_deref(), member.capacity);
         let places: Vec<Place> = seats.iter().map(place).collect();
         let subset = |tenant: &str, size: usize| rank(&places, 0..places.len(), tenant, size, size);

@@ -31,7 +31,7 @@ use peers::Session;
 const RESERVED: &str = "/_gleaner/";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Bounds {
+pub struct ConnectionLimits {
     pub connections: usize,
     /// A connection that gets nowhere for this long is closed.
     pub idle: Duration,
@@ -41,7 +41,7 @@ pub struct Server {
     pub(crate) pool: Arc<Pool>,
     pub(crate) front: Front,
     access: Arc<Access>,
-    bounds: RwLock<Bounds>,
+    bounds: RwLock<ConnectionLimits>,
     connections: AtomicUsize,
     pub(crate) budget: Budget,
 }
@@ -57,7 +57,7 @@ fn reply(status: StatusCode, text: impl ToString) -> Reply {
 }
 
 impl Server {
-    pub fn new(pool: Arc<Pool>, bounds: Bounds) -> Arc<Self> {
+    pub fn new(pool: Arc<Pool>, bounds: ConnectionLimits) -> Arc<Self> {
         Arc::new(Self {
             front: Front { blobs: pool.clone(), counters: pool.counters.clone() },
             access: pool.access.clone(),
@@ -68,7 +68,7 @@ impl Server {
         })
     }
 
-    pub fn set_bounds(&self, bounds: Bounds) {
+    pub fn set_connection_limits(&self, bounds: ConnectionLimits) {
         *self.bounds.write() = bounds;
     }
 

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use gleaner_crds::Bytes;
-use gleaner_crds::conditions::Note;
+use gleaner_crds::conditions::{Problem, Reason};
 
 use super::layouts::Stamp;
 use super::scan::Cache;
@@ -30,7 +30,7 @@ impl WorkingSet {
     }
 
     /// With less room than twice the working set, a burst of builds finds nothing that it may evict.
-    pub fn advise(&self, max_size: Bytes) -> Option<Note> {
+    pub fn advise(&self, max_size: Bytes) -> Option<Problem> {
         let mut peaks: Vec<u64> = self.peaks.iter().map(|(_, peak)| *peak).collect();
         peaks.sort_unstable();
         let p99 = Bytes(*peaks.get((peaks.len() * 99).div_ceil(100).checked_sub(1)?)?);
@@ -40,7 +40,7 @@ impl WorkingSet {
                 "maxSize is {max_size}, and up to {p99} is protected at once: raise it to {wanted}, or lower minAge"
             )
         };
-        (max_size < wanted).then(|| Note::new("Undersized", message()))
+        (max_size < wanted).then(|| Problem::new(Reason::Undersized, message()))
     }
 }
 

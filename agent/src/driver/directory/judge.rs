@@ -5,53 +5,13 @@ use std::time::Duration;
 use gleaner_crds::shard::Eviction;
 
 use super::entry::{Entry, Form, Hold, Key};
+use crate::driver::listing::Verdict;
 use crate::host::clock::{Moment, Nanos, nanos};
 
 /// A partial download that has not grown for this long is abandoned.
 const STILL_GROWING: Duration = Duration::from_secs(3600);
 /// Smaller jumps of the clock are allowed for. After a larger one, no age is believed.
 const PAUSING_JUMP: Duration = Duration::from_secs(86_400);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
-pub enum Reason {
-    Expired,
-    OverSize,
-    FilesystemFull,
-    Abandoned,
-    WithinLimits,
-    Young,
-    InUse,
-    Pinned,
-    Obstructed,
-    Layout,
-    Unrecognized,
-    OtherMount,
-    Unreadable,
-}
-
-impl Reason {
-    pub fn removes(self) -> bool {
-        self <= Self::Abandoned
-    }
-
-    pub fn explanation(self) -> &'static str {
-        match self {
-            Self::Expired => "unused for longer than maxAge",
-            Self::OverSize => "least recently used, and the shard is over maxSize",
-            Self::FilesystemFull => "least recently used, and the filesystem is over its limit",
-            Self::Abandoned => "left over from a download or a removal",
-            Self::WithinLimits => "within the limits",
-            Self::Young => "arrived or used within minAge",
-            Self::InUse => "open, mapped or still growing",
-            Self::Pinned => "pinned",
-            Self::Obstructed => "cannot be removed whole",
-            Self::Layout => "not an entry: a lock, a link or the owner's own file",
-            Self::Unrecognized => "does not fit the layout",
-            Self::OtherMount => "on another mount",
-            Self::Unreadable => "cannot be read",
-        }
-    }
-}
 
 #[derive(Clone, Copy, Debug)]
 pub struct Judge {
@@ -105,20 +65,20 @@ impl Judge {
         modified > self.growing_after
     }
 
-    pub fn verdict(&self, entry: &Entry) -> Reason {
+    pub fn verdict(&self, entry: &Entry) -> Verdict {
         let within = |cut: Option<Key>| cut.is_some_and(|cut| entry.key() <= cut);
         match (entry.hold, entry.form) {
-            (Some(Hold::Pinned), _) => Reason::Pinned,
-            (Some(Hold::Obstructed), _) => Reason::Obstructed,
-            (Some(Hold::InUse), _) => Reason::InUse,
-            (None, Form::Trash) if self.evicts => Reason::Abandoned,
-            _ if entry.touched > self.young_after => Reason::Young,
-            (None, Form::Partial) if self.is_growing(entry.modified) => Reason::InUse,
-            (None, Form::Partial | Form::Orphan) if self.evicts => Reason::Abandoned,
-            _ if self.expired_before.is_some_and(|limit| entry.last_use() < limit) => Reason::Expired,
-            _ if within(self.size_cut) => Reason::OverSize,
-            _ if within(self.space_cut) => Reason::FilesystemFull,
-            _ => Reason::WithinLimits,
+            (Some(Hold::Pinned), _) => Verdict::Pinned,
+            (Some(Hold::Obstructed), _) => Verdict::Obstructed,
+            (Some(Hold::InUse), _) => Verdict::InUse,
+            (None, Form::Trash) if self.evicts => Verdict::Abandoned,
+            _ if entry.touched > self.young_after => Verdict::Young,
+            (None, Form::Partial) if self.is_growing(entry.modified) => Verdict::InUse,
+            (None, Form::Partial | Form::Orphan) if self.evicts => Verdict::Abandoned,
+            _ if self.expired_before.is_some_and(|limit| entry.last_use() < limit) => Verdict::Expired,
+            _ if within(self.size_cut) => Verdict::OverSize,
+            _ if within(self.space_cut) => Verdict::FilesystemFull,
+            _ => Verdict::WithinLimits,
         }
     }
 }

@@ -28,19 +28,18 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use gleaner_crds::Bytes;
-use gleaner_crds::conditions::Note;
+use gleaner_crds::conditions::{Problem, Reason};
 use gleaner_crds::shard::{self, Eviction};
 use rustix::io::Errno;
 
-pub use judge::Reason;
 pub(super) use layout::Layout;
 pub(super) use usage::Probe;
-pub use visitors::Explained;
 pub(super) use walk::list;
 
-use super::{Driver, Order, Permit, Progress, Report, Step, Tally, first_job};
+use super::listing::EntrySink;
+use super::{Driver, DriverContext, Progress, Report, Step, StepLimits, WorkDone, estimate_next_job};
 use crate::host::space::{Amount, Membership};
-use crate::host::{Host, Site, lock};
+use crate::host::{Host, ShardDir, lock};
 use advice::WorkingSet;
 use entry::Hold;
 use judge::Judge;
@@ -81,20 +80,20 @@ struct Outlook {
     made_headway: bool,
 }
 
-pub struct Directory {
+pub struct DirectoryDriver {
     cache: Cache,
     eviction: Eviction,
-    site: Site,
+    shard_dir: ShardDir,
     host: Arc<Host>,
     membership: Membership,
-    acts: bool,
+    allows_changes: bool,
     /// Surveys find out which files are open if they are to be explained, and once a job has met one.
-    explains: bool,
+    lists_entries: bool,
     met_open: bool,
     shortlist_bytes: usize,
     looking: Option<Looking>,
     outlook: Option<Outlook>,
-    looked_at: AtomicU64,
+    files_seen: AtomicU64,
     /// Eviction set out for the `maxSize` target and has not got there yet.
     draining: bool,
     spared: (Spared, Instant),
@@ -104,32 +103,37 @@ pub struct Directory {
     guarantee: String,
 }
 
-impl Directory {
+impl DirectoryDriver {
     pub fn new(
         spec: &shard::Directory,
-        order: &Order<'_>,
-        site: Site,
+        context: &DriverContext<'_>,
+        shard_dir: ShardDir,
         host: Arc<Host>,
         shortlist_bytes: usize,
-    ) -> Result<Self, Note> {
-        let eviction = order.care.eviction.clone().unwrap_or_default();
-        let pins = eviction.pins().map_err(|error| Note::new("InvalidPin", format!("eviction.pinned: {error}")))?;
-        if order.acts && eviction.has_limit() && site.mount.has_option("ro") {
+    ) -> Result<Self, Problem> {
+        let eviction = context.config.eviction.clone().unwrap_or_default();
+        let pins =
+            eviction.pins().map_err(|error| Problem::new(Reason::InvalidPin, format!("eviction.pinned: {error}")))?;
+        if context.allows_changes && eviction.has_limit() && shard_dir.mount.has_option("ro") {
             let message =
-                format!("{} is mounted read-only: mount it read-write for the agent", site.root.path.display());
-            return Err(Note::new("PathReadOnly", message));
+                format!("{} is mounted read-only: mount it read-write for the agent", shard_dir.root.path.display());
+            return Err(Problem::new(Reason::PathReadOnly, message));
         }
-        let cache =
-            Cache { root: site.root.clone(), layout: Layout::new(spec), pins, probe: usage::Probe::new(&site.mount) };
+        let cache = Cache {
+            root: shard_dir.root.clone(),
+            layout: Layout::new(spec),
+            pins,
+            probe: usage::Probe::new(&shard_dir.mount),
+        };
         Ok(Self {
-            membership: site.filesystem.join(&eviction, order.acts),
-            guarantee: advice::guarantee(&cache, &site.mount),
-            acts: order.acts,
-            explains: order.explains,
+            membership: shard_dir.filesystem.join(&eviction, context.allows_changes),
+            guarantee: advice::guarantee(&cache, &shard_dir.mount),
+            allows_changes: context.allows_changes,
+            lists_entries: context.lists_entries,
             met_open: false,
             looking: None,
             outlook: None,
-            looked_at: AtomicU64::new(0),
+            files_seen: AtomicU64::new(0),
             draining: false,
             spared: (Spared::new(), Instant::now()),
             failures: None,
@@ -137,7 +141,7 @@ impl Directory {
             working_set: WorkingSet::default(),
             cache,
             eviction,
-            site,
+            shard_dir,
             host,
             shortlist_bytes,
         })
@@ -147,32 +151,32 @@ impl Directory {
         Judge::new(&self.eviction, &self.host.clock.now())
     }
 
-    fn start_survey(&mut self) -> Result<Looking, Note> {
+    fn start_survey(&mut self) -> Result<Looking, Problem> {
         if self.spared.1.elapsed() > SPARE_FOR {
             (self.spared, self.failures) = ((Spared::new(), Instant::now()), None);
         }
-        self.site.observe()?;
+        self.shard_dir.observe()?;
         let limits = &self.eviction;
         let by_size = limits.max_size.is_some() || limits.max_filesystem_percent.or(limits.max_inode_percent).is_some();
         let walk = Walk::default();
         walk.push(Task::whole_tree(None));
-        self.looked_at = AtomicU64::new(0);
+        self.files_seen = AtomicU64::new(0);
         let survey = Mutex::new(Survey::new(self.shortlist_bytes, by_size));
         Ok(Looking {
             walk,
             survey,
             links: Mutex::default(),
             judge: self.judge(),
-            baseline: self.site.filesystem.gross(),
+            baseline: self.shard_dir.filesystem.gross(),
             spent: Duration::ZERO,
         })
     }
 
-    fn conclude(&mut self, looking: Looking) -> Result<(), Note> {
+    fn conclude(&mut self, looking: Looking) -> Result<(), Problem> {
         let whole = looking.walk.is_done();
         let survey = looking.survey.into_inner().unwrap_or_else(PoisonError::into_inner);
         let totals = survey.totals.clone();
-        self.site.observe()?;
+        self.shard_dir.observe()?;
         // Part of a tree says nothing about what the whole could give to the filesystem.
         self.membership.offer(if whole {
             totals.evictable - lock(&looking.links).held_outside()
@@ -194,14 +198,14 @@ impl Directory {
     }
 
     /// Takes in what a step did.
-    fn absorb(&mut self, harvest: Harvest, took: Duration) -> Tally {
+    fn absorb(&mut self, harvest: Harvest, took: Duration) -> WorkDone {
         let mut learned = false;
         for (inode, why) in harvest.spared {
             self.met_open |= why == Hold::InUse;
             learned |= remove::remember(&mut self.spared.0, inode, why);
         }
         if let Some(example) = harvest.first_failure {
-            self.failures.get_or_insert((0, example)).0 += harvest.tally.failed;
+            self.failures.get_or_insert((0, example)).0 += harvest.done.failed;
         }
         if harvest.gone.inodes >= 100 {
             self.per_inode = (self.per_inode * 7 + took.div_f64(harvest.gone.inodes as f64)) / 8;
@@ -214,7 +218,7 @@ impl Directory {
             // A file with other names may have been counted as gone without leaving the shard.
             outlook.fell_short |= learned || harvest.linked;
         }
-        harvest.tally
+        harvest.done
     }
 }
 
@@ -228,19 +232,19 @@ impl Outlook {
     }
 }
 
-impl Driver for Directory {
-    fn survey(&mut self, permit: &Permit<'_>) -> Result<bool, Note> {
+impl Driver for DirectoryDriver {
+    fn survey(&mut self, step_limits: &StepLimits<'_>) -> Result<bool, Problem> {
         let mut looking = self.looking.take().map_or_else(|| self.start_survey(), Ok)?;
-        let (began, probing) = (Instant::now(), self.explains || self.met_open);
+        let (began, probing) = (Instant::now(), self.lists_entries || self.met_open);
         let visitor = Counter { survey: &looking.survey, judge: looking.judge, spared: &self.spared.0 };
-        Scan::new(&self.cache, &looking.walk, looking.judge, &self.looked_at, visitor)
+        Scan::new(&self.cache, &looking.walk, looking.judge, &self.files_seen, visitor)
             .counting(&looking.links)
             .probing(probing, probing)
-            .run(permit);
+            .run(step_limits);
         looking.spent += began.elapsed();
 
         // What part of a tree shows to be expired or surplus is so in the whole tree too.
-        let enough = self.acts && self.outlook.is_none() && looking.spent > FIRST_LOOK && {
+        let enough = self.allows_changes && self.outlook.is_none() && looking.spent > FIRST_LOOK && {
             let totals = &lock(&looking.survey).totals;
             totals.due.inodes > 0 || SizeNeed::of(&self.eviction, totals, false, false).bytes > totals.used / 10
         };
@@ -251,12 +255,12 @@ impl Driver for Directory {
         self.conclude(looking).map(|()| true)
     }
 
-    fn outdated(&mut self) -> Result<bool, Note> {
-        self.site.observe()?;
+    fn needs_survey(&mut self) -> Result<bool, Problem> {
+        self.shard_dir.observe()?;
         let Some(outlook) = &self.outlook else { return Ok(true) };
         let (plan, share) = (&outlook.plan, self.membership.demand().share);
         let differs = |a: u64, b: u64| a.abs_diff(b) > a.max(b) / 10;
-        let gross = self.site.filesystem.gross();
+        let gross = self.shard_dir.filesystem.gross();
         let (grown, shrunk) = (gross.saturating_sub(outlook.baseline), outlook.baseline.saturating_sub(gross));
         Ok(if outlook.has_work() {
             // The owner may have cleaned up by itself, or a neighbour has since taken on part of the filesystem's need.
@@ -271,31 +275,33 @@ impl Driver for Directory {
     }
 
     fn report(&self) -> Report {
-        let looked_at = self.looked_at.load(Ordering::Relaxed);
-        let Some(outlook) = &self.outlook else { return Report { looked_at, ..Report::default() } };
+        let files_seen = self.files_seen.load(Ordering::Relaxed);
+        let Some(outlook) = &self.outlook else { return Report { files_seen, ..Report::default() } };
         let left = if outlook.has_work() { outlook.plan.left } else { Amount::ZERO };
-        let usage = self.site.filesystem.usage();
+        let usage = self.shard_dir.filesystem.usage();
         Report {
             used: Bytes(outlook.totals.used),
             protected: Bytes(outlook.totals.active + outlook.totals.pinned),
             reclaimable: Bytes(left.bytes),
             unrecognized: Bytes(outlook.totals.unrecognized),
-            next_job: outlook.has_work().then(|| first_job(left.bytes, self.per_inode.mul_f64(left.inodes as f64))),
+            next_job: outlook
+                .has_work()
+                .then(|| estimate_next_job(left.bytes, self.per_inode.mul_f64(left.inodes as f64))),
             emergency: usage.above(self.eviction.emergency_percent),
             unfinished: outlook.unfinished(),
             usage: Some(usage),
             guarantee: Some(self.guarantee.clone()),
             warnings: self.warnings(outlook),
-            looked_at,
+            files_seen,
             ..Report::default()
         }
     }
 
-    fn step(&mut self, permit: &Permit<'_>) -> Result<Step, Note> {
-        let idle = |progress| Ok(Step { progress, tally: Tally::default() });
+    fn step(&mut self, step_limits: &StepLimits<'_>) -> Result<Step, Problem> {
+        let idle = |progress| Ok(Step { progress, done: WorkDone::default() });
         // Counts taken while entries go would be wrong.
         self.looking = None;
-        self.site.observe()?;
+        self.shard_dir.observe()?;
         let latest = self.judge();
         let Some(outlook) = self.outlook.as_mut().filter(|outlook| outlook.has_work()) else {
             return idle(Progress::Done);
@@ -306,32 +312,39 @@ impl Driver for Directory {
                 Ok(lock) => held.push(lock),
                 Err(Errno::AGAIN) => {
                     // The owner is at work, perhaps in a tree that is half measured.
-                    self.halt(Duration::ZERO);
+                    self.end_job(Duration::ZERO);
                     return idle(Progress::Locked);
                 }
                 Err(errno) => {
-                    return Err(Note::new("LockFailed", format!("cannot take the cache's lock {path}: {errno}")));
+                    return Err(Problem::new(
+                        Reason::LockFailed,
+                        format!("cannot take the cache's lock {path}: {errno}"),
+                    ));
                 }
             }
         }
 
         outlook.started = true;
         self.draining |= outlook.plan.size.bytes > 0;
-        let (began, judge, looked_at) = (Instant::now(), outlook.plan.judge.tempered(latest), AtomicU64::new(0));
-        let (harvest, demand, filesystem) = (Mutex::default(), outlook.plan.demand, &*self.site.filesystem);
+        let (began, judge, files_seen) = (Instant::now(), outlook.plan.judge.tempered(latest), AtomicU64::new(0));
+        let (harvest, demand, filesystem) = (Mutex::default(), outlook.plan.demand, &*self.shard_dir.filesystem);
         let remover = Remover {
             cache: &self.cache,
             walk: &outlook.walk,
             judge,
             filesystem,
             demand,
-            valid: permit.valid,
+            valid: step_limits.may_continue,
             harvest: &harvest,
         };
-        let scan = Scan::new(&self.cache, &outlook.walk, judge, &looked_at, remover).probing(false, true);
+        let scan = Scan::new(&self.cache, &outlook.walk, judge, &files_seen, remover).probing(false, true);
         loop {
-            scan.run(permit);
-            if !outlook.walk.is_done() || outlook.plan.is_spent() || permit.closing || !permit.lasts() {
+            scan.run(step_limits);
+            if !outlook.walk.is_done()
+                || outlook.plan.is_spent()
+                || step_limits.winding_down
+                || !step_limits.allows_more()
+            {
                 break;
             }
             outlook.plan.next_round().into_iter().for_each(|task| outlook.walk.push(task));
@@ -342,32 +355,37 @@ impl Driver for Directory {
             () if outlook.has_work() => Progress::More,
             () => Progress::Done,
         };
-        self.membership.gave(harvest.gone, harvest.tally.freed);
-        let tally = self.absorb(harvest, began.elapsed() * permit.threads as u32);
+        self.membership.gave(harvest.gone, harvest.done.freed);
+        let done = self.absorb(harvest, began.elapsed() * step_limits.threads as u32);
         if let Some(outlook) = &self.outlook {
             self.draining &= outlook.has_work() || outlook.unfinished();
         }
         // The space is freed whether or not the path still leads here. The next call will say if it does not.
-        let _ = self.site.observe();
-        Ok(Step { progress, tally })
+        let _ = self.shard_dir.observe();
+        Ok(Step { progress, done })
     }
 
-    fn halt(&mut self, _grace: Duration) {
+    fn end_job(&mut self, _grace: Duration) {
         // A tree that is half measured would be judged on stale stamps when the next token comes.
         if let Some(outlook) = self.outlook.as_mut().filter(|outlook| outlook.walk.drop_trees()) {
             (outlook.fell_short, outlook.made_headway) = (true, true);
         }
     }
 
-    fn explain(&mut self, tell: &(dyn Fn(Explained<'_>) + Sync)) {
+    fn list_entries(&mut self, tell: &EntrySink<'_>) {
         let Some(outlook) = &self.outlook else { return };
         let (walk, links, judge) = (Walk::default(), Mutex::default(), outlook.plan.judge);
         walk.push(Task::whole_tree(None));
-        let scan = Scan::new(&self.cache, &walk, judge, &self.looked_at, Explainer { judge, tell })
+        let scan = Scan::new(&self.cache, &walk, judge, &self.files_seen, Explainer { judge, tell })
             .counting(&links)
             .probing(true, true);
         while !walk.is_done() {
-            scan.run(&Permit { until: Instant::now() + super::JOB_TIME, threads: 1, closing: false, valid: &|| true });
+            scan.run(&StepLimits {
+                deadline: Instant::now() + super::JOB_TIME,
+                threads: 1,
+                winding_down: false,
+                may_continue: &|| true,
+            });
         }
     }
 }

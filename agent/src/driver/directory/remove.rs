@@ -10,13 +10,14 @@ use rustix::fs::{AtFlags, FileType, Mode, RenameFlags, fchmod, renameat_with, un
 use rustix::io::Errno;
 
 use super::entry::{Entry, Form, Hold};
-use super::judge::{Judge, Reason};
+use super::judge::Judge;
 use super::layout::TRASH;
 use super::layouts::LockKind;
 use super::scan::{Cache, Found, Visitor};
 use super::walk::{self, Source, Task, Walk, Zone};
 use super::{locks, shared_blobs};
-use crate::driver::Tally;
+use crate::driver::WorkDone;
+use crate::driver::listing::Verdict;
 use crate::host::clock::Nanos;
 use crate::host::lock;
 use crate::host::space::{Amount, Demand, Filesystem};
@@ -30,7 +31,7 @@ pub type Spared = HashMap<u64, Hold>;
 /// What one step has done.
 #[derive(Debug, Default)]
 pub struct Harvest {
-    pub tally: Tally,
+    pub done: WorkDone,
     /// What has left the shard, whether or not another name keeps it on the disk.
     pub gone: Amount,
     /// Whether any of that had another name.
@@ -52,9 +53,9 @@ pub struct Remover<'a> {
 impl Visitor for Remover<'_> {
     fn entry(&self, found: Found<'_>) {
         let wanted = match self.judge.verdict(&found.entry) {
-            Reason::FilesystemFull => self.filesystem.still_needs(&self.demand),
-            Reason::InUse => return self.spare(found.entry.inode, Hold::InUse),
-            Reason::Obstructed => return self.spare(found.entry.inode, Hold::Obstructed),
+            Verdict::FilesystemFull => self.filesystem.still_needs(&self.demand),
+            Verdict::InUse => return self.spare(found.entry.inode, Hold::InUse),
+            Verdict::Obstructed => return self.spare(found.entry.inode, Hold::Obstructed),
             verdict => verdict.removes(),
         };
         if !wanted {
@@ -68,7 +69,7 @@ impl Visitor for Remover<'_> {
         match result {
             Ok(()) => {
                 let mut harvest = lock(self.harvest);
-                harvest.tally.removed += u64::from(found.entry.form != Form::Trash);
+                harvest.done.removed += u64::from(found.entry.form != Form::Trash);
                 harvest.gone += found.entry.weight;
                 harvest.linked |= found.entry.linked;
             }
@@ -136,7 +137,7 @@ impl Remover<'_> {
         // Unlinking one name moves the ctime of the others, so it cannot stand for arrival here.
         let file = Stat { born: file.born.or(Some(Nanos::MIN)), ..*file };
         if pinned || self.touched(&file) > self.judge.young_after {
-            lock(self.harvest).tally.tripped += 1;
+            lock(self.harvest).done.evicted_while_protected += 1;
         }
     }
 
@@ -207,7 +208,7 @@ impl Remover<'_> {
     fn count_freed(&self, stat: &Stat, last_link: bool) {
         if last_link {
             self.filesystem.note_evicted(Amount { bytes: stat.bytes, inodes: 1 });
-            lock(self.harvest).tally.freed += stat.bytes;
+            lock(self.harvest).done.freed += stat.bytes;
         }
     }
 
@@ -218,7 +219,7 @@ impl Remover<'_> {
     fn fail(&self, inode: u64, path: &Path, errno: Errno) {
         self.spare(inode, Hold::Obstructed);
         let mut harvest = lock(self.harvest);
-        harvest.tally.failed += 1;
+        harvest.done.failed += 1;
         harvest.first_failure.get_or_insert_with(|| format!("{}: {errno}", path.display()));
     }
 }

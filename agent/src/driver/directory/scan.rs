@@ -14,14 +14,15 @@ use rustix::fs::{Access, AtFlags, FileType, accessat};
 use rustix::io::Errno;
 
 use super::entry::{Entry, Form, Hold};
-use super::judge::{Judge, Reason};
+use super::judge::Judge;
 use super::layout::{Layout, Role};
 use super::layouts::Shape;
 use super::shared_blobs;
 use super::survey::Links;
 use super::usage::Probe;
 use super::walk::{self, Source, Task, Tree, Walk, Zone};
-use crate::driver::Permit;
+use crate::driver::StepLimits;
+use crate::driver::listing::Verdict;
 use crate::host::clock::Nanos;
 use crate::host::lock;
 use crate::host::root::Root;
@@ -54,7 +55,7 @@ pub trait Visitor: Sync {
     fn entry(&self, found: Found<'_>);
 
     /// Something that is not an entry.
-    fn other(&self, _path: &Path, _bytes: u64, _why: Reason) {}
+    fn other(&self, _path: &Path, _bytes: u64, _why: Verdict) {}
 
     /// One name within a tree that is being removed.
     fn doomed(&self, _fd: BorrowedFd<'_>, _name: &OsStr, _stat: &Stat, _tree: u64) {}
@@ -70,13 +71,13 @@ pub struct Scan<'a, V> {
     links: Option<&'a Mutex<Links>>,
     probes_files: bool,
     probes_trees: bool,
-    looked_at: &'a AtomicU64,
+    files_seen: &'a AtomicU64,
     visitor: V,
 }
 
 impl<'a, V: Visitor> Scan<'a, V> {
-    pub fn new(cache: &'a Cache, walk: &'a Walk, judge: Judge, looked_at: &'a AtomicU64, visitor: V) -> Self {
-        Self { cache, walk, judge, links: None, probes_files: false, probes_trees: false, looked_at, visitor }
+    pub fn new(cache: &'a Cache, walk: &'a Walk, judge: Judge, files_seen: &'a AtomicU64, visitor: V) -> Self {
+        Self { cache, walk, judge, links: None, probes_files: false, probes_trees: false, files_seen, visitor }
     }
 
     /// Counts a file with several names once, and not in full for each.
@@ -89,9 +90,9 @@ impl<'a, V: Visitor> Scan<'a, V> {
         Self { probes_files: files, probes_trees: trees, ..self }
     }
 
-    pub fn run(&self, permit: &Permit<'_>) {
-        self.walk.run(permit, |Task { dir, zone, source }| {
-            match self.batch(&dir, &zone, source, permit) {
+    pub fn run(&self, step_limits: &StepLimits<'_>) {
+        self.walk.run(step_limits, |Task { dir, zone, source }| {
+            match self.batch(&dir, &zone, source, step_limits) {
                 // It went away, or was swapped for something that is not ours to enter.
                 Ok(()) | Err(Errno::NOENT | Errno::NOTDIR | Errno::LOOP) if !matches!(zone, Zone::Tree(_)) => {}
                 Ok(()) => {}
@@ -105,7 +106,13 @@ impl<'a, V: Visitor> Scan<'a, V> {
         });
     }
 
-    fn batch(&self, dir: &Arc<PathBuf>, zone: &Zone, source: Source, permit: &Permit<'_>) -> Result<(), Errno> {
+    fn batch(
+        &self,
+        dir: &Arc<PathBuf>,
+        zone: &Zone,
+        source: Source,
+        step_limits: &StepLimits<'_>,
+    ) -> Result<(), Errno> {
         if dir.as_os_str().len() > LONGEST_PATH {
             return Err(Errno::NAMETOOLONG);
         }
@@ -137,13 +144,13 @@ impl<'a, V: Visitor> Scan<'a, V> {
         let (mut path, mut done) = (PathBuf::clone(dir), 0);
         for group in names.chunk_by(siblings) {
             // One name is always done, so that the shortest permit still makes progress.
-            if done > 0 && (!permit.lasts() || (starts_trees && self.walk.is_within_tree())) {
+            if done > 0 && (!step_limits.allows_more() || (starts_trees && self.walk.is_within_tree())) {
                 break;
             }
             self.group(dir, fd.as_fd(), zone, group, &mut path);
             done += group.len();
         }
-        self.looked_at.fetch_add(done as u64, Ordering::Relaxed);
+        self.files_seen.fetch_add(done as u64, Ordering::Relaxed);
         if done < names.len() {
             again(Source::Names(names.split_off(done)));
         }
@@ -219,14 +226,14 @@ impl<'a, V: Visitor> Scan<'a, V> {
                 Some(0) => (Form::Orphan, 0),
                 // It is counted with the trees that link to it.
                 Some(_) => return None,
-                None => return self.other(path, stat, Reason::Layout),
+                None => return self.other(path, stat, Verdict::Layout),
             },
             Role::Kept | Role::Other if is_dir => {
                 enter(if role == Role::Kept { Zone::Kept } else { zone.clone() });
                 return None;
             }
-            Role::Kept => return self.other(path, stat, Reason::Layout),
-            Role::Other => return self.other(path, stat, Reason::Unrecognized),
+            Role::Kept => return self.other(path, stat, Verdict::Layout),
+            Role::Other => return self.other(path, stat, Verdict::Unrecognized),
         };
         if wanted.flatten().is_some_and(|wanted| wanted != tier) {
             return None;
@@ -246,7 +253,7 @@ impl<'a, V: Visitor> Scan<'a, V> {
         let ours_to_change = stat.kind == FileType::Directory && !self.cache.layout.description.partial.is_empty();
         let stat = &Stat { modified: if ours_to_change { Nanos::MIN } else { stat.modified }, ..*stat };
         let mut part = self.measure(Entry::new(form, 0, stat.id.inode), fd, name, path, stat, self.probes_trees);
-        if partial && self.judge.verdict(&part) == Reason::Abandoned {
+        if partial && self.judge.verdict(&part) == Verdict::Abandoned {
             return Some(part);
         }
         if partial && self.judge.is_growing(part.modified) {
@@ -299,8 +306,8 @@ impl<'a, V: Visitor> Scan<'a, V> {
         }
     }
 
-    fn other(&self, path: &Path, stat: &Stat, why: Reason) -> Option<Entry> {
-        let why = if self.cache.pins.hold(path) { Reason::Pinned } else { why };
+    fn other(&self, path: &Path, stat: &Stat, why: Verdict) -> Option<Entry> {
+        let why = if self.cache.pins.hold(path) { Verdict::Pinned } else { why };
         self.visitor.other(path, self.weigh(stat).bytes, why);
         None
     }
@@ -310,7 +317,7 @@ impl<'a, V: Visitor> Scan<'a, V> {
             lock(&tree.entry).hold(Hold::Obstructed);
         }
         if errno != Errno::NOENT {
-            self.visitor.other(path, 0, if errno == Errno::XDEV { Reason::OtherMount } else { Reason::Unreadable });
+            self.visitor.other(path, 0, if errno == Errno::XDEV { Verdict::OtherMount } else { Verdict::Unreadable });
         }
     }
 

@@ -9,8 +9,8 @@ use std::sync::Arc;
 use rustix::fs::FileType;
 
 use super::entry::{Entry, Key};
-use super::judge::Reason;
 use super::sketch::Sketch;
+use crate::driver::listing::Verdict;
 use crate::host::space::Amount;
 use crate::host::stat::Stat;
 
@@ -161,14 +161,14 @@ impl Survey {
         Self { shortlist: Shortlist { room, ..Shortlist::default() }, by_size, ..Self::default() }
     }
 
-    pub fn count_entry(&mut self, entry: &Entry, verdict: Reason, dir: &Arc<PathBuf>, names: &[OsString]) {
+    pub fn count_entry(&mut self, entry: &Entry, verdict: Verdict, dir: &Arc<PathBuf>, names: &[OsString]) {
         let totals = &mut self.totals;
         totals.used += entry.weight.bytes;
-        totals.met_open |= verdict == Reason::InUse;
+        totals.met_open |= verdict == Verdict::InUse;
         match verdict {
-            Reason::Young | Reason::InUse => totals.active += entry.weight.bytes,
-            Reason::Pinned => totals.pinned += entry.weight.bytes,
-            Reason::Obstructed => {
+            Verdict::Young | Verdict::InUse => totals.active += entry.weight.bytes,
+            Verdict::Pinned => totals.pinned += entry.weight.bytes,
+            Verdict::Obstructed => {
                 totals.obstructed += 1;
                 totals.obstructed_example.get_or_insert_with(|| dir.join(&names[0]));
             }
@@ -187,16 +187,16 @@ impl Survey {
         }
     }
 
-    pub fn count_other(&mut self, path: &Path, bytes: u64, why: Reason) {
+    pub fn count_other(&mut self, path: &Path, bytes: u64, why: Verdict) {
         let totals = &mut self.totals;
         totals.used += bytes;
         match why {
-            Reason::Pinned => totals.pinned += bytes,
-            Reason::Unrecognized => {
+            Verdict::Pinned => totals.pinned += bytes,
+            Verdict::Unrecognized => {
                 totals.unrecognized += bytes;
                 totals.unrecognized_example.get_or_insert_with(|| path.into());
             }
-            Reason::Unreadable => {
+            Verdict::Unreadable => {
                 totals.unreadable += 1;
                 totals.unreadable_example.get_or_insert_with(|| path.into());
             }

@@ -5,10 +5,12 @@ use std::sync::Mutex;
 
 use jiff::Timestamp;
 
-use super::judge::{Judge, Reason};
+use super::judge::Judge;
 use super::remove::Spared;
 use super::scan::{Found, Visitor};
 use super::survey::Survey;
+use crate::driver::listing::ListedEntry;
+use crate::driver::listing::Verdict;
 use crate::host::lock;
 
 pub struct Counter<'a> {
@@ -23,38 +25,28 @@ impl Visitor for Counter<'_> {
         lock(self.survey).count_entry(&entry, self.judge.verdict(&entry), dir, names);
     }
 
-    fn other(&self, path: &Path, bytes: u64, why: Reason) {
+    fn other(&self, path: &Path, bytes: u64, why: Verdict) {
         lock(self.survey).count_other(path, bytes, why);
     }
 }
 
-/// What would become of one path.
-#[derive(Clone, Copy, Debug)]
-pub struct Explained<'a> {
-    /// Relative to the shard.
-    pub path: &'a Path,
-    pub bytes: u64,
-    pub last_use: Option<Timestamp>,
-    pub reason: Reason,
-}
-
 pub struct Explainer<'a> {
     pub judge: Judge,
-    pub tell: &'a (dyn Fn(Explained<'_>) + Sync),
+    pub tell: &'a (dyn Fn(ListedEntry<'_>) + Sync),
 }
 
 impl Visitor for Explainer<'_> {
     fn entry(&self, Found { entry, dir, names, .. }: Found<'_>) {
         let last_use = Timestamp::from_second(entry.last_use().div_euclid(1_000_000_000)).ok();
-        (self.tell)(Explained {
+        (self.tell)(ListedEntry {
             path: &dir.join(&names[0]),
             bytes: entry.weight.bytes,
             last_use,
-            reason: self.judge.verdict(&entry),
+            verdict: self.judge.verdict(&entry),
         });
     }
 
-    fn other(&self, path: &Path, bytes: u64, reason: Reason) {
-        (self.tell)(Explained { path, bytes, last_use: None, reason });
+    fn other(&self, path: &Path, bytes: u64, reason: Verdict) {
+        (self.tell)(ListedEntry { path, bytes, last_use: None, verdict: reason });
     }
 }

@@ -14,7 +14,7 @@ use rustix::fs::RawDir;
 use rustix::io::Errno;
 
 use super::entry::Entry;
-use crate::driver::Permit;
+use crate::driver::StepLimits;
 use crate::host::lock;
 
 /// Where a task's directory lies.
@@ -121,16 +121,16 @@ impl Walk {
     }
 
     /// Does tasks until there are none or the permit ends.
-    pub fn run(&self, permit: &Permit<'_>, visit: impl Fn(Task) + Sync) {
+    pub fn run(&self, step_limits: &StepLimits<'_>, visit: impl Fn(Task) + Sync) {
         let work = || {
-            while let Some(task) = self.take(permit) {
+            while let Some(task) = self.take(step_limits) {
                 visit(task);
                 lock(&self.stacks).busy -= 1;
                 self.changed.notify_all();
             }
         };
         std::thread::scope(|scope| {
-            for _ in 1..permit.threads {
+            for _ in 1..step_limits.threads {
                 // With fewer threads than asked for, it is only slower.
                 let _ = std::thread::Builder::new().spawn_scoped(scope, work);
             }
@@ -138,10 +138,12 @@ impl Walk {
         });
     }
 
-    fn take(&self, permit: &Permit<'_>) -> Option<Task> {
+    fn take(&self, step_limits: &StepLimits<'_>) -> Option<Task> {
         let mut stacks = lock(&self.stacks);
-        while permit.lasts() {
-            if let Some(task) = stacks.inner.pop().or_else(|| if permit.closing { None } else { stacks.outer.pop() }) {
+        while step_limits.allows_more() {
+            if let Some(task) =
+                stacks.inner.pop().or_else(|| if step_limits.winding_down { None } else { stacks.outer.pop() })
+            {
                 stacks.busy += 1;
                 return Some(task);
             }

@@ -3,14 +3,14 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use gleaner_crds::conditions::Note;
+use gleaner_crds::conditions::{Problem, Reason};
 use gleaner_crds::{Bytes, Span};
 
 use super::judge::Judge;
-use super::{Directory, Outlook};
+use super::{DirectoryDriver, Outlook};
 
-impl Directory {
-    pub(super) fn warnings(&self, outlook: &Outlook) -> Vec<Note> {
+impl DirectoryDriver {
+    pub(super) fn warnings(&self, outlook: &Outlook) -> Vec<Problem> {
         let undersized = self.eviction.max_size.and_then(|limit| self.working_set.advise(limit));
         [
             self.unreachable(outlook),
@@ -25,7 +25,7 @@ impl Directory {
         .collect()
     }
 
-    fn unreachable(&self, Outlook { totals, plan, .. }: &Outlook) -> Option<Note> {
+    fn unreachable(&self, Outlook { totals, plan, .. }: &Outlook) -> Option<Problem> {
         let message = if plan.size.unreachable {
             let (young, pinned) = (Bytes(totals.active), Bytes(totals.pinned));
             let rest = Bytes(totals.used.saturating_sub(totals.active + totals.pinned + totals.evictable.bytes));
@@ -43,31 +43,31 @@ impl Directory {
         } else {
             return None;
         };
-        Some(Note::new("TargetUnreachable", message))
+        Some(Problem::new(Reason::TargetUnreachable, message))
     }
 
-    fn clock_jump(&self) -> Option<Note> {
+    fn clock_jump(&self) -> Option<Problem> {
         let (moment, age) = (self.host.clock.now(), self.eviction.max_age?);
         Judge::age_paused(&self.eviction, &moment).then(|| {
             let jump = Span(Duration::from_nanos(moment.error_within(age.0).unsigned_abs()));
             let message = format!("the clock jumped forward by {jump}, so eviction by age is paused for one maxAge. If the new time is right, restart the agent");
-            Note::new("ClockJumped", message)
+            Problem::new(Reason::ClockJumped, message)
         })
     }
 
-    fn unreturned(&self) -> Option<Note> {
-        let (usage, missing) = (self.site.filesystem.usage(), self.site.filesystem.unreturned().bytes);
+    fn unreturned(&self) -> Option<Problem> {
+        let (usage, missing) = (self.shard_dir.filesystem.usage(), self.shard_dir.filesystem.unreturned().bytes);
         let over = self.eviction.max_filesystem_percent.is_some_and(|limit| usage.above(limit));
         (over && missing > usage.capacity.bytes / 100).then(|| {
             let message = format!(
                 "{} was evicted and has not come back: a snapshot, a reflink or a reader may hold it",
                 Bytes(missing)
             );
-            Note::new("SpaceNotReturned", message)
+            Problem::new(Reason::SpaceNotReturned, message)
         })
     }
 
-    fn skipped(&self, Outlook { totals, .. }: &Outlook) -> Option<Note> {
+    fn skipped(&self, Outlook { totals, .. }: &Outlook) -> Option<Problem> {
         let unreadable = example(&totals.unreadable_example)
             .map(|path| format!("{} could not be read, such as {path}", totals.unreadable));
         let stuck =
@@ -76,18 +76,18 @@ impl Directory {
             .map(|path| format!("{} cannot be removed whole, such as {path}", totals.obstructed));
         let parts: Vec<String> = unreadable.into_iter().chain(stuck.or(whole)).collect();
         (!parts.is_empty())
-            .then(|| Note::new("EntriesSkipped", format!("entries were passed over: {}", parts.join("; "))))
+            .then(|| Problem::new(Reason::EntriesSkipped, format!("entries were passed over: {}", parts.join("; "))))
     }
 }
 
-fn unrecognized(Outlook { totals, .. }: &Outlook) -> Option<Note> {
+fn unrecognized(Outlook { totals, .. }: &Outlook) -> Option<Problem> {
     // A stray file or two is not a tree that has outgrown its layout.
     let path = example(&totals.unrecognized_example).filter(|_| totals.unrecognized > totals.used / 100)?;
     let message = format!(
         "{} does not fit the layout and is left alone, such as {path}: check directory.layout",
         Bytes(totals.unrecognized)
     );
-    Some(Note::new("UnrecognizedData", message))
+    Some(Problem::new(Reason::UnrecognizedData, message))
 }
 
 fn example(path: &Option<PathBuf>) -> Option<String> {

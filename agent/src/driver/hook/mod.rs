@@ -7,14 +7,14 @@ mod launch;
 use std::time::{Duration, Instant};
 
 use gleaner_crds::Bytes;
-use gleaner_crds::conditions::Note;
+use gleaner_crds::conditions::{Problem, Reason};
 use gleaner_crds::shard::{self, NextJob};
 use jiff::Timestamp;
 use serde::Deserialize;
 use tokio::runtime::Handle;
 
-use super::{Driver, Interval, JOB_TIME, Order, Permit, Progress, Report, Step, Tally};
-use crate::config::{Config, HookConfig};
+use super::{Driver, DriverContext, Interval, JOB_TIME, Progress, Report, Step, StepLimits, WorkDone};
+use crate::config::{AgentConfig, HookConfig};
 use launch::Launched;
 
 const SURVEY_TIMEOUT: Duration = Duration::from_secs(30);
@@ -40,7 +40,7 @@ enum Activity {
     Measuring(Launched),
 }
 
-pub struct Hook {
+pub struct HookDriver {
     config: HookConfig,
     /// The controller knows what there is to reclaim, from PromQL.
     queried: bool,
@@ -53,11 +53,16 @@ pub struct Hook {
     run_took: Duration,
 }
 
-impl Hook {
-    pub fn new(spec: &shard::Hook, order: &Order<'_>, config: &Config, runtime: Handle) -> Result<Self, Note> {
+impl HookDriver {
+    pub fn new(
+        spec: &shard::Hook,
+        context: &DriverContext<'_>,
+        config: &AgentConfig,
+        runtime: Handle,
+    ) -> Result<Self, Problem> {
         let unknown = || {
-            Note::new(
-                "HookUnknown",
+            Problem::new(
+                Reason::HookUnknown,
                 format!("the agent has no hook named {}: define it in its --config file", spec.name.0),
             )
         };
@@ -67,7 +72,7 @@ impl Hook {
             findings: None,
             activity: None,
             last_run: Interval::after(
-                order.previous.and_then(|status| status.last_completion_time.as_ref()),
+                context.previous_status.and_then(|status| status.last_completion_time.as_ref()),
                 Timestamp::now(),
             ),
             last_survey: Interval::default(),
@@ -75,22 +80,22 @@ impl Hook {
             run_took: JOB_TIME,
             runtime,
         };
-        if order.orphaned_job {
+        if context.died_during_job {
             hook.cancel();
         }
         Ok(hook)
     }
 
-    fn fault(&self, what: &str, cause: &str) -> Note {
-        Note::new("HookFailed", format!("the {what} of hook {} failed: {cause}", self.config.name))
+    fn fault(&self, what: &str, cause: &str) -> Problem {
+        Problem::new(Reason::HookFailed, format!("the {what} of hook {} failed: {cause}", self.config.name))
     }
 
-    fn launch_survey(&self) -> Result<Option<Launched>, Note> {
+    fn launch_survey(&self) -> Result<Option<Launched>, Problem> {
         let launched = self.config.survey.as_ref().map(|action| Launched::start(action, SURVEY_TIMEOUT, &self.runtime));
         launched.transpose().map_err(|cause| self.fault("survey", &cause))
     }
 
-    fn take_findings(&mut self, result: Result<String, String>) -> Result<(), Note> {
+    fn take_findings(&mut self, result: Result<String, String>) -> Result<(), Problem> {
         let output = result.map_err(|cause| self.fault("survey", &cause))?;
         let bare = output.trim().parse().map(|reclaimable_bytes| Findings { reclaimable_bytes, ..Findings::default() });
         let findings = bare.or_else(|_| serde_json::from_str(&output)).map_err(|_| {
@@ -112,7 +117,7 @@ impl Hook {
     }
 
     /// Waits on the run, and then on the survey that measures it.
-    fn follow(&mut self, activity: Activity, until: Instant) -> Result<Option<u64>, Note> {
+    fn follow(&mut self, activity: Activity, until: Instant) -> Result<Option<u64>, Problem> {
         match activity {
             Activity::Running(mut run) => match run.wait(until) {
                 None => self.activity = Some(Activity::Running(run)),
@@ -157,8 +162,8 @@ impl Hook {
     }
 }
 
-impl Driver for Hook {
-    fn survey(&mut self, permit: &Permit<'_>) -> Result<bool, Note> {
+impl Driver for HookDriver {
+    fn survey(&mut self, step_limits: &StepLimits<'_>) -> Result<bool, Problem> {
         let mut survey = match self.activity.take() {
             Some(Activity::Surveying(survey)) => survey,
             _ if !self.hurried && !self.last_survey.is_over(self.config.survey_interval.0) => return Ok(true),
@@ -167,14 +172,14 @@ impl Driver for Hook {
                 None => return Ok(true),
             },
         };
-        let Some(result) = survey.wait(permit.until) else {
+        let Some(result) = survey.wait(step_limits.deadline) else {
             self.activity = Some(Activity::Surveying(survey));
             return Ok(false);
         };
         self.take_findings(result).map(|()| true)
     }
 
-    fn outdated(&mut self) -> Result<bool, Note> {
+    fn needs_survey(&mut self) -> Result<bool, Problem> {
         Ok(self.config.survey.is_some() && !self.is_due() && self.last_survey.is_over(self.config.survey_interval.0))
     }
 
@@ -197,7 +202,7 @@ impl Driver for Hook {
         }
     }
 
-    fn step(&mut self, permit: &Permit<'_>) -> Result<Step, Note> {
+    fn step(&mut self, step_limits: &StepLimits<'_>) -> Result<Step, Problem> {
         let activity = match self.activity.take() {
             Some(activity @ (Activity::Running(_) | Activity::Measuring(_))) => activity,
             _ => {
@@ -205,20 +210,20 @@ impl Driver for Hook {
                 Activity::Running(run.map_err(|cause| self.fault("run", &cause))?)
             }
         };
-        Ok(match self.follow(activity, permit.until)? {
-            Some(freed) => Step { progress: Progress::Done, tally: Tally { freed, ..Tally::default() } },
-            None => Step { progress: Progress::Running, tally: Tally::default() },
+        Ok(match self.follow(activity, step_limits.deadline)? {
+            Some(freed) => Step { progress: Progress::Done, done: WorkDone { freed, ..WorkDone::default() } },
+            None => Step { progress: Progress::Running, done: WorkDone::default() },
         })
     }
 
-    fn halt(&mut self, grace: Duration) {
+    fn end_job(&mut self, grace: Duration) {
         if let Some(Activity::Running(run)) = self.activity.take() {
             run.stop(grace);
             self.cancel();
         }
     }
 
-    fn hurry(&mut self) {
+    fn request_run(&mut self) {
         self.hurried = true;
     }
 }

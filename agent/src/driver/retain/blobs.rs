@@ -4,31 +4,31 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use gleaner_cache::Shard;
-use gleaner_crds::conditions::Note;
-use gleaner_store::{Limits, Listed, Shelve};
+use gleaner_crds::conditions::{Problem, Reason};
+use gleaner_store::{Limits, ListedBlob, TrashAction};
 
-use super::holdings::{Handle, Holdings, Item, Items, Zone};
+use super::contents::{Handle, Item, Items, ShardContents, Zone};
 use crate::host::clock::{Nanos, nanos};
 
 pub struct Blobs(pub Arc<dyn Shard>);
 
-fn fault(error: gleaner_cache::Error) -> Note {
-    Note::new("RetainFailed", error.to_string())
+fn fault(error: gleaner_cache::Error) -> Problem {
+    Problem::new(Reason::RetainFailed, error.to_string())
 }
 
 impl Blobs {
-    fn shelve(&self, item: &Item, how: Shelve) -> Result<bool, Note> {
+    fn apply_trash_action(&self, item: &Item, how: TrashAction) -> Result<bool, Problem> {
         let Handle::Blob(blob) = &item.handle else { return Ok(false) };
-        self.0.shelve(blob, how).map_err(fault)
+        self.0.apply_trash_action(blob, how).map_err(fault)
     }
 }
 
-impl Holdings for Blobs {
+impl ShardContents for Blobs {
     fn list(&self, zone: Zone) -> Items {
         // The store's clock does not follow the wall clock's jumps. Whichever makes a blob younger counts.
         let in_nanos = |micros: u64| Nanos::try_from(micros).unwrap_or(Nanos::MAX).saturating_mul(1000);
         let behind = (SystemTime::UNIX_EPOCH.elapsed().map_or(0, nanos) - in_nanos(self.0.now())).max(0);
-        let item = move |blob: Listed| {
+        let item = move |blob: ListedBlob| {
             let touched = in_nanos(blob.touched).saturating_add(behind);
             Item {
                 path: blob.key.to_string().into(),
@@ -47,19 +47,19 @@ impl Holdings for Blobs {
         }))
     }
 
-    fn trash(&self, item: &Item, _batch: &str) -> Result<bool, Note> {
-        self.shelve(item, Shelve::Trash)
+    fn trash(&self, item: &Item, _batch: &str) -> Result<bool, Problem> {
+        self.apply_trash_action(item, TrashAction::Trash)
     }
 
-    fn restore(&self, item: &Item) -> Result<bool, Note> {
-        self.shelve(item, Shelve::Restore)
+    fn restore(&self, item: &Item) -> Result<bool, Problem> {
+        self.apply_trash_action(item, TrashAction::Restore)
     }
 
-    fn keep_restored(&self) -> Result<(), Note> {
+    fn keep_restored(&self) -> Result<(), Problem> {
         self.0.sync().map_err(fault)
     }
 
-    fn destroy(&self, _: &Item) -> Result<Option<u64>, Note> {
+    fn destroy(&self, _: &Item) -> Result<Option<u64>, Problem> {
         Ok(None)
     }
 

@@ -5,16 +5,16 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use gleaner_crds::conditions::Note;
+use gleaner_crds::conditions::{Problem, Reason};
 use gleaner_crds::shard::Pins;
 use rustix::fs::{
     AtFlags, FileType, FlockOperation, Mode, RenameFlags, flock, linkat, mkdirat, renameat_with, unlinkat,
 };
 use rustix::io::Errno;
 
-use super::holdings::{Handle, Holdings, Item, Items, Zone};
+use super::contents::{Handle, Item, Items, ShardContents, Zone};
 use crate::driver::directory::{Layout, Probe, list};
-use crate::host::Site;
+use crate::host::ShardDir;
 use crate::host::clock::Nanos;
 use crate::host::root::Root;
 use crate::host::space::Amount;
@@ -26,13 +26,13 @@ const TRASH: &str = ".gleaner-retain/trash-v1";
 const BATCH: usize = 1024;
 
 pub struct Files {
-    site: Site,
+    shard_dir: ShardDir,
     pins: Arc<Pins>,
     probe: Probe,
 }
 
-fn fault(path: &Path, errno: Errno) -> Note {
-    Note::new("RetainFailed", format!("{}: {errno}", path.display()))
+fn fault(path: &Path, errno: Errno) -> Problem {
+    Problem::new(Reason::RetainFailed, format!("{}: {errno}", path.display()))
 }
 
 /// A rename, a new link and a change of owner move only the ctime, and any of them may come with a new reference.
@@ -58,8 +58,15 @@ pub fn origin(path: &Path) -> Option<(&str, &Path)> {
 }
 
 impl Files {
-    pub fn new(site: Site, pins: Pins) -> Self {
-        Self { probe: Probe::new(&site.mount), pins: Arc::new(pins), site }
+    /// The files of the shard that `context` describes, with its pins.
+    pub fn open(context: &crate::driver::DriverContext<'_>, shard_dir: ShardDir) -> Result<Self, Problem> {
+        let eviction = context.config.eviction.clone().unwrap_or_default();
+        let pins = eviction.pins().map_err(|error| Problem::new(Reason::InvalidPin, error.to_string()))?;
+        Ok(Self::new(shard_dir, pins))
+    }
+
+    pub fn new(shard_dir: ShardDir, pins: Pins) -> Self {
+        Self { probe: Probe::new(&shard_dir.mount), pins: Arc::new(pins), shard_dir }
     }
 
     /// Opens the item's directory afresh, and calls `change` if the item is still the file that was listed and is not open.
@@ -67,13 +74,13 @@ impl Files {
         &self,
         item: &Item,
         change: impl FnOnce(&OwnedFd, &Path, &Stat) -> Result<T, Errno>,
-    ) -> Result<Option<T>, Note> {
+    ) -> Result<Option<T>, Problem> {
         let (Some(parent), Some(name), Handle::File(id)) = (item.path.parent(), item.path.file_name(), &item.handle)
         else {
             return Ok(None);
         };
         let attempt = || {
-            let dir = self.site.root.dir(parent)?;
+            let dir = self.shard_dir.root.dir(parent)?;
             let held = self.probe.seize(dir.as_fd(), name).map_err(|_| Errno::AGAIN)?;
             let stat = held.as_ref().map_or_else(|| Stat::at(&dir, name), Stat::of)?;
             let used = if item.path.starts_with(TRASH) { stat.changed } else { touched(&stat) };
@@ -89,9 +96,9 @@ impl Files {
     }
 
     /// Never over another file.
-    fn move_to(&self, item: &Item, target: &Path, mode: Mode) -> Result<bool, Note> {
+    fn move_to(&self, item: &Item, target: &Path, mode: Mode) -> Result<bool, Problem> {
         let moved = self.with_file(item, |dir, name, _| {
-            let into = make_dirs(&self.site.root, target.parent().ok_or(Errno::INVAL)?, mode)?;
+            let into = make_dirs(&self.shard_dir.root, target.parent().ok_or(Errno::INVAL)?, mode)?;
             match renameat_with(dir, name, &into, name, RenameFlags::NOREPLACE) {
                 // Some filesystems know no flags. A link too fails if the name is taken.
                 Err(Errno::INVAL) => linkat(dir, name, &into, name, AtFlags::empty())
@@ -106,17 +113,17 @@ impl Files {
     fn prune(&self, item: &Item) {
         let folders = item.path.ancestors().skip(1).take_while(|folder| *folder != Path::new(TRASH));
         let remove = |folder: &Path| {
-            unlinkat(self.site.root.dir(folder.parent()?).ok()?, folder.file_name()?, AtFlags::REMOVEDIR).ok()
+            unlinkat(self.shard_dir.root.dir(folder.parent()?).ok()?, folder.file_name()?, AtFlags::REMOVEDIR).ok()
         };
         let _ = folders.map(remove).collect::<Option<()>>();
     }
 }
 
-impl Holdings for Files {
+impl ShardContents for Files {
     fn list(&self, zone: Zone) -> Items {
         let pending = vec![(if zone == Zone::Trash { TRASH.into() } else { PathBuf::new() }, Nanos::MIN)];
         Box::new(Walk {
-            root: self.site.root.clone(),
+            root: self.shard_dir.root.clone(),
             pins: self.pins.clone(),
             layout: Layout::new(&Default::default()),
             zone,
@@ -125,34 +132,38 @@ impl Holdings for Files {
         })
     }
 
-    fn trash(&self, item: &Item, batch: &str) -> Result<bool, Note> {
+    fn trash(&self, item: &Item, batch: &str) -> Result<bool, Problem> {
         self.move_to(item, &Path::new(TRASH).join(batch).join(&item.path), Mode::RWXU)
     }
 
-    fn restore(&self, item: &Item) -> Result<bool, Note> {
+    fn restore(&self, item: &Item) -> Result<bool, Problem> {
         let Some((_, home)) = origin(&item.path) else { return Ok(false) };
         self.move_to(item, home, Mode::from_raw_mode(0o755)).inspect(|_| self.prune(item))
     }
 
-    fn keep_restored(&self) -> Result<(), Note> {
-        self.site.root.dir(Path::new("")).and_then(rustix::fs::syncfs).map_err(|errno| fault(TRASH.as_ref(), errno))
+    fn keep_restored(&self) -> Result<(), Problem> {
+        self.shard_dir
+            .root
+            .dir(Path::new(""))
+            .and_then(rustix::fs::syncfs)
+            .map_err(|errno| fault(TRASH.as_ref(), errno))
     }
 
-    fn destroy(&self, item: &Item) -> Result<Option<u64>, Note> {
+    fn destroy(&self, item: &Item) -> Result<Option<u64>, Problem> {
         let unlink = |dir: &OwnedFd, name: &Path, stat: &Stat| {
             unlinkat(dir, name, AtFlags::empty()).map(|()| if stat.links == 1 { stat.bytes } else { 0 })
         };
         let freed = origin(&item.path).map_or(Ok(None), |_| self.with_file(item, unlink))?;
         let amount = Amount { bytes: freed.unwrap_or(0), inodes: freed.is_some().into() };
-        self.site.filesystem.note_evicted(amount);
+        self.shard_dir.filesystem.note_evicted(amount);
         self.prune(item);
         Ok(freed)
     }
 
-    fn lock(&self) -> Result<Option<Vec<OwnedFd>>, Note> {
-        self.site.observe()?;
+    fn lock(&self) -> Result<Option<Vec<OwnedFd>>, Problem> {
+        self.shard_dir.observe()?;
         let home =
-            make_dirs(&self.site.root, HOME.as_ref(), Mode::RWXU).map_err(|errno| fault(HOME.as_ref(), errno))?;
+            make_dirs(&self.shard_dir.root, HOME.as_ref(), Mode::RWXU).map_err(|errno| fault(HOME.as_ref(), errno))?;
         match flock(&home, FlockOperation::NonBlockingLockExclusive) {
             Err(Errno::AGAIN) => Ok(None),
             result => result.map(|()| Some(vec![home])).map_err(|errno| fault(HOME.as_ref(), errno)),
@@ -182,7 +193,7 @@ struct Walk {
 
 impl Walk {
     /// A live file that cannot be read is passed over, and so kept. In the trash, passing over it would lose it.
-    fn missed(&self, path: &Path, errno: Errno) -> Result<Option<Item>, Note> {
+    fn missed(&self, path: &Path, errno: Errno) -> Result<Option<Item>, Problem> {
         if self.zone == Zone::Live || errno == Errno::NOENT { Ok(None) } else { Err(fault(path, errno)) }
     }
 
@@ -211,7 +222,7 @@ impl Walk {
 }
 
 impl Iterator for Walk {
-    type Item = Result<Option<Item>, Note>;
+    type Item = Result<Option<Item>, Problem>;
 
     fn next(&mut self) -> Option<Self::Item> {
         let Some(open) = &mut self.open else {

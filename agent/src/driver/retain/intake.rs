@@ -49,7 +49,7 @@ pub struct Intake {
     host: Arc<Host>,
     runtime: Handle,
     /// Whether it may write to the disk.
-    acts: bool,
+    allows_changes: bool,
     audience: Option<Audience>,
     published: Option<Result<Publication, String>>,
     /// The highest sequence that has been accepted, and that filter's digest.
@@ -62,12 +62,12 @@ pub struct Intake {
 }
 
 impl Intake {
-    pub fn new(root: Arc<Root>, host: Arc<Host>, runtime: Handle, acts: bool) -> Self {
+    pub fn new(root: Arc<Root>, host: Arc<Host>, runtime: Handle, allows_changes: bool) -> Self {
         Self {
             root,
             host,
             runtime,
-            acts,
+            allows_changes,
             audience: None,
             published: None,
             last: None,
@@ -79,7 +79,7 @@ impl Intake {
     }
 
     /// Says whether another filter has been published, or the last withdrawn. The one in use must then be dropped.
-    pub fn notice(&mut self, shard: &CacheShard) -> bool {
+    pub fn shard_updated(&mut self, shard: &CacheShard) -> bool {
         let published = Publication::of(shard);
         if published == self.published {
             return false;
@@ -192,7 +192,7 @@ impl Intake {
             file.sync_data()?;
             Ok::<_, std::io::Error>(renameat(&home, &new, &home, FILE)?)
         };
-        if let Some(Err(error)) = self.acts.then(write) {
+        if let Some(Err(error)) = self.allows_changes.then(write) {
             tracing::warn!(path = %self.root.path.display(), %error, "cannot store the retain filter");
         }
     }

@@ -4,8 +4,8 @@
 //! would remove, and if it is not too much, has jobs move it to the trash. `files` and `blobs` are the two `holdings`.
 
 mod blobs;
+mod contents;
 mod files;
-mod holdings;
 mod intake;
 pub mod restore;
 mod sweeper;
@@ -14,80 +14,85 @@ mod verdict;
 
 use std::time::Duration;
 
-use gleaner_crds::conditions::Note;
+use gleaner_crds::conditions::Problem;
 use gleaner_crds::{Bytes, CacheShard};
 
 pub use blobs::Blobs;
+pub use contents::ShardContents;
 pub use files::{Files, HOME};
 pub use sweeper::Sweeper;
 
-use super::{Driver, Permit, Progress, Report, Step, Tally, directory};
+use super::listing::EntrySink;
+use super::{Driver, Progress, Report, Step, StepLimits, WorkDone};
 
 /// The shard's own work comes first, and one job does only the one or the other.
-pub struct Retaining {
+pub struct RetainDriver {
     inner: Box<dyn Driver>,
     sweeper: Sweeper,
     /// Whether the job under way is the inner driver's.
     inner_job: Option<bool>,
 }
 
-impl Retaining {
+impl RetainDriver {
     pub fn new(inner: Box<dyn Driver>, sweeper: Sweeper) -> Self {
         Self { inner, sweeper, inner_job: None }
     }
 }
 
-impl Driver for Retaining {
-    fn survey(&mut self, permit: &Permit<'_>) -> Result<bool, Note> {
-        self.inner.survey(permit)
+impl Driver for RetainDriver {
+    fn survey(&mut self, step_limits: &StepLimits<'_>) -> Result<bool, Problem> {
+        self.inner.survey(step_limits)
     }
 
-    fn outdated(&mut self) -> Result<bool, Note> {
-        self.inner.outdated()
+    fn needs_survey(&mut self) -> Result<bool, Problem> {
+        self.inner.needs_survey()
     }
 
-    fn browse(&mut self, permit: &Permit<'_>) -> Result<bool, Note> {
+    fn background_step(&mut self, step_limits: &StepLimits<'_>) -> Result<bool, Problem> {
         // Retain's trouble must not stop the shard's own collection.
-        Ok(self.sweeper.browse(permit))
+        Ok(self.sweeper.background_step(step_limits))
     }
 
     fn report(&self) -> Report {
-        let (mut report, own_job) = (self.inner.report(), self.sweeper.next_job().filter(|_| !self.inner.is_pressed()));
+        let (mut report, own_job) =
+            (self.inner.report(), self.sweeper.next_job().filter(|_| !self.inner.has_blocked_writes()));
         // An emergency never waives the token for a sweep. Nor may a store empty its trash while that is being restored.
         report.emergency &= report.next_job.is_some();
         report.next_job = report.next_job.filter(|_| !self.sweeper.is_restoring()).or(own_job);
         report.reclaimable = Bytes(report.reclaimable.0 + self.sweeper.reclaimable());
-        report.retain = Some(self.sweeper.status());
+        report.details.retain = Some(self.sweeper.status());
         report.warnings.splice(..0, self.sweeper.warnings());
         report
     }
 
-    fn step(&mut self, permit: &Permit<'_>) -> Result<Step, Note> {
+    fn step(&mut self, step_limits: &StepLimits<'_>) -> Result<Step, Problem> {
         match *self.inner_job.get_or_insert_with(|| self.inner.report().next_job.is_some()) {
-            _ if self.sweeper.is_restoring() => Ok(Step { progress: Progress::Done, tally: Tally::default() }),
-            true => self.inner.step(permit),
-            false if self.inner.is_pressed() => Ok(Step { progress: Progress::Done, tally: Tally::default() }),
-            false => self.sweeper.step(permit),
+            _ if self.sweeper.is_restoring() => Ok(Step { progress: Progress::Done, done: WorkDone::default() }),
+            true => self.inner.step(step_limits),
+            false if self.inner.has_blocked_writes() => {
+                Ok(Step { progress: Progress::Done, done: WorkDone::default() })
+            }
+            false => self.sweeper.step(step_limits),
         }
     }
 
-    fn halt(&mut self, grace: Duration) {
+    fn end_job(&mut self, grace: Duration) {
         if self.inner_job.take() == Some(true) {
             self.sweeper.recount_trash();
         }
-        self.inner.halt(grace);
+        self.inner.end_job(grace);
     }
 
-    fn notice(&mut self, shard: &CacheShard) {
-        self.inner.notice(shard);
-        self.sweeper.notice(shard);
+    fn shard_updated(&mut self, shard: &CacheShard) {
+        self.inner.shard_updated(shard);
+        self.sweeper.shard_updated(shard);
     }
 
-    fn hurry(&mut self) {
-        self.inner.hurry();
+    fn request_run(&mut self) {
+        self.inner.request_run();
     }
 
-    fn explain(&mut self, tell: &(dyn Fn(directory::Explained<'_>) + Sync)) {
-        self.inner.explain(tell);
+    fn list_entries(&mut self, tell: &EntrySink<'_>) {
+        self.inner.list_entries(tell);
     }
 }

@@ -6,17 +6,17 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail, ensure};
-use gleaner_cache::Local;
+use gleaner_cache::DiskShard;
 use gleaner_crds::conditions::printable;
-use gleaner_crds::shard::{Care, HostPath, Pins};
+use gleaner_crds::shard::{HostPath, Pins, ShardConfig};
 use gleaner_crds::{Bytes, names};
 use gleaner_daemon::output::OutputOptions;
 use gleaner_store::{Dir, Error, Limits, Store, system_clock};
 use rustix::fs::{AtFlags, Mode, unlinkat};
 use serde::Serialize;
 
+use super::contents::{ShardContents, Zone};
 use super::files::{make_dirs, origin};
-use super::holdings::{Holdings, Zone};
 use super::{Blobs, Files, HOME};
 use crate::host::root::Root;
 use crate::host::{Host, HostOptions};
@@ -67,16 +67,18 @@ pub(super) fn mark(root: &Root, in_bucket: bool) {
 pub fn run(options: &Options) -> anyhow::Result<ExitCode> {
     let path = HostPath(std::path::absolute(&options.path)?.to_str().context("the path is not UTF-8")?.into());
     let host = Host::new(HostOptions { allowed: vec!["/".into()], host_root: options.host_root.clone() });
-    let site = host.site(&Care { path: Some(path.clone()), ..Care::default() })?.context("the path is missing")?;
+    let shard_dir = host
+        .open_shard_dir(&ShardConfig { path: Some(path.clone()), ..ShardConfig::default() })?
+        .context("the path is missing")?;
     ensure!(
-        site.root.dir(HOME.as_ref()).is_ok(),
+        shard_dir.root.dir(HOME.as_ref()).is_ok(),
         "{} has no {HOME}, so retain has never run there: give the shard's own path",
         path.0
     );
     let only = Pins::new(&options.only).context("--only")?;
     let mut summary = Summary { dry_run: options.dry_run, ..Summary::default() };
 
-    let files = Files::new(site.clone(), Pins::new(&[])?);
+    let files = Files::new(shard_dir.clone(), Pins::new(&[])?);
     let began = Instant::now();
     let _lock = loop {
         match files.lock()? {
@@ -88,25 +90,25 @@ pub fn run(options: &Options) -> anyhow::Result<ExitCode> {
     restore(&files, &only, &mut summary)?;
 
     let annotate = format!("kubectl annotate --overwrite cacheshard NAME {}=$(date +%s)", names::RESTORE);
-    if site.root.dir(IN_BUCKET.as_ref()).is_ok() {
+    if shard_dir.root.dir(IN_BUCKET.as_ref()).is_ok() {
         summary
             .failures
             .push(format!("this shard's blobs are in a bucket, which only its agent can reach: {annotate}"));
     }
     // A directory that is no store opens as an empty one, and nothing is written to it.
-    let store = match Dir::new(site.root.dir(Path::new(""))?) {
+    let store = match Dir::new(shard_dir.root.dir(Path::new(""))?) {
         Err(Error::Held) => bail!("an agent is serving this store: {annotate}"),
         dir => Store::open(dir?, Limits::new(u64::MAX), system_clock())?,
     };
-    restore(&Blobs(Arc::new(Local::new(store.clone()))), &only, &mut summary)?;
+    restore(&Blobs(Arc::new(DiskShard::new(store.clone()))), &only, &mut summary)?;
     store.close()?;
     options.output.print(&summary, render)?;
     Ok(if summary.failures.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
-fn restore(holdings: &dyn Holdings, only: &Pins, summary: &mut Summary) -> anyhow::Result<()> {
+fn restore(contents: &dyn ShardContents, only: &Pins, summary: &mut Summary) -> anyhow::Result<()> {
     let before = summary.restored_files;
-    for item in holdings.list(Zone::Trash).filter_map(Result::transpose) {
+    for item in contents.list(Zone::Trash).filter_map(Result::transpose) {
         let item = match item {
             Ok(item) => item,
             Err(unreadable) => {
@@ -118,7 +120,7 @@ fn restore(holdings: &dyn Holdings, only: &Pins, summary: &mut Summary) -> anyho
         if !only.is_empty() && !only.hold(home) {
             continue;
         }
-        match if summary.dry_run { Ok(true) } else { holdings.restore(&item) } {
+        match if summary.dry_run { Ok(true) } else { contents.restore(&item) } {
             Ok(true) => {
                 summary.paths.extend(summary.dry_run.then(|| home.display().to_string()));
                 (summary.restored_files, summary.restored_bytes) =
@@ -129,7 +131,7 @@ fn restore(holdings: &dyn Holdings, only: &Pins, summary: &mut Summary) -> anyho
         }
     }
     if !summary.dry_run && summary.restored_files > before {
-        holdings.keep_restored()?;
+        contents.keep_restored()?;
     }
     Ok(())
 }

@@ -4,21 +4,21 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use gleaner_crds::conditions::Note;
+use gleaner_crds::conditions::{Problem, Reason};
 use gleaner_crds::retain::{Filter, KeyMap, Retain, RetainState, RetainStatus};
 use gleaner_crds::shard::NextJob;
 use gleaner_crds::{Bytes, CacheShard, names};
 use kube::ResourceExt;
 use serde_json::json;
 
-use super::holdings::{Holdings, Items, Zone};
+use super::contents::{Items, ShardContents, Zone};
 use super::intake::{Accepted, Intake};
 use super::restore;
 use super::trash::{Trash, advance};
 use super::verdict::{Census, Judge, Sum, Verdict};
-use crate::driver::{Order, Permit, Progress, Step, Tally, Workshop, first_job};
+use crate::driver::{DriverContext, Progress, Step, StepLimits, WorkDone, estimate_next_job};
 use crate::host::clock::{Nanos, nanos};
-use crate::host::{Host, Site};
+use crate::host::{Host, ShardDir};
 
 /// What looking at one item, and moving or removing one, are taken to cost.
 const LOOK: Duration = Duration::from_micros(10);
@@ -43,11 +43,11 @@ struct Sweep {
     census: Census,
     /// The orphans that have not been moved yet. It never moves more than were counted.
     left: Sum,
-    looked_at: u64,
+    files_seen: u64,
 }
 
 pub struct Sweeper {
-    holdings: Box<dyn Holdings>,
+    contents: Box<dyn ShardContents>,
     spec: Retain,
     keys: KeyMap,
     min_age: Duration,
@@ -68,55 +68,56 @@ pub struct Sweeper {
     handled_restore: Option<String>,
     /// How many items that one left in the trash.
     unrestored: u64,
-    failure: Option<Note>,
+    failure: Option<Problem>,
 }
 
 impl Sweeper {
     pub fn new(
         spec: &Retain,
-        order: &Order<'_>,
-        holdings: Box<dyn Holdings>,
-        site: &Site,
-        workshop: &Workshop,
-    ) -> Result<Self, Note> {
-        if order.acts && site.mount.has_option("ro") {
+        context: &DriverContext<'_>,
+        contents: Box<dyn ShardContents>,
+        shard_dir: &ShardDir,
+        host: &Arc<Host>,
+        runtime: &tokio::runtime::Handle,
+    ) -> Result<Self, Problem> {
+        if context.allows_changes && shard_dir.mount.has_option("ro") {
             let message =
-                format!("{} is mounted read-only: mount it read-write for the agent", site.root.path.display());
-            return Err(Note::new("PathReadOnly", message));
+                format!("{} is mounted read-only: mount it read-write for the agent", shard_dir.root.path.display());
+            return Err(Problem::new(Reason::PathReadOnly, message));
         }
-        if order.acts {
-            restore::mark(&site.root, order.care.store.as_ref().is_some_and(|store| store.bucket.is_some()));
+        if context.allows_changes {
+            restore::mark(&shard_dir.root, context.config.driver.store().is_some_and(|store| store.bucket.is_some()));
         }
-        let previous = order.previous.and_then(|status| status.retain.as_ref());
+        let previous = context.previous_status.and_then(|status| status.details.retain.as_ref());
         let mut sweeper = Self {
             keys: spec
                 .key_map()
-                .map_err(|error| Note::new("InvalidKeyPattern", format!("retain.keyPattern: {error}")))?,
-            min_age: order.care.eviction.clone().unwrap_or_default().min_age.0,
-            intake: Intake::new(site.root.clone(), workshop.host.clone(), workshop.runtime.clone(), order.acts),
+                .map_err(|error| Problem::new(Reason::InvalidKeyPattern, format!("retain.keyPattern: {error}")))?,
+            min_age: context.config.eviction.clone().unwrap_or_default().min_age.0,
+            intake: Intake::new(shard_dir.root.clone(), host.clone(), runtime.clone(), context.allows_changes),
             handled_restore: previous.and_then(|status| status.handled_restore.clone()),
             unrestored: previous.map_or(0, |status| status.unrestored_files.max(0) as u64),
             spec: spec.clone(),
-            host: workshop.host.clone(),
-            name: order.name.into(),
+            host: host.clone(),
+            name: context.name.into(),
             sweep: None,
             trash: Trash::default(),
             approval: None,
-            mapping: Filter::digest(json!([order.care.path, spec.key_pattern]).to_string().as_bytes())[..6].into(),
-            may_restore: order.object.is_some_and(|shard| !shard.spec.dry_run && !shard.spec.observe),
+            mapping: Filter::digest(json!([context.config.path, spec.key_pattern]).to_string().as_bytes())[..6].into(),
+            may_restore: context.object.is_some_and(|shard| !shard.spec.dry_run && !shard.spec.observe),
             revoked: previous.and_then(|status| status.revoked_session.clone()),
             resting_until: None,
             restore: None,
             failure: None,
-            holdings,
+            contents,
         };
-        order.object.into_iter().for_each(|shard| sweeper.notice(shard));
+        context.object.into_iter().for_each(|shard| sweeper.shard_updated(shard));
         Ok(sweeper)
     }
 
-    pub(super) fn notice(&mut self, shard: &CacheShard) {
+    pub(super) fn shard_updated(&mut self, shard: &CacheShard) {
         // A newer listing may have what an older one lacks, so the older is not used for a moment longer.
-        if self.intake.notice(shard) {
+        if self.intake.shard_updated(shard) {
             (self.sweep, self.failure) = (None, None);
         }
         self.approval = shard.annotations().get(names::APPROVE_RETAIN).cloned();
@@ -130,7 +131,7 @@ impl Sweeper {
         if self.restore.is_none() {
             self.unrestored = 0;
         }
-        self.holdings.keep_trash_for(self.trash_for());
+        self.contents.keep_trash_for(self.trash_for());
     }
 
     /// Nothing that someone has asked to have back is ever emptied out.
@@ -163,43 +164,44 @@ impl Sweeper {
     }
 
     /// What needs no token: restoring, fetching a filter, and counting. Says whether there is more.
-    pub(super) fn browse(&mut self, permit: &Permit<'_>) -> bool {
+    pub(super) fn background_step(&mut self, step_limits: &StepLimits<'_>) -> bool {
         if self.resting_until.is_some_and(|until| Instant::now() < until) {
             return false;
         }
-        self.look(permit).unwrap_or_else(|fault| {
+        self.look(step_limits).unwrap_or_else(|fault| {
             (self.failure, self.resting_until) = (Some(fault), Some(Instant::now() + REST_AFTER_FAULT));
             // A count with a gap in it says nothing of the whole shard.
             if let Some(sweep) = self.sweep.as_mut().filter(|sweep| matches!(sweep.phase, Phase::Counting(_))) {
-                (sweep.phase, sweep.census) = (Phase::Counting(self.holdings.list(Zone::Live)), Census::default());
+                (sweep.phase, sweep.census) = (Phase::Counting(self.contents.list(Zone::Live)), Census::default());
             }
             false
         })
     }
 
-    fn look(&mut self, permit: &Permit<'_>) -> Result<bool, Note> {
+    fn look(&mut self, step_limits: &StepLimits<'_>) -> Result<bool, Problem> {
         if self.is_restoring() {
-            return self.restore_some(permit);
+            return self.restore_some(step_limits);
         }
         if let Some(accepted) = (!self.is_revoked()).then(|| self.intake.poll()).flatten() {
-            let phase = Phase::Counting(self.holdings.list(Zone::Live));
-            self.sweep = Some(Sweep { accepted, phase, census: Census::default(), left: Sum::default(), looked_at: 0 });
+            let phase = Phase::Counting(self.contents.list(Zone::Live));
+            self.sweep =
+                Some(Sweep { accepted, phase, census: Census::default(), left: Sum::default(), files_seen: 0 });
         }
-        if self.trash.count(&*self.holdings, self.due_before(), permit)? {
+        if self.trash.count(&*self.contents, self.due_before(), step_limits)? {
             return Ok(true);
         }
         let approved = self.approval == self.approval_needed();
         let (now, Some(sweep)) = (self.host.clock.now(), &mut self.sweep) else { return Ok(false) };
-        let Sweep { accepted, phase, census, left, looked_at } = sweep;
+        let Sweep { accepted, phase, census, left, files_seen } = sweep;
         let snapshot = accepted.snapshot(now.wall);
         if let Phase::Counting(items) = phase {
             let judge =
                 Judge::new(&accepted.filter, &self.keys, snapshot, [self.spec.skew_margin.0, self.min_age], &now);
             let count = |item: &_| {
                 census.add(item, judge.verdict(item));
-                *looked_at += 1;
+                *files_seen += 1;
             };
-            if !advance(items, permit, count)? {
+            if !advance(items, step_limits, count)? {
                 return Ok(true);
             }
             (*phase, *left) =
@@ -218,12 +220,12 @@ impl Sweeper {
         Ok(false)
     }
 
-    fn restore_some(&mut self, permit: &Permit<'_>) -> Result<bool, Note> {
-        let Some(_lock) = self.holdings.lock()? else { return Ok(false) };
-        if let Some([restored, stuck]) = self.trash.restore(&*self.holdings, permit)? {
+    fn restore_some(&mut self, step_limits: &StepLimits<'_>) -> Result<bool, Problem> {
+        let Some(_lock) = self.contents.lock()? else { return Ok(false) };
+        if let Some([restored, stuck]) = self.trash.restore(&*self.contents, step_limits)? {
             tracing::info!(shard = self.name, restored, stuck, "restored from the trash");
             (self.handled_restore, self.unrestored, self.failure) = (self.restore.clone(), stuck, None);
-            self.holdings.keep_trash_for(self.trash_for());
+            self.contents.keep_trash_for(self.trash_for());
             // Whoever restores does not trust this filter.
             (self.sweep, self.revoked) = (None, self.intake.session().map(Into::into));
         }
@@ -236,7 +238,7 @@ impl Sweeper {
 
     fn due(&self) -> Sum {
         let held = self.trash_for() == Duration::MAX;
-        if held || self.holdings.empties_itself() { Sum::default() } else { self.trash.contents.due }
+        if held || self.contents.empties_itself() { Sum::default() } else { self.trash.contents.due }
     }
 
     pub(super) fn reclaimable(&self) -> u64 {
@@ -245,27 +247,27 @@ impl Sweeper {
 
     /// Moving to the trash frees nothing yet. It is ranked by what it will free.
     pub(super) fn next_job(&self) -> Option<NextJob> {
-        let (changes, looks) = self.sweeping().map_or((0, 0), |sweep| (sweep.left.files.max(1), sweep.looked_at));
+        let (changes, looks) = self.sweeping().map_or((0, 0), |sweep| (sweep.left.files.max(1), sweep.files_seen));
         let changes = changes + self.due().files;
         let work = CHANGE.mul_f64(changes as f64) + LOOK.mul_f64(looks as f64);
-        (changes > 0 && !self.is_restoring()).then(|| first_job(self.reclaimable(), work))
+        (changes > 0 && !self.is_restoring()).then(|| estimate_next_job(self.reclaimable(), work))
     }
 
-    pub(super) fn step(&mut self, permit: &Permit<'_>) -> Result<Step, Note> {
-        let mut tally = Tally::default();
-        let Some(_lock) = self.holdings.lock()? else { return Ok(Step { progress: Progress::Locked, tally }) };
+    pub(super) fn step(&mut self, step_limits: &StepLimits<'_>) -> Result<Step, Problem> {
+        let mut done = WorkDone::default();
+        let Some(_lock) = self.contents.lock()? else { return Ok(Step { progress: Progress::Locked, done }) };
         if self.due().files > 0 {
-            self.trash.empty(&*self.holdings, self.due_before(), permit, &mut tally, &mut self.failure)?;
+            self.trash.empty(&*self.contents, self.due_before(), step_limits, &mut done, &mut self.failure)?;
         } else {
-            self.sweep_some(permit, &mut tally)?;
+            self.sweep_some(step_limits, &mut done)?;
         }
-        Ok(Step { progress: if self.next_job().is_some() { Progress::More } else { Progress::Done }, tally })
+        Ok(Step { progress: if self.next_job().is_some() { Progress::More } else { Progress::Done }, done })
     }
 
-    fn sweep_some(&mut self, permit: &Permit<'_>, tally: &mut Tally) -> Result<(), Note> {
+    fn sweep_some(&mut self, step_limits: &StepLimits<'_>, done: &mut WorkDone) -> Result<(), Problem> {
         let Some(Sweep { accepted, phase, left, .. }) = &mut self.sweep else { return Ok(()) };
         let Phase::Sweeping(pass) = phase else { return Ok(()) };
-        let (now, holdings) = (self.host.clock.now(), &self.holdings);
+        let (now, contents) = (self.host.clock.now(), &self.contents);
         let judge = Judge::new(
             &accepted.filter,
             &self.keys,
@@ -274,20 +276,20 @@ impl Sweeper {
             &now,
         );
         let (items, batch) = pass.get_or_insert_with(|| {
-            (holdings.list(Zone::Live), format!("{}-{}", now.wall / 1_000_000_000, accepted.publication.session))
+            (contents.list(Zone::Live), format!("{}-{}", now.wall / 1_000_000_000, accepted.publication.session))
         });
-        let done = advance(items, permit, |item| {
-            match (left.files > 0 && judge.verdict(item) == Verdict::Orphan).then(|| holdings.trash(item, batch)) {
+        let finished = advance(items, step_limits, |item| {
+            match (left.files > 0 && judge.verdict(item) == Verdict::Orphan).then(|| contents.trash(item, batch)) {
                 Some(Ok(true)) => {
-                    tally.removed += 1;
+                    done.removed += 1;
                     left.take(item);
                     self.trash.added(item, now.wall);
                 }
-                Some(Err(note)) => (tally.failed, self.failure) = (tally.failed + 1, Some(note)),
+                Some(Err(note)) => (done.failed, self.failure) = (done.failed + 1, Some(note)),
                 _ => {}
             }
         })?;
-        if done || left.files == 0 {
+        if finished || left.files == 0 {
             (*phase, *left) = (Phase::Swept, Sum::default());
         }
         Ok(())
@@ -320,12 +322,13 @@ impl Sweeper {
         }
     }
 
-    pub(super) fn warnings(&self) -> Vec<Note> {
-        let refused = |why: &str| Note::new("FilterRefused", format!("the retain filter is not used, as {why}"));
+    pub(super) fn warnings(&self) -> Vec<Problem> {
+        let refused =
+            |why: &str| Problem::new(Reason::FilterRefused, format!("the retain filter is not used, as {why}"));
         let of_sweep = self.sweep.as_ref().and_then(|Sweep { accepted, phase, census, left, .. }| match phase {
             Phase::Expired => Some(refused("it is more than two intervals old")),
-            Phase::NeedsApproval => Some(Note::new(
-                "NeedsApproval",
+            Phase::NeedsApproval => Some(Problem::new(
+                Reason::NeedsApproval,
                 format!(
                     "{}% of the shard is not in the listing, which has {} keys for it, and maxRemovePercent is {}. Check the source \
                      and keyPattern. To move {} files ({}) to the trash: kubectl annotate --overwrite cacheshard {} {}={}",
@@ -342,8 +345,8 @@ impl Sweeper {
             _ => None,
         });
         let withheld = (self.wants_restore() && !self.may_restore).then(|| {
-            Note::new(
-                "RestoreWithheld",
+            Problem::new(
+                Reason::RestoreWithheld,
                 "a dry run or mode Observe changes nothing: suspend the policy instead, and the restore goes ahead",
             )
         });
@@ -355,7 +358,7 @@ impl Sweeper {
                 self.name,
                 names::RESTORE,
             );
-            Note::new("RestoreIncomplete", message)
+            Problem::new(Reason::RestoreIncomplete, message)
         });
         [withheld, incomplete, of_sweep, self.intake.refusal().map(refused), self.failure.clone()]
             .into_iter()

@@ -2,19 +2,19 @@
 
 use std::time::{Duration, Instant};
 
-use gleaner_crds::conditions::Note;
+use gleaner_crds::conditions::Problem;
 
-use super::holdings::{Holdings, Item, Items, Zone};
+use super::contents::{Item, Items, ShardContents, Zone};
 use super::verdict::Sum;
-use crate::driver::{Permit, Tally};
+use crate::driver::{StepLimits, WorkDone};
 use crate::host::clock::Nanos;
 
 /// Someone else may have restored from it, and a store empties its own.
 const COUNT_EVERY: Duration = Duration::from_secs(3600);
 
 /// Calls `each` for the items of a pass until the permit ends, and says whether the pass has.
-pub fn advance(items: &mut Items, permit: &Permit<'_>, mut each: impl FnMut(&Item)) -> Result<bool, Note> {
-    while permit.lasts() {
+pub fn advance(items: &mut Items, step_limits: &StepLimits<'_>, mut each: impl FnMut(&Item)) -> Result<bool, Problem> {
+    while step_limits.allows_more() {
         let Some(found) = items.next() else { return Ok(true) };
         found?.iter().for_each(&mut each);
     }
@@ -55,7 +55,12 @@ impl Trash {
     }
 
     /// Goes on with a count, if one is needed, and says whether there is more of it. What came before `due_before` is due.
-    pub fn count(&mut self, holdings: &dyn Holdings, due_before: Nanos, permit: &Permit<'_>) -> Result<bool, Note> {
+    pub fn count(
+        &mut self,
+        shard: &dyn ShardContents,
+        due_before: Nanos,
+        step_limits: &StepLimits<'_>,
+    ) -> Result<bool, Problem> {
         let Contents { all, due, next } = self.contents;
         let ripened = due.files == 0 && next.is_some_and(|next| next < due_before);
         let is_stale = |counted: Instant| {
@@ -64,44 +69,43 @@ impl Trash {
         if self.counting.is_none() && (self.emptying.is_some() || !self.counted.is_none_or(is_stale)) {
             return Ok(false);
         }
-        let (items, contents) = self.counting.get_or_insert_with(|| (holdings.list(Zone::Trash), Contents::default()));
-        let done = advance(items, permit, |item| {
+        let (items, contents) = self.counting.get_or_insert_with(|| (shard.list(Zone::Trash), Contents::default()));
+        let finished = advance(items, step_limits, |item| {
             contents.all.add(item);
             match item.touched < due_before {
                 true => contents.due.add(item),
                 false => contents.next = Some(contents.next.map_or(item.touched, |next| next.min(item.touched))),
             }
         })?;
-        if done {
+        if finished {
             (self.contents, self.counted) = (*contents, Some(Instant::now()));
             self.rest = Duration::from_millis(1000 + contents.all.files).min(COUNT_EVERY);
             self.counting = None;
         }
-        Ok(!done)
+        Ok(!finished)
     }
 
     pub fn empty(
         &mut self,
-        holdings: &dyn Holdings,
+        shard: &dyn ShardContents,
         due_before: Nanos,
-        permit: &Permit<'_>,
-        tally: &mut Tally,
-        failure: &mut Option<Note>,
-    ) -> Result<(), Note> {
+        step_limits: &StepLimits<'_>,
+        done: &mut WorkDone,
+        failure: &mut Option<Problem>,
+    ) -> Result<(), Problem> {
         self.counting = None;
         let contents = &mut self.contents;
-        let done =
-            advance(self.emptying.get_or_insert_with(|| holdings.list(Zone::Trash)), permit, |item| {
-                match (item.touched < due_before).then(|| holdings.destroy(item)) {
-                    Some(Ok(Some(freed))) => {
-                        tally.freed += freed;
-                        [&mut contents.all, &mut contents.due].into_iter().for_each(|sum| sum.take(item));
-                    }
-                    Some(Err(note)) => (tally.failed, *failure) = (tally.failed + 1, Some(note)),
-                    _ => {}
+        let finished = advance(self.emptying.get_or_insert_with(|| shard.list(Zone::Trash)), step_limits, |item| {
+            match (item.touched < due_before).then(|| shard.destroy(item)) {
+                Some(Ok(Some(freed))) => {
+                    done.freed += freed;
+                    [&mut contents.all, &mut contents.due].into_iter().for_each(|sum| sum.take(item));
                 }
-            })?;
-        if done || contents.due.files == 0 {
+                Some(Err(note)) => (done.failed, *failure) = (done.failed + 1, Some(note)),
+                _ => {}
+            }
+        })?;
+        if finished || contents.due.files == 0 {
             // What would not go is tried again after the next count, and not at once.
             (self.emptying, self.contents.due, self.counted) = (None, Sum::default(), Some(Instant::now()));
         }
@@ -109,9 +113,13 @@ impl Trash {
     }
 
     /// Goes on restoring everything. At the end, says how many items were restored and how many stay in the trash.
-    pub fn restore(&mut self, holdings: &dyn Holdings, permit: &Permit<'_>) -> Result<Option<[u64; 2]>, Note> {
-        let (items, counts) = self.restoring.get_or_insert_with(|| (holdings.list(Zone::Trash), [0; 2]));
-        match advance(items, permit, |item| counts[usize::from(holdings.restore(item) != Ok(true))] += 1) {
+    pub fn restore(
+        &mut self,
+        shard: &dyn ShardContents,
+        step_limits: &StepLimits<'_>,
+    ) -> Result<Option<[u64; 2]>, Problem> {
+        let (items, counts) = self.restoring.get_or_insert_with(|| (shard.list(Zone::Trash), [0; 2]));
+        match advance(items, step_limits, |item| counts[usize::from(shard.restore(item) != Ok(true))] += 1) {
             Ok(true) => {}
             Ok(false) => return Ok(None),
             Err(unreadable) => {
@@ -120,7 +128,7 @@ impl Trash {
                 return Ok(None);
             }
         }
-        holdings.keep_restored()?;
+        shard.keep_restored()?;
         let counts = *counts;
         *self = Self::default();
         Ok(Some(counts))

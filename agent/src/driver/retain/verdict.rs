@@ -5,12 +5,12 @@ use std::time::Duration;
 use gleaner_crds::retain::{Filter, KeyMap, Retain};
 use unicode_normalization::UnicodeNormalization;
 
-use super::holdings::Item;
+use super::contents::Item;
 use crate::host::clock::{Moment, Nanos, nanos};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
-    Listed,
+    ListedBlob,
     /// Its path gives no key, or it came after the snapshot, so the listing says nothing about it.
     Unknown,
     /// It is not listed, but has been touched since the snapshot, or is young or pinned.
@@ -50,7 +50,7 @@ impl<'a> Judge<'a> {
     pub fn verdict(&self, item: &Item) -> Verdict {
         // A name that is not UTF-8 cannot be in a listing, whether or not it is live.
         match item.path.to_str().and_then(|path| self.keys.key(path)) {
-            Some(key) if self.is_listed(&key) => Verdict::Listed,
+            Some(key) if self.is_listed(&key) => Verdict::ListedBlob,
             None => Verdict::Unknown,
             Some(_) if item.arrived >= self.cutoff => Verdict::Unknown,
             Some(_) if item.touched.max(item.spared_until) >= self.cutoff.min(self.young_after) => Verdict::Spared,
@@ -87,7 +87,7 @@ pub struct Census {
 impl Census {
     pub fn add(&mut self, item: &Item, verdict: Verdict) {
         match verdict {
-            Verdict::Listed => self.listed.add(item),
+            Verdict::ListedBlob => self.listed.add(item),
             Verdict::Unknown => {}
             Verdict::Spared => self.unlisted.add(item),
             Verdict::Orphan => [&mut self.unlisted, &mut self.orphans].into_iter().for_each(|sum| sum.add(item)),
@@ -117,7 +117,7 @@ mod tests {
     use serde_json::json;
 
     use super::*;
-    use crate::driver::retain::holdings::Handle;
+    use crate::driver::retain::contents::Handle;
     use crate::host::clock::Clock;
     use crate::host::stat::Stat;
 

@@ -4,9 +4,9 @@ use std::time::{Duration, Instant};
 
 use gleaner_cache::Error;
 use gleaner_crds::Bytes;
-use gleaner_store::Work;
+use gleaner_store::WorkDone;
 
-use crate::driver::Permit;
+use crate::driver::StepLimits;
 
 /// In bytes a second, until a job has measured it.
 const FIRST_GUESS: f64 = 100e6;
@@ -38,15 +38,15 @@ impl Pace {
     }
 
     /// Waits for the limit to allow more, and gives the next step's budget. `None` if the permit ends first.
-    pub fn budget(&mut self, permit: &Permit<'_>) -> Option<u64> {
-        self.tokens = permit.threads.max(1) as f64;
-        let time = permit.until.saturating_duration_since(Instant::now());
+    pub fn budget(&mut self, step_limits: &StepLimits<'_>) -> Option<u64> {
+        self.tokens = step_limits.threads.max(1) as f64;
+        let time = step_limits.deadline.saturating_duration_since(Instant::now());
         std::thread::sleep(self.paid_until.saturating_duration_since(Instant::now()).min(time));
-        let allowed = self.paid_until <= Instant::now() && (permit.valid)();
+        let allowed = self.paid_until <= Instant::now() && (step_limits.may_continue)();
         allowed.then(|| (self.rate() * time.as_secs_f64()).clamp(STEP_BYTES.0, STEP_BYTES.1) as u64)
     }
 
-    pub fn time(&mut self, step: impl FnOnce() -> Result<Work, Error>) -> Result<Work, Error> {
+    pub fn time(&mut self, step: impl FnOnce() -> Result<WorkDone, Error>) -> Result<WorkDone, Error> {
         let began = Instant::now();
         let work = step()?;
         if work.effort as f64 >= STEP_BYTES.0 {
@@ -64,13 +64,14 @@ mod tests {
 
     #[test]
     fn work_beyond_the_rate_is_paid_for_by_waiting_and_tokens_multiply_the_rate() {
-        let permit = |threads| Permit { until: Instant::now(), threads, closing: false, valid: &|| true };
+        let step_limits =
+            |threads| StepLimits { deadline: Instant::now(), threads, winding_down: false, may_continue: &|| true };
         let mut pace = Pace::new(Some(Bytes(1 << 20)));
-        assert!(pace.budget(&permit(2)).is_some());
+        assert!(pace.budget(&step_limits(2)).is_some());
         assert_eq!(pace.rate(), f64::from(2 << 20));
         let before = Instant::now();
-        pace.time(|| Ok(Work { effort: 2000 << 20, ..Work::default() })).unwrap();
+        pace.time(|| Ok(WorkDone { effort: 2000 << 20, ..WorkDone::default() })).unwrap();
         assert!((before..=Instant::now()).contains(&(pace.paid_until - Duration::from_secs(1000))));
-        assert_eq!(pace.budget(&permit(2)), None);
+        assert_eq!(pace.budget(&step_limits(2)), None);
     }
 }

@@ -3,23 +3,24 @@
 use std::time::Duration;
 
 use gleaner_crds::Bytes;
-use gleaner_crds::conditions::Note;
-use gleaner_crds::shard::{BELOW_QUORUM, NextJob, StoreStatus, TenantUsage};
-use gleaner_store::Yield;
+use gleaner_crds::conditions::{Problem, Reason};
+use gleaner_crds::shard::{NextJob, StoreStatus, TenantUsage};
+use gleaner_store::Estimate;
 
-use super::{Outlook, Store};
-use crate::driver::{Driver, JOB_TIME, Report, first_job};
+use super::{Outlook, StoreDriver};
+use crate::driver::{Driver, JOB_TIME, Report, estimate_next_job};
 use crate::host::lock;
 
-impl Store {
+impl StoreDriver {
     pub(super) fn describe(&self, outlook: &Outlook) -> Report {
-        let (stats, usage) = (self.service.shard.stats(), self.disk.as_ref().map(|(site, _)| site.filesystem.usage()));
-        let chore = self.chores.iter().flatten().next();
-        let all = chore.map_or(Yield::default(), |chore| chore.outlook(u64::MAX));
-        let next_job = chore.map(|chore| {
-            let first = chore.outlook((self.pace.rate() * JOB_TIME.as_secs_f64()) as u64);
+        let (stats, usage) =
+            (self.service.shard.stats(), self.disk.as_ref().map(|(shard_dir, _)| shard_dir.filesystem.usage()));
+        let task = self.chores.iter().flatten().next();
+        let all = task.map_or(Estimate::default(), |task| task.estimate(u64::MAX));
+        let next_job = task.map(|task| {
+            let first = task.estimate((self.pace.rate() * JOB_TIME.as_secs_f64()) as u64);
             let work = Duration::from_secs_f64(all.effort as f64 / self.pace.rate());
-            NextJob { free_bytes: Bytes(first.frees).to_api(), ..first_job(0, work) }
+            NextJob { free_bytes: Bytes(first.frees).to_api(), ..estimate_next_job(0, work) }
         });
         let (percent, capacity) = (self.eviction.emergency_percent, self.service.shard.limits().capacity);
         let nearly_full =
@@ -31,12 +32,15 @@ impl Store {
             reclaimable: Bytes(all.frees),
             emergency: percent < 100
                 && self.reclaims()
-                && (self.is_pressed() || self.is_at_quota() || (nearly_full && all.frees > 0)),
+                && (self.has_blocked_writes() || self.is_at_quota() || (nearly_full && all.frees > 0)),
             unfinished: self.unfinished,
             guarantee: Some("Every read and write is seen, and leases its blob.".into()),
             warnings: self.warnings(outlook, health.replicas),
-            store: self.status(stats.live_bytes, health.replicas),
-            unready: health.shortfall.map(|why| Note::new(BELOW_QUORUM, why)),
+            details: gleaner_crds::shard::DriverStatus {
+                store: self.status(stats.live_bytes, health.replicas),
+                ..Default::default()
+            },
+            not_ready: health.shortfall.map(|why| Problem::new(Reason::BelowQuorum, why)),
             next_job,
             usage,
             ..Report::default()
@@ -62,7 +66,7 @@ impl Store {
         })
     }
 
-    fn warnings(&self, outlook: &Outlook, replicas: usize) -> Vec<Note> {
+    fn warnings(&self, outlook: &Outlook, replicas: usize) -> Vec<Problem> {
         let (totals, secrets) = (outlook.totals, self.access.as_ref().map(|access| access.get()));
         let leased = totals.unreachable.then(|| {
             let (leased, fill) = (Bytes(totals.leased + totals.trashed), self.spec.gc.fill_percent);
@@ -73,7 +77,7 @@ impl Store {
         let crowded = self.disk.as_ref().filter(|(_, membership)| membership.demand().unreachable).map(|_| {
             "the filesystem is over its limit, and emptying the store would not get it under. Free space elsewhere or raise the limit".into()
         });
-        let refusing = (outlook.pressed && !(self.acts && self.reclaims())).then(|| match self.acts {
+        let refusing = (outlook.pressed && !(self.allows_changes && self.reclaims())).then(|| match self.allows_changes {
             true => "writes are being refused, and nothing may be evicted. Raise maxSize, lower minAge, or set maxFilesystemPercent if it is the disk that is full".into(),
             false => "writes are being refused, as the store is full and is suspended, observing or in a dry run".into(),
         });
@@ -85,13 +89,13 @@ impl Store {
         let few = few.then(|| {
             format!("replicas is {}, and the pool has only {replicas} shards to keep copies on", self.spec.replicas)
         });
-        let notes: [(&str, Option<String>); 5] = [
-            ("WritesRefused", refusing),
-            ("TargetUnreachable", leased.or(crowded)),
-            ("SyncFailed", lock(&self.service.fault).clone()),
-            ("NoWriteToken", closed),
-            ("TooFewShards", few),
+        let notes: [(Reason, Option<String>); 5] = [
+            (Reason::WritesRefused, refusing),
+            (Reason::TargetUnreachable, leased.or(crowded)),
+            (Reason::SyncFailed, lock(&self.service.fault).clone()),
+            (Reason::NoWriteToken, closed),
+            (Reason::TooFewShards, few),
         ];
-        notes.into_iter().filter_map(|(reason, message)| Some(Note::new(reason, message?))).collect()
+        notes.into_iter().filter_map(|(reason, message)| Some(Problem::new(reason, message?))).collect()
     }
 }

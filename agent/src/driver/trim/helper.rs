@@ -11,7 +11,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
-use gleaner_crds::conditions::Note;
+use gleaner_crds::conditions::{Problem, Reason};
 use gleaner_daemon::logs::LogOptions;
 use gleaner_daemon::process;
 use serde::{Deserialize, Serialize};
@@ -40,10 +40,10 @@ enum Call {
 }
 
 /// On failure, the reason and the message.
-type Reply = Result<Option<u64>, (String, String)>;
+type Reply = Result<Option<u64>, (Reason, String)>;
 
 /// Asks the helper at `socket`. There is no deadline: the token must not go back while a slice may still be running.
-pub fn call(socket: &Path, path: &Path, request: Request) -> Result<Option<u64>, Note> {
+pub fn call(socket: &Path, path: &Path, request: Request) -> Result<Option<u64>, Problem> {
     let exchange = || -> io::Result<Reply> {
         let mut stream = UnixStream::connect(socket)?;
         writeln!(stream, "{}", serde_json::to_string(&Call::V1 { path: path.into(), request })?)?;
@@ -51,9 +51,10 @@ pub fn call(socket: &Path, path: &Path, request: Request) -> Result<Option<u64>,
         BufReader::new(stream).read_line(&mut line)?;
         Ok(serde_json::from_str(&line)?)
     };
-    let absent =
-        |error| Note::new("TrimHelperAbsent", format!("no trim helper answers on {}: {error}", socket.display()));
-    exchange().map_err(absent)?.map_err(|(reason, message)| Note::new(reason, message))
+    let absent = |error| {
+        Problem::new(Reason::TrimHelperAbsent, format!("no trim helper answers on {}: {error}", socket.display()))
+    };
+    exchange().map_err(absent)?.map_err(|(reason, message)| Problem::new(reason, message))
 }
 
 pub async fn serve(options: Options) -> anyhow::Result<()> {
@@ -87,9 +88,9 @@ async fn answer(mut stream: tokio::net::UnixStream, host: Arc<Host>) -> anyhow::
     tokio::time::timeout(Duration::from_secs(10), reader.read_line(&mut line)).await??;
     let perform = move || {
         let Call::V1 { path, request } = serde_json::from_str(&line)
-            .map_err(|error| Note::new("TrimFailed", format!("the helper cannot read the call: {error}")))?;
+            .map_err(|error| Problem::new(Reason::TrimFailed, format!("the helper cannot read the call: {error}")))?;
         slice::perform(&host.open(&path)?, request)
     };
-    let reply: Reply = tokio::task::spawn_blocking(perform).await?.map_err(|note| (note.reason.into(), note.message));
+    let reply: Reply = tokio::task::spawn_blocking(perform).await?.map_err(|note| (note.reason, note.message));
     Ok(stream.write_all(format!("{}\n", serde_json::to_string(&reply)?).as_bytes()).await?)
 }

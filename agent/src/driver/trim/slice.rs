@@ -2,7 +2,7 @@
 
 use std::os::fd::{AsFd, AsRawFd};
 
-use gleaner_crds::conditions::Note;
+use gleaner_crds::conditions::{Problem, Reason};
 use rustix::fs::{fstatfs, syncfs};
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
@@ -21,9 +21,6 @@ const BTRFS: u32 = 0x9123_683e;
 /// Older XFS holds a group's lock across all its discards. Leaving small extents alone keeps that short.
 const XFS_MIN_EXTENT: u64 = 1 << 20;
 
-/// The reason of a fault that no retry will cure.
-pub const UNSUPPORTED: &str = "TrimUnsupported";
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Request {
     /// Fails if a trim would, and trims nothing.
@@ -35,19 +32,19 @@ pub enum Request {
 }
 
 /// Carries out `request`. For a slice, it returns where the next starts, unless the pass is over.
-pub fn perform(root: &Root, request: Request) -> Result<Option<u64>, Note> {
+pub fn perform(root: &Root, request: Request) -> Result<Option<u64>, Problem> {
     attempt(root, request).map_err(|errno| {
         let path = root.path.display();
         match errno {
-            Errno::OPNOTSUPP | Errno::NOTTY => Note::new(
-                UNSUPPORTED,
+            Errno::OPNOTSUPP | Errno::NOTTY => Problem::new(
+                Reason::TrimUnsupported,
                 format!("{path} cannot be trimmed: it must be ext4, XFS or btrfs on a device that takes discards"),
             ),
-            Errno::PERM => Note::new(
-                "TrimForbidden",
+            Errno::PERM => Problem::new(
+                Reason::TrimForbidden,
                 "trim needs CAP_SYS_ADMIN: run `gleaner-agent trim-helper`, and pass --trim-socket",
             ),
-            _ => Note::new("TrimFailed", format!("cannot trim {path}: {errno}")),
+            _ => Problem::new(Reason::TrimFailed, format!("cannot trim {path}: {errno}")),
         }
     })
 }

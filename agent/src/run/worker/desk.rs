@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use gleaner_crds::conditions::{self, Health, Note, READY, RECONCILING};
+use gleaner_crds::conditions::{self, Health, Problem, READY, RECONCILING, Reason};
 use gleaner_crds::shard::{CacheShardStatus, Claim, Outcome};
 use gleaner_crds::{Bytes, CacheShard};
 use k8s_openapi::api::core::v1::ObjectReference;
@@ -10,7 +10,7 @@ use kube::{Resource, ResourceExt};
 use tokio::sync::watch::Sender;
 
 use super::post::View;
-use crate::driver::{Report, Tally};
+use crate::driver::{Report, WorkDone};
 use crate::run::metrics::ShardMetrics;
 use crate::run::reporter::Dispatch;
 use crate::run::{Node, status};
@@ -42,7 +42,7 @@ pub struct Desk<'a> {
     emergency: bool,
     waiting_since: Option<Instant>,
     /// What jobs have done since the last Event that said so.
-    untold: (Tally, Option<Instant>),
+    untold: (WorkDone, Option<Instant>),
 }
 
 impl<'a> Desk<'a> {
@@ -128,11 +128,11 @@ impl<'a> Desk<'a> {
         self.metrics().show_job(Some(tokens));
     }
 
-    pub fn stepped(&mut self, tally: Tally) {
-        self.untold.0 += tally;
-        self.status.reclaimed_bytes = self.status.reclaimed_bytes.saturating_add(Bytes(tally.freed).to_api());
-        self.metrics().count_step(tally);
-        if tally.tripped > 0 {
+    pub fn stepped(&mut self, done: WorkDone) {
+        self.untold.0 += done;
+        self.status.reclaimed_bytes = self.status.reclaimed_bytes.saturating_add(Bytes(done.freed).to_api());
+        self.metrics().count_step(done);
+        if done.evicted_while_protected > 0 {
             self.node.events.warning(
                 &self.object,
                 "EvictedWhileProtected",
@@ -150,7 +150,7 @@ impl<'a> Desk<'a> {
     }
 
     /// Brings the status up to date, and has it written if the change matters.
-    pub fn publish(&mut self, shard: &CacheShard, view: Option<View<'_>>, fault: Option<&Note>) {
+    pub fn publish(&mut self, shard: &CacheShard, view: Option<View<'_>>, fault: Option<&Problem>) {
         let generation = shard.metadata.generation.unwrap_or(0);
         let (health, warnings) = match (&view, fault) {
             (Some(view @ View { report: Some(report), .. }), _) => self.describe(shard, view, report),
@@ -161,25 +161,31 @@ impl<'a> Desk<'a> {
                     return;
                 }
                 self.status.next_job = None;
-                (Health::Reconciling(Note::new("Surveying", "the first survey is under way")), Vec::new())
+                (Health::reconciling(Reason::Surveying, "the first survey is under way"), Vec::new())
             }
             (None, Some(fault)) => {
                 // A trim's progress must outlast its helper's restart, and a store's seat in its pool a passing fault.
-                let store = self.sent.0.store.clone().filter(|_| shard.spec.care.store.is_some());
-                let retain = self.sent.0.retain.clone().filter(|_| shard.spec.care.retain.is_some());
-                status::apply(&mut self.status, &Report { trim: self.sent.0.trim, store, retain, ..Report::default() });
-                (Health::Stalled(fault.clone()), Vec::new())
+                let store = self.sent.0.details.store.clone().filter(|_| shard.spec.config.driver.store().is_some());
+                let retain = self.sent.0.details.retain.clone().filter(|_| shard.spec.config.retain.is_some());
+                status::apply(
+                    &mut self.status,
+                    &Report {
+                        details: gleaner_crds::shard::DriverStatus { trim: self.sent.0.details.trim, store, retain },
+                        ..Report::default()
+                    },
+                );
+                (Health::stalled(fault.clone()), Vec::new())
             }
             (None, None) => return,
         };
-        let holds = view.is_some() || self.node.workshop.host.tenancies.holds(&self.tenant);
-        if holds || shard.spec.care.trim.is_none() {
-            self.status.held_path = shard.spec.care.path.as_ref().filter(|_| holds).map(|path| path.0.clone());
+        let holds = view.is_some() || self.node.factory.host.held_paths.holds(&self.tenant);
+        if holds || !shard.spec.config.driver.works_on_free_space() {
+            self.status.held_path = shard.spec.config.path.as_ref().filter(|_| holds).map(|path| path.0.clone());
         }
         self.status.observed_generation = generation;
         status::finish(&mut self.status, &health, &warnings);
 
-        let waits = self.status.next_job.is_some() && self.status.active_jobs == 0 && shard.spec.acts();
+        let waits = self.status.next_job.is_some() && self.status.active_jobs == 0 && shard.spec.allows_changes();
         self.waiting_since = waits.then(|| self.waiting_since.unwrap_or_else(Instant::now));
         let (report, pressure) = view.map_or((None, None), |view| (view.report, view.load.foreground()));
         self.metrics().show(
@@ -191,7 +197,7 @@ impl<'a> Desk<'a> {
         self.dispatch(shard);
     }
 
-    fn describe(&mut self, shard: &CacheShard, view: &View<'_>, report: &Report) -> (Health, Vec<Note>) {
+    fn describe(&mut self, shard: &CacheShard, view: &View<'_>, report: &Report) -> (Health, Vec<Problem>) {
         status::apply(&mut self.status, report);
         self.status.pressure_percent = view.load.foreground().map(|percent| percent as i32);
         if let Some((job, load)) = self.status.next_job.as_mut().zip(view.load.of_job) {
@@ -209,7 +215,7 @@ impl<'a> Desk<'a> {
             self.status.handled_run_request.clone_from(&self.request);
             let (pass, told) = self.untold;
             if (pass.freed > 0 || pass.removed > 0) && told.is_none_or(|told| told.elapsed() > EVENT_GAP) {
-                self.untold = (Tally::default(), Some(Instant::now()));
+                self.untold = (WorkDone::default(), Some(Instant::now()));
                 let entries = if pass.removed > 0 { format!(" from {} entries", pass.removed) } else { String::new() };
                 self.node.events.normal(
                     &self.object,
@@ -218,13 +224,16 @@ impl<'a> Desk<'a> {
                 );
             }
         }
-        let emergency = Note::new(
-            "Emergency",
+        let emergency = Problem::new(
+            Reason::Emergency,
             "the filesystem or the store is above emergencyPercent, so the agent is evicting without a token",
         );
         let warnings = self.emergency.then_some(emergency).into_iter().chain(report.warnings.iter().cloned()).collect();
-        let ready = || Health::Ready(status::activity(shard, &self.status, report));
-        (report.unready.clone().map_or_else(ready, Health::Reconciling), warnings)
+        let ready = || {
+            let a = status::activity(shard, &self.status, report);
+            Health::ready(a.reason, a.message)
+        };
+        (report.not_ready.clone().map_or_else(ready, |p| Health::reconciling(p.reason, p.message)), warnings)
     }
 
     fn dispatch(&mut self, shard: &CacheShard) {

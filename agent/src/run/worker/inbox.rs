@@ -60,7 +60,7 @@ impl Inbox {
             let same = |key: &&str| shard.annotations().get(*key) == known.annotations().get(*key);
             let orders = [names::RETAIN_FILTER, names::APPROVE_RETAIN, names::RESTORE];
             shard.metadata.generation == known.metadata.generation
-                && (known.spec.care.retain.is_none() || orders.iter().all(same))
+                && (known.spec.config.retain.is_none() || orders.iter().all(same))
         })
     }
 }

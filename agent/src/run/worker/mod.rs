@@ -10,7 +10,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use gleaner_crds::CacheShard;
-use gleaner_crds::conditions::Note;
+use gleaner_crds::conditions::{Problem, Reason};
 use kube::ResourceExt;
 use tokio::sync::{oneshot, watch};
 
@@ -18,8 +18,6 @@ pub use inbox::Inbox;
 
 use super::emergency::Consent;
 use super::{Node, reporter};
-use crate::driver::trim;
-use crate::host::root::REPLACED;
 use desk::Desk;
 use post::Post;
 
@@ -78,7 +76,7 @@ struct Worker<'a> {
     /// Absent while the shard cannot work.
     post: Option<Post>,
     /// Why, and when to try again, if ever.
-    fault: Option<(Note, Option<Instant>)>,
+    fault: Option<(Problem, Option<Instant>)>,
     /// Jobs that have failed in a row.
     failures: u32,
     consent: Consent,
@@ -105,7 +103,7 @@ impl Worker<'_> {
             thread::park_timeout(next_turn.saturating_duration_since(Instant::now()).min(GLANCE));
         }
         self.post = None;
-        self.node.workshop.close(&self.desk.tenant);
+        self.node.factory.close(&self.desk.tenant);
     }
 
     fn open(&mut self) {
@@ -117,23 +115,23 @@ impl Worker<'_> {
         }
     }
 
-    fn stall(&mut self, fault: Note) {
+    fn stall(&mut self, fault: Problem) {
         self.post = None;
-        if fault.reason == REPLACED {
+        if fault.reason == Reason::PathReplaced {
             return self.open();
         }
         let longest = LONGEST_RETRY[usize::from(self.failures > 0)];
         let wait =
             (FIRST_RETRY * 4u32.pow(self.failures.min(8))).max(self.node.survey_interval.min(longest) / 2).min(longest);
-        let retry = (fault.reason != trim::UNSUPPORTED).then(|| Instant::now() + wait);
+        let retry = (fault.reason != Reason::TrimUnsupported).then(|| Instant::now() + wait);
         self.fault = Some((fault, retry));
     }
 
     /// Does the most pressing thing, and says when there will be more to do.
-    fn turn(&mut self) -> Result<Instant, Note> {
+    fn turn(&mut self) -> Result<Instant, Problem> {
         let now = Instant::now();
         if let Some(post) = &mut self.post {
-            post.driver.notice(&self.shard);
+            post.driver.shard_updated(&self.shard);
             if self.desk.take_request(&self.shard) {
                 post.hurry();
             }
@@ -146,7 +144,7 @@ impl Worker<'_> {
         if post.next_survey(now) <= now {
             post.survey(self.desk.metrics())?;
         }
-        let (next_browse, next_survey) = (post.browse()?, post.next_survey(Instant::now()));
+        let (next_browse, next_survey) = (post.background_step()?, post.next_survey(Instant::now()));
         Ok(next_browse.map_or(next_survey, |next| next.min(next_survey)))
     }
 

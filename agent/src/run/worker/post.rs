@@ -3,12 +3,12 @@
 use std::time::{Duration, Instant};
 
 use gleaner_crds::CacheShard;
-use gleaner_crds::conditions::Note;
+use gleaner_crds::conditions::Problem;
 use rustix::time::{ClockId, clock_gettime};
 
 use super::GLANCE;
 use super::desk::Desk;
-use crate::driver::{Driver, Order, Permit, Report};
+use crate::driver::{Driver, DriverContext, Report, StepLimits};
 use crate::host::load::Load;
 use crate::host::space::Usage;
 use crate::run::Node;
@@ -43,21 +43,22 @@ pub struct Post {
 }
 
 impl Post {
-    pub fn open(node: &Node, shard: &CacheShard, desk: &Desk<'_>) -> Result<Self, Note> {
-        let care = &shard.spec.care;
-        let orphaned_job =
+    pub fn open(node: &Node, shard: &CacheShard, desk: &Desk<'_>) -> Result<Self, Problem> {
+        let config = &shard.spec.config;
+        let died_during_job =
             shard.status.as_ref().is_some_and(|stored| stored.active_jobs > 0 && stored.agent != node.identity);
-        let order = Order {
+        let context = DriverContext {
             name: &desk.tenant,
-            care,
-            acts: shard.spec.acts(),
-            explains: false,
-            orphaned_job,
-            previous: Some(desk.status()),
+            config,
+            allows_changes: shard.spec.allows_changes(),
+            lists_entries: false,
+            died_during_job,
+            previous_status: Some(desk.status()),
             object: Some(shard),
         };
-        let (driver, site) = node.workshop.open(&order)?;
-        let mut load = Load::new(site.as_ref().map(|site| &site.mount), care.hot_when.unwrap_or_default());
+        let crate::factory::OpenedDriver { driver, shard_dir } = node.factory.open(&context)?;
+        let mut load =
+            Load::new(shard_dir.as_ref().map(|shard_dir| &shard_dir.mount), config.hot_when.unwrap_or_default());
         load.measure();
         let cadence = Cadence::new(node.survey_interval, fastrand::Rng::new());
         Ok(Self { driver, load, cadence, opened: Instant::now(), surveyed: None, stale: true, rested: Instant::now() })
@@ -82,7 +83,7 @@ impl Post {
     }
 
     pub fn hurry(&mut self) {
-        self.driver.hurry();
+        self.driver.request_run();
         self.resurvey();
     }
 
@@ -91,11 +92,11 @@ impl Post {
         self.cadence.hurry();
     }
 
-    pub fn glance(&mut self) -> Result<(), Note> {
+    pub fn glance(&mut self) -> Result<(), Problem> {
         if self.load.window() >= GLANCE / 2 {
             self.load.measure();
         }
-        if self.driver.outdated()? && !self.stale && self.cadence.allows_early(Instant::now()) {
+        if self.driver.needs_survey()? && !self.stale && self.cadence.allows_early(Instant::now()) {
             self.resurvey();
         }
         Ok(())
@@ -107,11 +108,15 @@ impl Post {
     }
 
     /// One bounded piece of a survey.
-    pub fn survey(&mut self, metrics: &ShardMetrics) -> Result<(), Note> {
+    pub fn survey(&mut self, metrics: &ShardMetrics) -> Result<(), Problem> {
         let cpu = || Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).unwrap_or_default();
         let (began, cpu_before) = (Instant::now(), cpu());
-        let complete =
-            self.driver.survey(&Permit { until: began + SURVEY_STEP, threads: 1, closing: false, valid: &|| true })?;
+        let complete = self.driver.survey(&StepLimits {
+            deadline: began + SURVEY_STEP,
+            threads: 1,
+            winding_down: false,
+            may_continue: &|| true,
+        })?;
         let (cost, report) = (Cost { busy: began.elapsed(), cpu: cpu() - cpu_before }, self.driver.report());
         if complete {
             let sizes = |report: &Report| (report.used, report.protected, report.reclaimable);
@@ -126,14 +131,14 @@ impl Post {
     }
 
     /// One bounded piece of browsing, paced as a survey is. If there is more, says when.
-    pub fn browse(&mut self) -> Result<Option<Instant>, Note> {
+    pub fn background_step(&mut self) -> Result<Option<Instant>, Problem> {
         let began = Instant::now();
         if self.rested <= began {
-            if !self.driver.browse(&Permit {
-                until: began + SURVEY_STEP,
+            if !self.driver.background_step(&StepLimits {
+                deadline: began + SURVEY_STEP,
                 threads: 1,
-                closing: false,
-                valid: &|| true,
+                winding_down: false,
+                may_continue: &|| true,
             })? {
                 return Ok(None);
             }

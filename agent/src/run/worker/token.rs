@@ -3,7 +3,7 @@
 use std::thread;
 use std::time::{Duration, Instant};
 
-use gleaner_crds::conditions::Note;
+use gleaner_crds::conditions::Problem;
 use gleaner_crds::grant::Stage;
 use gleaner_crds::shard::Outcome;
 use kube::ResourceExt;
@@ -11,7 +11,7 @@ use rustix::time::{ClockId, clock_gettime};
 
 use super::post::View;
 use super::{GLANCE, Worker};
-use crate::driver::Tally;
+use crate::driver::WorkDone;
 use crate::run::job::{self, Terms, is_hot};
 use crate::run::keeper::Held;
 
@@ -35,14 +35,14 @@ impl Worker<'_> {
     }
 
     /// Takes up a token if one is on offer, runs its job and gives it back.
-    pub(super) fn answer_token(&mut self) -> Result<bool, Note> {
+    pub(super) fn answer_token(&mut self) -> Result<bool, Problem> {
         let Some(held) = self.offer() else { return Ok(false) };
         let result = self.use_token(&held);
         self.desk.give_back(held.token.id, *result.as_ref().unwrap_or(&Outcome::Failed));
         result.map(|_| true)
     }
 
-    fn use_token(&mut self, held: &Held) -> Result<Outcome, Note> {
+    fn use_token(&mut self, held: &Held) -> Result<Outcome, Problem> {
         let Some(post) = &mut self.post else { return Ok(Outcome::Failed) };
         let began = Instant::now();
         while post.is_stale() && began.elapsed() < QUICK_SURVEY {
@@ -85,7 +85,7 @@ impl Worker<'_> {
     }
 
     /// Runs one job without a token, if the filesystem is nearly full.
-    pub(super) fn relieve(&mut self) -> Result<bool, Note> {
+    pub(super) fn relieve(&mut self) -> Result<bool, Problem> {
         let pressed = self.post.as_ref().and_then(|post| post.work()).is_some_and(|work| work.emergency);
         let slot = pressed.then(|| self.node.emergency.slot()).flatten();
         let Some(_slot) = slot.filter(|_| self.consent.given(self.node, &self.shard)) else {
@@ -106,17 +106,17 @@ impl Worker<'_> {
         Ok(true)
     }
 
-    fn work(&mut self, terms: &Terms<'_>, held: Option<&Held>) -> Result<Outcome, Note> {
+    fn work(&mut self, terms: &Terms<'_>, held: Option<&Held>) -> Result<Outcome, Problem> {
         let Some(post) = &mut self.post else { return Ok(Outcome::Failed) };
         let (name, token, tokens) =
             (self.shard.name_any(), held.map(|held| held.token.id), held.map_or(0, |held| held.token.tokens));
-        let (began, mut total) = (Instant::now(), Tally::default());
+        let (began, mut total) = (Instant::now(), WorkDone::default());
         tracing::info!(shard = name, policy = self.shard.spec.policy, token, tokens, uptime = uptime(), "job started");
         self.desk.job_started(tokens);
         let View { opened, .. } = post.view();
-        let ending = job::run(&mut *post.driver, &mut post.load, terms, |driver, load, tally| {
-            total += tally;
-            self.desk.stepped(tally);
+        let ending = job::run(&mut *post.driver, &mut post.load, terms, |driver, load, done| {
+            total += done;
+            self.desk.stepped(done);
             self.desk.publish(
                 &self.shard,
                 Some(View { report: Some(driver.report()), stale: false, opened, load }),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use crate::segment::{HEADER, Segment};
-use crate::{Cleaning, Kind, Limits, Micros, micros};
+use crate::{Kind, Limits, Micros, SegmentChoice, micros};
 
 /// Rotation frees nothing, so it is done a little at a time.
 const ROTATIONS_AT_ONCE: usize = 4;
@@ -29,11 +29,11 @@ impl Candidate {
         self.length - self.live
     }
 
-    fn merit(&self, cleaning: Cleaning, now: Micros) -> f64 {
+    fn merit(&self, segment_choice: SegmentChoice, now: Micros) -> f64 {
         let live = self.live as f64 / self.length as f64;
-        match cleaning {
-            Cleaning::Greedy => 1.0 - live,
-            Cleaning::CostBenefit => (1.0 - live) * (now.saturating_sub(self.written) + 1) as f64 / (1.0 + live),
+        match segment_choice {
+            SegmentChoice::Greedy => 1.0 - live,
+            SegmentChoice::CostBenefit => (1.0 - live) * (now.saturating_sub(self.written) + 1) as f64 / (1.0 + live),
         }
     }
 }
@@ -88,7 +88,7 @@ pub fn rounds(
 
     let mut rounds: VecDeque<Candidate> = dead.into_iter().chain(maintenance).collect();
     let mut freed: u64 = rounds.iter().map(Candidate::garbage).sum();
-    let merit = |candidate: &Candidate| candidate.merit(limits.cleaning, now);
+    let merit = |candidate: &Candidate| candidate.merit(limits.segment_choice, now);
     placements.iter_mut().for_each(|placement| placement.ranked.sort_by(|a, b| merit(a).total_cmp(&merit(b))));
     while freed < need {
         // With less than a segment's worth of garbage, a placement would be copied and no segment gained.

@@ -9,5 +9,5 @@ mod plan;
 mod sample;
 mod survey;
 
-pub use plan::{Leftovers, Plan, Work, Yield};
+pub use plan::{Estimate, Leftovers, Plan, WorkDone};
 pub use survey::{Survey, Totals};

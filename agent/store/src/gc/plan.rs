@@ -19,19 +19,19 @@ const REST_AFTER_FAILURE: Micros = 600_000_000;
 
 /// What one step has done.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Work {
+pub struct WorkDone {
     /// Given back to the filesystem.
     pub freed: u64,
     pub evicted: u64,
     /// Its cost, in bytes copied or the like.
     pub effort: u64,
     /// Blobs found, after their eviction, to have been leased. It stays at zero.
-    pub tripped: u64,
+    pub evicted_while_protected: u64,
 }
 
 /// What some work would free, and its cost in bytes copied or the like.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Yield {
+pub struct Estimate {
     pub frees: u64,
     pub effort: u64,
 }
@@ -91,20 +91,20 @@ impl Plan {
     }
 
     /// What the steps from here would achieve within `effort`, if nothing else changed.
-    pub fn outlook(&self, effort: u64) -> Yield {
-        let mut sum = Yield { frees: 0, effort: self.victims.len() as u64 * EVICTION_COST };
+    pub fn estimate(&self, effort: u64) -> Estimate {
+        let mut sum = Estimate { frees: 0, effort: self.victims.len() as u64 * EVICTION_COST };
         for round in &self.rounds {
             if sum.effort >= effort {
                 break;
             }
-            sum = Yield { frees: sum.frees + round.garbage(), effort: sum.effort + round.live + REMOVAL_COST };
+            sum = Estimate { frees: sum.frees + round.garbage(), effort: sum.effort + round.live + REMOVAL_COST };
         }
         let patrol = self.patrol.as_ref().map_or(0, Pass::bytes_left);
-        Yield { effort: sum.effort + patrol.min(effort.saturating_sub(sum.effort)), ..sum }
+        Estimate { effort: sum.effort + patrol.min(effort.saturating_sub(sum.effort)), ..sum }
     }
 
     /// Does about `budget` bytes' worth of the work. The caller sets the pace by how much it asks for, and how often.
-    pub fn step(&mut self, budget: u64) -> Result<Work, Error> {
+    pub fn step(&mut self, budget: u64) -> Result<WorkDone, Error> {
         let budget = budget.max(1);
         if !self.reclaims() {
             let effort = self.patrol.as_mut().map_or(0, |pass| pass.step(&self.store, budget));
@@ -112,12 +112,12 @@ impl Plan {
                 self.partial |= self.store.segments.list().iter().any(|segment| segment.damaged.load(SeqCst));
                 self.store.sync()?;
             }
-            return Ok(Work { effort, ..Work::default() });
+            return Ok(WorkDone { effort, ..WorkDone::default() });
         }
         let work = match if self.victims.is_empty() { self.collect(budget) } else { Ok(self.evict(budget)) } {
             Err(Error::DiskFull) if !self.borrowed_reserve => {
                 self.borrowed_reserve = true;
-                self.store.reserve.lend(&self.store.dir).map(|()| Work::default())?
+                self.store.reserve.lend(&self.store.dir).map(|()| WorkDone::default())?
             }
             result => result?,
         };
@@ -153,8 +153,8 @@ impl Plan {
         }
     }
 
-    fn evict(&mut self, budget: u64) -> Work {
-        let (store, limits, mut work) = (&self.store, self.store.limits(), Work::default());
+    fn evict(&mut self, budget: u64) -> WorkDone {
+        let (store, limits, mut work) = (&self.store, self.store.limits(), WorkDone::default());
         let batch = self.victims.split_off(self.victims.len().saturating_sub(budget.div_ceil(EVICTION_COST) as usize));
         for same_part in batch.chunk_by(|a, b| part_of(a.0) == part_of(b.0)) {
             let (mut part, now, mut lines) = (store.index.of(same_part[0].0), store.now(), Vec::new());
@@ -172,15 +172,15 @@ impl Plan {
                 lines.push(Line::Remove(*id));
                 work.evicted += 1;
                 let kept_for = if entry.is(TRASHED) { limits.trash_for } else { limits.min_age };
-                work.tripped += u64::from(entry.touched.saturating_add(micros(kept_for)) > store.now());
+                work.evicted_while_protected += u64::from(entry.touched.saturating_add(micros(kept_for)) > store.now());
             }
             store.note(lines);
         }
-        Work { effort: batch.len() as u64 * EVICTION_COST, ..work }
+        WorkDone { effort: batch.len() as u64 * EVICTION_COST, ..work }
     }
 
-    fn collect(&mut self, budget: u64) -> Result<Work, Error> {
-        let (store, mut work) = (&self.store, Work::default());
+    fn collect(&mut self, budget: u64) -> Result<WorkDone, Error> {
+        let (store, mut work) = (&self.store, WorkDone::default());
         let mut emptied: Vec<Compaction> = Vec::new();
         while let Some(round) = self.rounds.get(emptied.len()).filter(|_| work.effort < budget) {
             // What is empty already must be freed before more is copied, or the reserve would not be enough.

@@ -3,7 +3,7 @@ use std::sync::Arc;
 use std::sync::Mutex;
 use std::sync::mpsc::channel;
 
-use gleaner_store::{Cleaning, Io, Key, Kind, Leftovers, Limits, Survey};
+use gleaner_store::{Io, Key, Kind, Leftovers, Limits, SegmentChoice, Survey};
 
 use crate::rig::*;
 
@@ -27,7 +27,7 @@ fn nothing_is_copied_below_the_trigger_and_the_survey_knows_what_a_plan_frees() 
         let _ = rig.try_set(&key(number), &value(number, 4000));
     }
     let mut plan = Survey::new(&rig, 0).finish();
-    let (promised, mut freed) = (plan.outlook(u64::MAX).frees, 0);
+    let (promised, mut freed) = (plan.estimate(u64::MAX).frees, 0);
     while !plan.is_done() {
         let before = rig.stats().copied_bytes;
         freed += plan.step(10_000).unwrap().freed;
@@ -48,7 +48,7 @@ fn a_placement_is_collected_only_with_a_whole_segment_of_garbage() {
     for number in (0..180).step_by(15) {
         assert!(rig.remove(&key(number)).unwrap() && rig.remove(&action(number)).unwrap());
     }
-    assert!(Survey::new(&rig, 20_000).finish().outlook(u64::MAX).frees < 30_000);
+    assert!(Survey::new(&rig, 20_000).finish().estimate(u64::MAX).frees < 30_000);
     let untouched = |rig: &Rig| {
         rig.files("segment").into_iter().filter(|file| file.extension().unwrap() == "ac").collect::<Vec<_>>()
     };
@@ -110,7 +110,7 @@ fn the_patrol_finds_damage_that_no_reader_has_met_and_that_segment_goes_first() 
     rig.sync().unwrap();
 
     let rig = rig.restart();
-    let left = Survey::new(&rig, 0).finish().outlook(u64::MAX).effort;
+    let left = Survey::new(&rig, 0).finish().estimate(u64::MAX).effort;
     assert!((600_000..1_000_000).contains(&left), "the pass resumes: {left}");
     rig.collect();
     assert_eq!(rig.held(0..101), (0..100).filter(|number| *number != 33).collect::<Vec<_>>());
@@ -136,20 +136,20 @@ fn segments_that_have_not_moved_for_long_are_rotated() {
 
 #[test]
 fn cost_benefit_copies_less_than_greedy_when_a_few_keys_take_most_writes() {
-    let amplification = |cleaning| {
-        let limits = Limits { cleaning, clean_at_percent: 99, headroom_percent: 2, ..without_eviction(4 * MIB) };
+    let amplification = |segment_choice| {
+        let limits = Limits { segment_choice, compact_percent: 99, headroom_percent: 2, ..without_eviction(4 * MIB) };
         let (rig, mut random) = (Rig::new(limits), fastrand::Rng::with_seed(1));
         (0..1500).for_each(|number| rig.set(number, 2000));
         for _ in 0..15_000 {
             let number = if random.u8(..10) > 0 { random.u64(..150) } else { random.u64(150..1500) };
             while rig.try_set(&key(number), &value(number, 2000)).is_err() {
                 rig.collect();
-                rig.tend().unwrap();
+                rig.housekeep().unwrap();
             }
         }
         1.0 + rig.stats().copied_bytes as f64 / rig.stats().written_bytes as f64
     };
-    let (greedy, cost_benefit) = (amplification(Cleaning::Greedy), amplification(Cleaning::CostBenefit));
+    let (greedy, cost_benefit) = (amplification(SegmentChoice::Greedy), amplification(SegmentChoice::CostBenefit));
     assert!(cost_benefit < greedy * 0.9, "{cost_benefit} against {greedy}");
 }
 

@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use gleaner_store::{Cursor, Dir, Error, Key, Kind, Limits, Order, Put, Shelve, Survey};
+use gleaner_store::{Cursor, Dir, Error, EvictionOrder, Key, Kind, Limits, Put, Survey, TrashAction};
 
 use crate::rig::*;
 
@@ -19,7 +19,7 @@ fn the_least_recently_used_go_and_no_more_than_the_target_asks() {
 
 #[test]
 fn lfu_keeps_what_is_used_often_until_that_is_long_ago() {
-    let rig = Rig::new(Limits { order: Order::Lfu, ..unleased(4 * MIB) });
+    let rig = Rig::new(Limits { order: EvictionOrder::Lfu, ..unleased(4 * MIB) });
     (0..10).for_each(|number| rig.set(number, SIZE));
     (0..30).for_each(|turn| assert!(rig.get(turn % 10).is_some()));
     (10..800).for_each(|number| rig.set(number, SIZE));
@@ -117,18 +117,21 @@ fn the_trash_hides_a_blob_keeps_it_from_eviction_and_gives_it_back() {
         std::iter::from_fn(|| rig.list(&mut cursor).unwrap()).flatten().collect::<Vec<_>>()
     };
     (0..600).for_each(|number| rig.set(number, 100));
-    assert!(!rig.shelve(&list(&rig)[0], Shelve::Trash).unwrap(), "it is leased");
+    assert!(!rig.apply_trash_action(&list(&rig)[0], TrashAction::Trash).unwrap(), "it is leased");
     rig.pass(HOUR * 4);
     let listed = list(&rig);
     rig.get(7).unwrap();
     rig.pass(HOUR * 4);
-    assert_eq!(listed.iter().filter(|blob| rig.shelve(blob, Shelve::Trash).unwrap()).count(), 599);
+    assert_eq!(listed.iter().filter(|blob| rig.apply_trash_action(blob, TrashAction::Trash).unwrap()).count(), 599);
     let rig = rig.kill();
     assert_eq!(rig.held(0..600), [7]);
 
     rig.pass(HOUR * 24 * 6);
     assert_eq!(rig.collect().evicted, 1);
-    assert!(rig.shelve(list(&rig).iter().find(|blob| blob.key == key(9)).unwrap(), Shelve::Restore).unwrap());
+    assert!(
+        rig.apply_trash_action(list(&rig).iter().find(|blob| blob.key == key(9)).unwrap(), TrashAction::Restore)
+            .unwrap()
+    );
     rig.pass(HOUR * 23);
     rig.get(9).unwrap();
     rig.pass(HOUR * 2);
@@ -141,7 +144,7 @@ fn a_blob_in_the_trash_yields_neither_to_an_older_value_nor_to_a_plan_made_befor
     let listed = || rig.list(&mut Cursor::default()).unwrap().unwrap().remove(0);
     rig.put(&key(0), 2, b"newer").unwrap();
     rig.pass(HOUR);
-    assert!(rig.shelve(&listed(), Shelve::Trash).unwrap());
+    assert!(rig.apply_trash_action(&listed(), TrashAction::Trash).unwrap());
     assert_eq!(rig.put(&key(0), 1, b"older").unwrap(), Put::Superseded(2));
 
     rig.pass(HOUR * 24 * 8);
@@ -173,7 +176,7 @@ fn tiny_blobs_are_evicted_before_their_journal_fills_the_store() {
     for number in 0..20_000 {
         if rig.try_set(&key(number), &[1; 20]).is_err() {
             rig.collect();
-            rig.tend().unwrap();
+            rig.housekeep().unwrap();
             rig.set(number, 20);
         }
     }

@@ -33,7 +33,7 @@ fn workload(rig: &Rig) -> Allowed {
         values.push(data);
         if turn % 13 == 12 {
             rig.pass(HOUR * 3 / 2);
-            let _ = (collect(rig), rig.tend());
+            let _ = (collect(rig), rig.housekeep());
         }
         if let Ok(found) = read(rig, &key(number)) {
             assert!(allowed[&number].contains(&found), "key {number} at turn {turn}");

@@ -16,7 +16,7 @@ enum Step {
     Delete(u64),
     Pass(u64),
     Survey,
-    Work(u64),
+    WorkDone(u64),
     Tend,
     Restart,
     Kill,
@@ -30,7 +30,7 @@ fn step() -> impl Strategy<Value = Step> {
         2 => (0..60u64).prop_map(Step::Delete),
         3 => (0..50u64).prop_map(Step::Pass),
         2 => Just(Step::Survey),
-        8 => (1..100_000u64).prop_map(Step::Work),
+        8 => (1..100_000u64).prop_map(Step::WorkDone),
         2 => Just(Step::Tend),
         1 => prop_oneof![Just(Step::Restart), Just(Step::Kill)],
     ]
@@ -63,12 +63,12 @@ proptest! {
                     now += seconds;
                 }
                 Step::Survey => plan = Some(Survey::new(&rig, 0).finish()),
-                Step::Work(budget) => {
-                    prop_assert_eq!(plan.as_mut().map_or(0, |plan| plan.step(budget).unwrap().tripped), 0);
+                Step::WorkDone(budget) => {
+                    prop_assert_eq!(plan.as_mut().map_or(0, |plan| plan.step(budget).unwrap().evicted_while_protected), 0);
                     model.retain(|number, (_, used)| now - *used < lease.as_secs() || rig.stat(&name(*number), false).unwrap().is_some());
                 }
                 Step::Tend => {
-                    rig.tend().unwrap();
+                    rig.housekeep().unwrap();
                     rig.evict_memory();
                 }
                 Step::Restart | Step::Kill => {

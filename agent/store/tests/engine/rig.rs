@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
-use gleaner_store::{Clock, Dir, Error, Key, Kind, Limits, Put, Store, Survey, Work, micros, system_clock};
+use gleaner_store::{Clock, Dir, Error, Key, Kind, Limits, Put, Store, Survey, WorkDone, micros, system_clock};
 use tempfile::TempDir;
 
 pub const MIB: u64 = 1 << 20;
@@ -48,8 +48,8 @@ pub fn read(store: &Arc<Store>, key: &Key) -> Result<Option<Vec<u8>>, Error> {
 }
 
 /// Surveys and works until a survey finds nothing to do.
-pub fn collect(store: &Arc<Store>) -> Result<Work, Error> {
-    let mut total = Work::default();
+pub fn collect(store: &Arc<Store>) -> Result<WorkDone, Error> {
+    let mut total = WorkDone::default();
     for _ in 0..1000 {
         let mut plan = Survey::new(store, 0).finish();
         if plan.is_done() {
@@ -57,8 +57,8 @@ pub fn collect(store: &Arc<Store>) -> Result<Work, Error> {
         }
         while !plan.is_done() {
             let work = plan.step(MIB)?;
-            assert_eq!(work.tripped, 0);
-            total = Work { freed: total.freed + work.freed, evicted: total.evicted + work.evicted, ..total };
+            assert_eq!(work.evicted_while_protected, 0);
+            total = WorkDone { freed: total.freed + work.freed, evicted: total.evicted + work.evicted, ..total };
         }
     }
     panic!("collection never ends");
@@ -126,7 +126,7 @@ impl Rig {
         numbers.filter(|number| self.stat(&key(*number), false).unwrap().is_some()).collect()
     }
 
-    pub fn collect(&self) -> Work {
+    pub fn collect(&self) -> WorkDone {
         collect(self).unwrap()
     }
 }

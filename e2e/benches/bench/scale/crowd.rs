@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use futures::{StreamExt, stream};
 use gleaner_crds::CacheShard;
-use gleaner_crds::conditions::{self, Health, Note};
+use gleaner_crds::conditions::{self, Health, Problem, Reason};
 use gleaner_crds::grant::{Grant, Stage};
 use gleaner_crds::shard::{CacheShardStatus, Claim, JobSize, NextJob, Outcome};
 use gleaner_daemon::cluster::write_status;
@@ -81,7 +81,7 @@ impl Agents {
         if shard.current_status().is_some() {
             return;
         }
-        let health = Health::Ready(Note::new("NothingToReclaim", "within its limits"));
+        let health = Health::ready(Reason::NothingToReclaim, "within its limits");
         let status = CacheShardStatus {
             observed_generation: 1,
             conditions: conditions::build(&health, &[], 1, &[], jiff::Timestamp::now()),

@@ -68,7 +68,7 @@ fn request_cycle(fleet: &Fleet) {
 }
 
 fn status(fleet: &Fleet, node: &str) -> RetainStatus {
-    fleet.shard(&format!("p-pieces-{node}")).retain.unwrap_or_default()
+    fleet.shard(&format!("p-pieces-{node}")).details.retain.unwrap_or_default()
 }
 
 /// Waits until a node is in `state` with the filter that is published for it.

@@ -190,8 +190,10 @@ fn a_pool_keeps_the_keys_of_every_node_and_its_trash_can_be_restored() {
     let _leader = fleet.controller(&[&page.source()]);
     let store = shard(json!({"directory": null, "store": {"port": 0}}));
     fleet.apply(&policy("p", &[store], json!({"suspend": true})));
-    let client =
-        Client::new(&format!("http://{}", wait_for("the store", || fleet.shard("p-pieces-a").store).address), None);
+    let client = Client::new(
+        &format!("http://{}", wait_for("the store", || fleet.shard("p-pieces-a").details.store).address),
+        None,
+    );
     wait_eq(|| client.json("/_gleaner/usage")["pool"]["reachable"].clone(), 2);
     let paths: Vec<String> = (0..130).map(|seed| client.add(&blob(seed, 100))).collect();
     fleet.patch("gcpolicy", "p", &json!({"spec": {"suspend": false}}));

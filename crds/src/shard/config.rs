@@ -5,7 +5,7 @@ use std::path::Path;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Eviction, HOT_PERCENT, Store};
+use super::{DriverConfig, Eviction, HOT_PERCENT};
 use crate::Span;
 use crate::policy::ShortName;
 use crate::retain::Retain;
@@ -40,25 +40,15 @@ use crate::retain::Retain;
              (self.path + '/').startsWith(self.mountPoint.endsWith('/') ? self.mountPoint : self.mountPoint + '/')",
     "message": "mountPoint must be path or a directory above it",
 }]))]
-pub struct Care {
+pub struct ShardConfig {
     /// The directory on the node. For a hook it is optional, and names the disk whose load counts.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub path: Option<HostPath>,
     /// Nothing runs unless a disk is mounted here and `path` is on it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub mount_point: Option<HostPath>,
-    /// Evicts from a cache that another program writes.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub directory: Option<Directory>,
-    /// Tells the SSD under `path` which blocks are free.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub trim: Option<Trim>,
-    /// Runs an engine's own garbage collection.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub hook: Option<Hook>,
-    /// Serves a build cache over HTTP and gRPC, and collects its garbage.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub store: Option<Store>,
+    #[serde(flatten)]
+    pub driver: DriverConfig,
     /// What to remove and what to keep. With no limit set, nothing is evicted.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub eviction: Option<Eviction>,

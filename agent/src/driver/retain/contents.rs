@@ -4,8 +4,8 @@ use std::os::fd::OwnedFd;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use gleaner_crds::conditions::Note;
-use gleaner_store::Listed;
+use gleaner_crds::conditions::Problem;
+use gleaner_store::ListedBlob;
 
 use crate::host::clock::Nanos;
 use crate::host::stat::FileId;
@@ -32,26 +32,26 @@ pub struct Item {
 #[derive(Clone, Debug)]
 pub enum Handle {
     File(FileId),
-    Blob(Listed),
+    Blob(ListedBlob),
 }
 
 /// `None` stands for time spent on something that is not an item, so that no call takes long.
-pub type Items = Box<dyn Iterator<Item = Result<Option<Item>, Note>>>;
+pub type Items = Box<dyn Iterator<Item = Result<Option<Item>, Problem>>>;
 
 /// Each change says whether it was made. It is not if the item is no longer as it was listed.
-pub trait Holdings {
+pub trait ShardContents {
     fn list(&self, zone: Zone) -> Items;
 
     /// `batch` names the sweep.
-    fn trash(&self, item: &Item, batch: &str) -> Result<bool, Note>;
+    fn trash(&self, item: &Item, batch: &str) -> Result<bool, Problem>;
 
-    fn restore(&self, item: &Item) -> Result<bool, Note>;
+    fn restore(&self, item: &Item) -> Result<bool, Problem>;
 
     /// A restore is not reported before this, or a power cut could undo it with nobody the wiser.
-    fn keep_restored(&self) -> Result<(), Note>;
+    fn keep_restored(&self) -> Result<(), Problem>;
 
     /// Removes an item from the trash for good, and says how many bytes that freed.
-    fn destroy(&self, item: &Item) -> Result<Option<u64>, Note>;
+    fn destroy(&self, item: &Item) -> Result<Option<u64>, Problem>;
 
     /// Whether the shard's own collection empties its trash, so that `destroy` is not needed.
     fn empties_itself(&self) -> bool {
@@ -62,7 +62,7 @@ pub trait Holdings {
     fn keep_trash_for(&self, _time: Duration) {}
 
     /// Keeps any other process out of the trash for as long as the result is held. `None` if one is in it.
-    fn lock(&self) -> Result<Option<Vec<OwnedFd>>, Note> {
+    fn lock(&self) -> Result<Option<Vec<OwnedFd>>, Problem> {
         Ok(Some(Vec::new()))
     }
 }

@@ -5,34 +5,34 @@ use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::Mutex;
 
-use gleaner_crds::conditions::Note;
+use gleaner_crds::conditions::{Problem, Reason};
 
 use super::lock;
 use super::mounts::Mount;
 use super::root::Root;
 
 #[derive(Debug)]
-struct Tenancy {
+struct HeldPath {
     path: PathBuf,
     /// The filesystem and the place within it, which is the same under every bind mount.
     place: (String, PathBuf),
 }
 
 #[derive(Debug, Default)]
-pub struct Tenancies(Mutex<HashMap<String, Tenancy>>);
+pub struct HeldPaths(Mutex<HashMap<String, HeldPath>>);
 
-impl Tenancies {
+impl HeldPaths {
     /// Gives `root` to `shard` in place of whatever it held.
-    pub fn take(&self, shard: &str, root: &Root, mount: &Mount) -> Result<(), Note> {
-        let new = Tenancy { path: root.path.clone(), place: (mount.device.clone(), mount.within.clone()) };
+    pub fn take(&self, shard: &str, root: &Root, mount: &Mount) -> Result<(), Problem> {
+        let new = HeldPath { path: root.path.clone(), place: (mount.device.clone(), mount.within.clone()) };
         let nested = |a: &PathBuf, b: &PathBuf| a.starts_with(b) || b.starts_with(a);
         let mut all = lock(&self.0);
         all.remove(shard);
         let rival = all.iter().find(|(_, old)| old.place.0 == new.place.0 && nested(&old.place.1, &new.place.1));
         if let Some((rival, old)) = rival {
             let (new, old) = (new.path.display(), old.path.display());
-            return Err(Note::new(
-                "PathOverlap",
+            return Err(Problem::new(
+                Reason::PathOverlap,
                 format!("{new} overlaps {old}, which {rival} holds: give each its own directory"),
             ));
         }

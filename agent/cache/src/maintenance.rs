@@ -1,17 +1,17 @@
 //! Work that is done under tokens.
 
-use gleaner_store::{Totals, Work, Yield};
+use gleaner_store::{Estimate, Totals, WorkDone};
 
 use crate::Error;
 
-pub trait Chore: Send {
+pub trait MaintenanceTask: Send {
     fn is_done(&self) -> bool;
 
     /// What the steps from here would achieve within `effort`.
-    fn outlook(&self, effort: u64) -> Yield;
+    fn estimate(&self, effort: u64) -> Estimate;
 
     /// Does about `budget` bytes' worth of it.
-    fn step(&mut self, budget: u64) -> Result<Work, Error>;
+    fn step(&mut self, budget: u64) -> Result<WorkDone, Error>;
 
     /// Whether what is left of it makes room for writes.
     fn reclaims(&self) -> bool {
@@ -27,12 +27,12 @@ pub trait Chore: Send {
     fn pause(&mut self) {}
 }
 
-pub struct Findings {
+pub struct SurveyResult {
     pub totals: Totals,
-    pub chore: Box<dyn Chore>,
+    pub task: Box<dyn MaintenanceTask>,
 }
 
-pub trait Surveying: Send {
+pub trait RunningSurvey: Send {
     /// Looks a little further.
-    fn advance(&mut self) -> Option<Findings>;
+    fn advance(&mut self) -> Option<SurveyResult>;
 }

@@ -15,26 +15,26 @@ const CALL_EVERY: Duration = Duration::from_millis(20);
 
 type Collector = Arc<dyn Fn() + Send + Sync>;
 
-pub struct Room {
+pub struct SpaceWaiter {
     /// Whether waiting can help.
     hope: watch::Sender<bool>,
     collector: Mutex<(Collector, Option<Instant>)>,
 }
 
-impl Default for Room {
+impl Default for SpaceWaiter {
     fn default() -> Self {
         Self { hope: watch::Sender::new(false), collector: Mutex::new((Arc::new(|| ()), None)) }
     }
 }
 
-impl Room {
+impl SpaceWaiter {
     /// `wake` is called when a write is refused for lack of room.
-    pub fn on_demand(&self, wake: impl Fn() + Send + Sync + 'static) {
+    pub fn set_wake_callback(&self, wake: impl Fn() + Send + Sync + 'static) {
         self.collector.lock().0 = Arc::new(wake);
     }
 
     /// Has the waiting writes try again, and says whether they should go on waiting.
-    pub fn announce(&self, hope: bool) {
+    pub fn notify_writers(&self, hope: bool) {
         self.hope.send_replace(hope);
     }
 

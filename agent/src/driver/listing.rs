@@ -1,0 +1,62 @@
+//! The lines of a dry run: what a driver would do with each thing that its shard holds, and why.
+
+use std::path::Path;
+
+use jiff::Timestamp;
+
+/// One line of a dry run.
+#[derive(Clone, Copy, Debug)]
+pub struct ListedEntry<'a> {
+    /// The entry's path, relative to the shard's.
+    pub path: &'a Path,
+    pub bytes: u64,
+    pub last_use: Option<Timestamp>,
+    pub verdict: Verdict,
+}
+
+/// Receives the lines of a dry run. A driver may call it from several threads.
+pub type EntrySink<'a> = dyn Fn(ListedEntry<'_>) + Sync + 'a;
+
+/// Why an entry is removed or kept. `gleaner-agent sweep` prints the variants' names, in this order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
+pub enum Verdict {
+    // The entry is removed.
+    Expired,
+    OverSize,
+    FilesystemFull,
+    Abandoned,
+    // The entry is kept.
+    WithinLimits,
+    Young,
+    InUse,
+    Pinned,
+    Obstructed,
+    Layout,
+    Unrecognized,
+    OtherMount,
+    Unreadable,
+}
+
+impl Verdict {
+    pub fn removes(self) -> bool {
+        matches!(self, Self::Expired | Self::OverSize | Self::FilesystemFull | Self::Abandoned)
+    }
+
+    pub fn explanation(self) -> &'static str {
+        match self {
+            Self::Expired => "unused for longer than maxAge",
+            Self::OverSize => "least recently used, and the shard is over maxSize",
+            Self::FilesystemFull => "least recently used, and the filesystem is over its limit",
+            Self::Abandoned => "left over from a download or a removal",
+            Self::WithinLimits => "within the limits",
+            Self::Young => "arrived or used within minAge",
+            Self::InUse => "open, mapped or still growing",
+            Self::Pinned => "pinned",
+            Self::Obstructed => "cannot be removed whole",
+            Self::Layout => "not an entry: a lock, a link or the owner's own file",
+            Self::Unrecognized => "does not fit the layout",
+            Self::OtherMount => "on another mount",
+            Self::Unreadable => "cannot be read",
+        }
+    }
+}
