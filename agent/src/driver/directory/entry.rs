@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 
 use rustix::fs::FileType;
 
-use super::layouts::Stamp;
+use super::layout_specs::Stamp;
 use crate::host::clock::{Nanos, nanos};
 use crate::host::space::Amount;
 use crate::host::stat::Stat;

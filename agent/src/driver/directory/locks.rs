@@ -6,7 +6,7 @@ use std::path::Path;
 use rustix::fs::{FlockOperation, OFlags, flock};
 use rustix::io::Errno;
 
-use super::layouts::LockKind;
+use super::layout_specs::LockKind;
 use crate::host::root::Root;
 
 /// Takes the lock at `path` until the result is dropped. A lock file that does not exist has

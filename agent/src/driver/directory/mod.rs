@@ -5,22 +5,22 @@
 //! Each is measured again (`scan`) and judged again (`judge`) just before it
 //! goes (`remove`). What an entry is comes from the `layouts`.
 
-mod advice;
 mod entry;
-mod judge;
-mod layout;
-mod layouts;
+mod layout_matcher;
+mod layout_specs;
 mod locks;
+mod open_files;
 mod plan;
 mod remove;
+mod rules;
 mod scan;
 mod shared_blobs;
 mod sketch;
 mod survey;
-mod usage;
 mod visitors;
 mod walk;
 mod warnings;
+mod working_set;
 
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -32,23 +32,23 @@ use gleaner_crds::conditions::{Problem, Reason};
 use gleaner_crds::shard::{self, Eviction};
 use rustix::io::Errno;
 
-pub(super) use layout::Layout;
-pub(super) use usage::Probe;
+pub(super) use layout_matcher::Layout;
+pub(super) use open_files::Probe;
 pub(super) use walk::list;
 
 use super::listing::EntrySink;
 use super::{Driver, DriverContext, Progress, Report, Step, StepLimits, WorkDone, estimate_next_job};
 use crate::host::space::{Amount, Membership};
 use crate::host::{Host, ShardDir, lock};
-use advice::WorkingSet;
 use entry::Hold;
-use judge::Judge;
 use plan::{Plan, SizeNeed};
 use remove::{Harvest, Remover, Spared};
+use rules::Judge;
 use scan::{Cache, Scan};
 use survey::{Links, Survey, Totals};
 use visitors::{Counter, Explainer};
 use walk::{Task, Walk};
+use working_set::WorkingSet;
 
 /// A process's first survey stops here if it has found work, so that one that keeps being killed still frees space.
 const FIRST_LOOK: Duration = Duration::from_secs(5);
@@ -123,11 +123,11 @@ impl DirectoryDriver {
             root: shard_dir.root.clone(),
             layout: Layout::new(spec),
             pins,
-            probe: usage::Probe::new(&shard_dir.mount),
+            probe: open_files::Probe::new(&shard_dir.mount),
         };
         Ok(Self {
             membership: shard_dir.filesystem.join(&eviction, context.allows_changes),
-            guarantee: advice::guarantee(&cache, &shard_dir.mount),
+            guarantee: working_set::guarantee(&cache, &shard_dir.mount),
             allows_changes: context.allows_changes,
             lists_entries: context.lists_entries,
             met_open: false,

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use gleaner_crds::shard::Eviction;
 
 use super::entry::Key;
-use super::judge::Judge;
+use super::rules::Judge;
 use super::survey::{Candidate, Survey, Totals};
 use super::walk::Task;
 use crate::host::space::{Amount, Demand};

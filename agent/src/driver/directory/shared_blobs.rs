@@ -16,8 +16,8 @@ use rustix::fs::{OFlags, readlinkat};
 use rustix::io::Errno;
 
 use super::entry::{Entry, Hold};
-use super::layout::Role;
-use super::layouts::{Shape, Stamp};
+use super::layout_matcher::Role;
+use super::layout_specs::{Shape, Stamp};
 use super::scan::Cache;
 use crate::host::clock::Nanos;
 use crate::host::root::Root;

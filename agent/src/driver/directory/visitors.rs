@@ -5,8 +5,8 @@ use std::sync::Mutex;
 
 use jiff::Timestamp;
 
-use super::judge::Judge;
 use super::remove::Spared;
+use super::rules::Judge;
 use super::scan::{Found, Visitor};
 use super::survey::Survey;
 use crate::driver::listing::ListedEntry;

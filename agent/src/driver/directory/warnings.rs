@@ -6,7 +6,7 @@ use std::time::Duration;
 use gleaner_crds::conditions::{Problem, Reason};
 use gleaner_crds::{Bytes, Span};
 
-use super::judge::Judge;
+use super::rules::Judge;
 use super::{DirectoryDriver, Outlook};
 
 impl DirectoryDriver {

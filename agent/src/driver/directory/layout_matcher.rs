@@ -6,7 +6,7 @@ use std::path::Path;
 use gleaner_crds::shard::Directory;
 use globset::{Candidate, GlobBuilder, GlobSet, GlobSetBuilder};
 
-use super::layouts::{self, ALWAYS_KEEP, Description, Shape};
+use super::layout_specs::{self, ALWAYS_KEEP, Description, Shape};
 
 /// A tree is renamed to this, and its inode number, before its first file is removed.
 pub const TRASH: &str = ".gleaner-trash-";
@@ -48,7 +48,7 @@ fn compile<'a>(globs: impl IntoIterator<Item = &'a str>) -> GlobSet {
 
 impl Layout {
     pub fn new(spec: &Directory) -> Self {
-        let description = layouts::describe(spec);
+        let description = layout_specs::describe(spec);
         let last_tier = description.entries.iter().map(|(.., tier)| *tier).max().unwrap_or(0);
         let by_tier = |wanted: Shape| {
             let globs = |tier| description.entries.iter().filter(move |entry| (entry.1, entry.2) == (wanted, tier));

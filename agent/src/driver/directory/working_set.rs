@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use gleaner_crds::Bytes;
 use gleaner_crds::conditions::{Problem, Reason};
 
-use super::layouts::Stamp;
+use super::layout_specs::Stamp;
 use super::scan::Cache;
 use crate::host::mounts::Mount;
 

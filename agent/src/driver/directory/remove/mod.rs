@@ -10,9 +10,9 @@ use rustix::fs::{AtFlags, FileType, Mode, RenameFlags, fchmod, renameat_with, un
 use rustix::io::Errno;
 
 use super::entry::{Entry, Form, Hold};
-use super::judge::Judge;
-use super::layout::TRASH;
-use super::layouts::LockKind;
+use super::layout_matcher::TRASH;
+use super::layout_specs::LockKind;
+use super::rules::Judge;
 use super::scan::{Cache, Found, Visitor};
 use super::walk::{self, Source, Task, Walk, Zone};
 use super::{locks, shared_blobs};

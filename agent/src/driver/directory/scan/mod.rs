@@ -14,12 +14,12 @@ use rustix::fs::{Access, AtFlags, FileType, accessat};
 use rustix::io::Errno;
 
 use super::entry::{Entry, Form, Hold};
-use super::judge::Judge;
-use super::layout::{Layout, Role};
-use super::layouts::Shape;
+use super::layout_matcher::{Layout, Role};
+use super::layout_specs::Shape;
+use super::open_files::Probe;
+use super::rules::Judge;
 use super::shared_blobs;
 use super::survey::Links;
-use super::usage::Probe;
 use super::walk::{self, Source, Task, Tree, Walk, Zone};
 use crate::driver::StepLimits;
 use crate::driver::listing::Verdict;
