@@ -1,130 +1,171 @@
-//! An entry: the unit that is kept or evicted, as measured at one moment.
+//! An entry is the unit that is kept or evicted whole: a file, a group of files, or a tree.
+//! This module holds what a scan has measured of one, and its place in the eviction order.
 
 use std::cmp::Reverse;
 
 use rustix::fs::FileType;
 
-use super::layout_specs::Stamp;
+use super::layout_specs::LastUseRule;
 use crate::host::clock::{Nanos, nanos};
 use crate::host::space::Amount;
 use crate::host::stat::Stat;
 
-/// A stamp this far ahead of the clock was set by hand or by another machine, and says nothing about use.
-const AHEAD: Nanos = 86_400_000_000_000;
+/// A timestamp more than this (one day) ahead of the clock was set on purpose or by another machine, and says nothing
+/// about use.
+const MAX_TIMESTAMP_LEAD: Nanos = 86_400_000_000_000;
 
-/// The order of eviction: least recently used first, then referrers before what they refer to, then the larger.
-/// The inode makes it total, and keeps the names of one file together.
+/// An entry's place in the eviction order. The lowest key goes first, and the fields are compared from the top.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Key {
+pub struct EvictionKey {
     pub last_use: Nanos,
+    /// Entries that refer to others have a lower tier, and so go before what they refer to.
     pub tier: u8,
+    /// The larger entry goes first.
     pub bytes: Reverse<u64>,
+    /// The inode makes the order total, and keeps the names of one file together.
     pub inode: u64,
 }
 
+/// What an entry consists of, which decides how it is removed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Form {
+pub enum EntryKind {
+    /// One regular file, or several in one directory that belong together.
     Files,
+    /// A directory with everything in it.
     Tree,
-    Partial,
-    Trash,
+    /// A file that the cache's owner is downloading, or has given up on.
+    PartialDownload,
+    /// A tree that an earlier job renamed and did not finish removing.
+    TrashedTree,
     /// A shared blob that nothing links to any more.
-    Orphan,
+    UnreferencedBlob,
 }
 
-/// Why an entry is kept whatever its age.
+/// Why an entry is kept whatever its age. If several reasons apply, the last one in this list is reported.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Hold {
+pub enum KeepReason {
+    /// Part of the entry is open, mapped or still being downloaded.
     InUse,
-    /// Part of it is on another mount, or cannot be read.
+    /// Part of the entry is on another mount, or cannot be read or removed.
     Obstructed,
     Pinned,
 }
 
+/// One entry, as measured at one moment.
 #[derive(Clone, Copy, Debug)]
 pub struct Entry {
-    pub form: Form,
-    pub tier: u8,
+    pub kind: EntryKind,
+    tier: u8,
+    /// The inode of the entry's first file, or of a tree's top directory.
     pub inode: u64,
-    /// All of its files, whoever else links to them.
-    pub bytes: u64,
-    /// What it adds to the shard's size, in which a file with several names counts once.
-    pub weight: Amount,
-    /// By the layout's own rule, once a file that shows use has been added.
-    used: Option<Nanos>,
-    pub modified: Nanos,
-    /// The latest sign of any read, write or arrival.
-    pub touched: Nanos,
-    pub hold: Option<Hold>,
-    /// Whether some of it has another name too.
-    pub linked: bool,
+    /// The size of all its files, whoever else links to them.
+    allocated_bytes: u64,
+    /// What the entry adds to the shard's size, in which a file with several names counts once.
+    pub counted_size: Amount,
+    /// The last use by the layout's [`LastUseRule`]. It is `None` until a file that shows use has been added.
+    recorded_use: Option<Nanos>,
+    pub last_modified: Nanos,
+    /// The latest sign of any read, write or arrival. `minAge` is counted from this.
+    pub last_activity: Nanos,
+    pub keep_reason: Option<KeepReason>,
+    /// Whether some file of the entry has another name too, or is a shared blob.
+    pub has_linked_files: bool,
 }
 
 impl Entry {
-    pub fn new(form: Form, tier: u8, inode: u64) -> Self {
+    /// An entry with no files in it yet.
+    pub fn new(kind: EntryKind, tier: u8, inode: u64) -> Self {
         Self {
-            form,
+            kind,
             tier,
             inode,
-            bytes: 0,
-            weight: Amount::ZERO,
-            used: None,
-            modified: Nanos::MIN,
-            touched: Nanos::MIN,
-            hold: None,
-            linked: false,
+            allocated_bytes: 0,
+            counted_size: Amount::ZERO,
+            recorded_use: None,
+            last_modified: Nanos::MIN,
+            last_activity: Nanos::MIN,
+            keep_reason: None,
+            has_linked_files: false,
         }
     }
 
-    /// Adds one file, directory or link. `stamp` is how it shows use, if it does.
-    pub fn add(&mut self, stat: &Stat, weight: Amount, stamp: Option<Stamp>, now: Nanos) {
-        let credible = |time: Nanos| if time > now.saturating_add(AHEAD) { time.min(stat.changed) } else { time };
-        let modified = credible(stat.modified);
+    /// Adds one file, directory or symlink. `use_rule` is `None` if its timestamps do not count as the entry's use.
+    pub fn add_file(&mut self, stat: &Stat, counted_size: Amount, use_rule: Option<LastUseRule>, now: Nanos) {
+        let times = FileTimes::of(stat, now);
+        let recorded_use = use_rule.map(|rule| times.last_use(rule));
+        let last_activity = times.last_activity().max(recorded_use.unwrap_or(Nanos::MIN));
+
+        self.allocated_bytes += stat.bytes;
+        self.counted_size += counted_size;
+        self.recorded_use = self.recorded_use.max(recorded_use);
+        self.last_modified = self.last_modified.max(times.modified);
+        self.last_activity = self.last_activity.max(last_activity);
+    }
+
+    /// Adds a part that was measured by itself. Whatever keeps the part then keeps the whole entry.
+    pub fn merge(&mut self, part: &Self) {
+        self.allocated_bytes += part.allocated_bytes;
+        self.counted_size += part.counted_size;
+        self.recorded_use = self.recorded_use.max(part.recorded_use);
+        self.last_modified = self.last_modified.max(part.last_modified);
+        self.last_activity = self.last_activity.max(part.last_activity);
+        self.keep_reason = self.keep_reason.max(part.keep_reason);
+        self.has_linked_files |= part.has_linked_files;
+    }
+
+    /// Marks the entry as one that must not be removed.
+    pub fn keep(&mut self, reason: KeepReason) {
+        self.keep_reason = self.keep_reason.max(Some(reason));
+    }
+
+    /// Whether two of a scan's threads can reach the same file at once. They can reach a linked file by two names,
+    /// and a partial download both as an entry of its own and through its tree.
+    pub fn is_reachable_twice(&self) -> bool {
+        self.has_linked_files || self.kind == EntryKind::PartialDownload
+    }
+
+    /// The time that `maxAge` and the eviction order go by.
+    pub fn last_use(&self) -> Nanos {
+        self.recorded_use.unwrap_or(self.last_modified)
+    }
+
+    pub fn eviction_key(&self) -> EvictionKey {
+        let last_use = match self.kind {
+            EntryKind::Files | EntryKind::Tree => self.last_use(),
+            // Leftovers are of no use to anyone, so they go before everything else.
+            EntryKind::PartialDownload | EntryKind::TrashedTree | EntryKind::UnreferencedBlob => Nanos::MIN,
+        };
+        EvictionKey { last_use, tier: self.tier, bytes: Reverse(self.allocated_bytes), inode: self.inode }
+    }
+}
+
+/// One file's timestamps, as far as they can be taken for signs of use.
+pub struct FileTimes {
+    modified: Nanos,
+    accessed: Nanos,
+    /// When the file came to this filesystem. Its other timestamps can be older, since a freshly unpacked file
+    /// carries the ones that it was packed with.
+    arrived: Nanos,
+}
+
+impl FileTimes {
+    pub fn of(stat: &Stat, now: Nanos) -> Self {
+        let latest_credible = now.saturating_add(MAX_TIMESTAMP_LEAD);
+        let credible = |time: Nanos| if time > latest_credible { time.min(stat.changed) } else { time };
         // Listing a directory or following a link moves its atime, and every backup does that.
         let accessed = if stat.kind == FileType::RegularFile { credible(stat.accessed) } else { Nanos::MIN };
-        let used = stamp.map(|stamp| match stamp {
-            Stamp::Either => modified.max(accessed),
-            Stamp::Touched { slack } => modified.saturating_add(nanos(slack)),
-        });
-        // A freshly unpacked file carries the stamps that it was packed with.
-        let arrived = stat.born.unwrap_or(stat.changed);
-        self.merge(&Self {
-            bytes: stat.bytes,
-            weight,
-            used,
-            modified,
-            touched: modified.max(accessed).max(arrived).max(used.unwrap_or(Nanos::MIN)),
-            hold: None,
-            ..*self
-        });
+        Self { modified: credible(stat.modified), accessed, arrived: stat.born.unwrap_or(stat.changed) }
     }
 
-    pub fn merge(&mut self, part: &Self) {
-        self.bytes += part.bytes;
-        self.weight += part.weight;
-        self.used = self.used.max(part.used);
-        self.modified = self.modified.max(part.modified);
-        self.touched = self.touched.max(part.touched);
-        self.hold = self.hold.max(part.hold);
-        self.linked |= part.linked;
+    /// When the file was last read or written, or when it arrived if that was later.
+    pub fn last_activity(&self) -> Nanos {
+        self.modified.max(self.accessed).max(self.arrived)
     }
 
-    pub fn hold(&mut self, why: Hold) {
-        self.hold = self.hold.max(Some(why));
-    }
-
-    /// Whether two of our threads can reach it at once: by another name, or a download both by itself and through its tree.
-    pub fn has_two_ways(&self) -> bool {
-        self.linked || self.form == Form::Partial
-    }
-
-    pub fn last_use(&self) -> Nanos {
-        self.used.unwrap_or(self.modified)
-    }
-
-    pub fn key(&self) -> Key {
-        // What is of no use to anyone goes before everything else.
-        let last_use = if matches!(self.form, Form::Files | Form::Tree) { self.last_use() } else { Nanos::MIN };
-        Key { last_use, tier: self.tier, bytes: Reverse(self.bytes), inode: self.inode }
+    fn last_use(&self, rule: LastUseRule) -> Nanos {
+        match rule {
+            LastUseRule::MtimeOrAtime => self.modified.max(self.accessed),
+            LastUseRule::Mtime { slack } => self.modified.saturating_add(nanos(slack)),
+        }
     }
 }

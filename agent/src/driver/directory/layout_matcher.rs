@@ -1,4 +1,4 @@
-//! A layout, compiled: it says what role each path plays.
+//! Matches paths against a layout from [`super::layout_specs`], to tell a scan what each path is.
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -6,36 +6,115 @@ use std::path::Path;
 use gleaner_crds::shard::Directory;
 use globset::{Candidate, GlobBuilder, GlobSet, GlobSetBuilder};
 
-use super::layout_specs::{self, ALWAYS_KEEP, Description, Shape};
+use super::layout_specs::{ALWAYS_KEPT, LayoutSpec, Shape};
 
-/// A tree is renamed to this, and its inode number, before its first file is removed.
-pub const TRASH: &str = ".gleaner-trash-";
+/// Before its first file is removed, a tree is renamed to this prefix followed by its inode number.
+pub const TRASH_PREFIX: &str = ".gleaner-trash-";
 
+/// What a path is to a layout.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Role {
+pub enum PathRole {
     Entry {
         tier: u8,
     },
-    Partial,
+    PartialDownload,
     /// A tree that an earlier job did not finish removing.
-    Trash,
+    TrashedTree,
     SharedBlob,
+    /// A lock, or another of the owner's own files or directories.
     Kept,
-    /// A directory to look into, or a file that the layout does not know.
-    Other,
+    /// A directory that may have entries in it, or a file that the layout does not know.
+    Unmatched,
 }
 
+/// A layout with its globs compiled. Every path that it is given must be relative to the shard.
 pub struct Layout {
-    pub description: Description,
-    /// For files and for trees: the globs of each tier.
-    entries: [Vec<GlobSet>; 2],
-    /// Every file is an entry, which needs no regular expression to find out.
-    takes_all: bool,
+    pub spec: LayoutSpec,
+    /// The globs of the entries that are files, indexed by tier.
+    file_entries: Vec<GlobSet>,
+    /// The globs of the entries that are trees, indexed by tier.
+    tree_entries: Vec<GlobSet>,
+    /// The only entry glob is `**`, which needs no regular expression to match.
+    is_every_file_an_entry: bool,
     pub has_trees: bool,
-    partial: GlobSet,
-    keep: GlobSet,
+    partial_downloads: GlobSet,
+    kept: GlobSet,
     shared_blobs: GlobSet,
-    used_through: GlobSet,
+    files_showing_use: GlobSet,
+}
+
+impl Layout {
+    /// Compiles the layout that a shard's `directory` settings name.
+    pub fn new(directory: &Directory) -> Self {
+        let spec = LayoutSpec::of(directory);
+        let is_every_file_an_entry = match &spec.entries[..] {
+            [only] => only.glob == "**" && only.shape == Shape::File && only.tier == 0,
+            _ => false,
+        };
+        Self {
+            file_entries: compile_entries_by_tier(&spec, Shape::File),
+            tree_entries: compile_entries_by_tier(&spec, Shape::Tree),
+            is_every_file_an_entry,
+            has_trees: spec.entries.iter().any(|pattern| pattern.shape == Shape::Tree),
+            partial_downloads: compile(spec.partial_downloads.iter().copied()),
+            kept: compile(ALWAYS_KEPT.iter().chain(spec.kept).copied()),
+            shared_blobs: compile(spec.shared_blobs),
+            files_showing_use: compile(spec.files_showing_use),
+            spec,
+        }
+    }
+
+    pub fn tier_count(&self) -> u8 {
+        self.file_entries.len() as u8
+    }
+
+    /// Says what the file or directory at `path` is. The first role that matches decides.
+    pub fn role(&self, path: &Path, shape: Shape) -> PathRole {
+        let candidate = Candidate::new(path);
+        let is_in = |globs: &GlobSet| globs.is_match_candidate(&candidate);
+        let entry_role = |by_tier: &[GlobSet]| match by_tier.iter().position(is_in) {
+            Some(tier) => PathRole::Entry { tier: tier as u8 },
+            None => PathRole::Unmatched,
+        };
+        match shape {
+            Shape::Tree if self.has_trees && has_trash_name(path) => PathRole::TrashedTree,
+            Shape::Tree | Shape::File if is_in(&self.kept) => PathRole::Kept,
+            Shape::Tree => entry_role(&self.tree_entries),
+            Shape::File if is_in(&self.partial_downloads) => PathRole::PartialDownload,
+            Shape::File if is_in(&self.shared_blobs) => PathRole::SharedBlob,
+            Shape::File if self.is_every_file_an_entry => PathRole::Entry { tier: 0 },
+            Shape::File => entry_role(&self.file_entries),
+        }
+    }
+
+    /// Whether the path is a lock, or something else that is never an entry.
+    pub fn keeps(&self, path: &Path) -> bool {
+        self.kept.is_match(path)
+    }
+
+    pub fn is_partial_download(&self, path: &Path) -> bool {
+        self.partial_downloads.is_match(path)
+    }
+
+    /// Whether this file's timestamps count as the use of the entry that it is in.
+    pub fn shows_use(&self, path: &Path) -> bool {
+        self.files_showing_use.is_empty() || self.files_showing_use.is_match(path)
+    }
+}
+
+fn has_trash_name(path: &Path) -> bool {
+    path.file_name().is_some_and(|name| name.as_bytes().starts_with(TRASH_PREFIX.as_bytes()))
+}
+
+/// Returns one set of globs for every tier of the layout. The set is empty for a tier with no entries of this shape.
+fn compile_entries_by_tier(spec: &LayoutSpec, shape: Shape) -> Vec<GlobSet> {
+    let last_tier = spec.entries.iter().map(|pattern| pattern.tier).max().unwrap_or(0);
+    let mut by_tier = Vec::new();
+    for tier in 0..=last_tier {
+        let patterns = spec.entries.iter().filter(|pattern| pattern.shape == shape && pattern.tier == tier);
+        by_tier.push(compile(patterns.map(|pattern| pattern.glob.as_str())));
+    }
+    by_tier
 }
 
 fn compile<'a>(globs: impl IntoIterator<Item = &'a str>) -> GlobSet {
@@ -44,64 +123,4 @@ fn compile<'a>(globs: impl IntoIterator<Item = &'a str>) -> GlobSet {
         set.add(GlobBuilder::new(glob).literal_separator(true).build().expect("a valid constant"));
     }
     set.build().expect("valid constants")
-}
-
-impl Layout {
-    pub fn new(spec: &Directory) -> Self {
-        let description = layout_specs::describe(spec);
-        let last_tier = description.entries.iter().map(|(.., tier)| *tier).max().unwrap_or(0);
-        let by_tier = |wanted: Shape| {
-            let globs = |tier| description.entries.iter().filter(move |entry| (entry.1, entry.2) == (wanted, tier));
-            (0..=last_tier).map(|tier| compile(globs(tier).map(|(glob, ..)| glob.as_str()))).collect()
-        };
-        Self {
-            entries: [by_tier(Shape::File), by_tier(Shape::Tree)],
-            takes_all: matches!(&description.entries[..], [(glob, Shape::File, 0)] if glob == "**"),
-            has_trees: description.entries.iter().any(|(_, shape, _)| *shape == Shape::Tree),
-            partial: compile(description.partial.iter().copied()),
-            keep: compile(ALWAYS_KEEP.iter().chain(description.keep).copied()),
-            shared_blobs: compile(description.shared_blobs),
-            used_through: compile(description.used_through),
-            description,
-        }
-    }
-
-    pub fn tiers(&self) -> u8 {
-        self.entries[0].len() as u8
-    }
-
-    pub fn role(&self, path: &Path, shape: Shape) -> Role {
-        let candidate = Candidate::new(path);
-        let is = |set: &GlobSet| set.is_match_candidate(&candidate);
-        match shape {
-            Shape::Tree
-                if path.file_name().is_some_and(|name| name.as_bytes().starts_with(TRASH.as_bytes()))
-                    && self.has_trees =>
-            {
-                Role::Trash
-            }
-            _ if is(&self.keep) => Role::Kept,
-            Shape::File if is(&self.partial) => Role::Partial,
-            Shape::File if is(&self.shared_blobs) => Role::SharedBlob,
-            Shape::File if self.takes_all => Role::Entry { tier: 0 },
-            _ => self.entries[shape as usize]
-                .iter()
-                .position(is)
-                .map_or(Role::Other, |tier| Role::Entry { tier: tier as u8 }),
-        }
-    }
-
-    /// Whether it is a lock, or something else that is never an entry.
-    pub fn keeps(&self, path: &Path) -> bool {
-        self.keep.is_match(path)
-    }
-
-    pub fn is_partial(&self, path: &Path) -> bool {
-        self.partial.is_match(path)
-    }
-
-    /// Whether the stamps of this file, within a tree, show the tree's use.
-    pub fn shows_use(&self, path: &Path) -> bool {
-        self.used_through.is_empty() || self.used_through.is_match(path)
-    }
 }

@@ -1,4 +1,5 @@
-//! The locks that a cache's owner takes before it cleans up. Gleaner takes them too, and never waits for one.
+//! The file locks that a cache's owner takes before it removes entries.
+//! Gleaner takes them too, and never waits for one.
 
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::path::Path;
@@ -7,28 +8,36 @@ use rustix::fs::{FlockOperation, OFlags, flock};
 use rustix::io::Errno;
 
 use super::layout_specs::LockKind;
+use crate::host::checked;
 use crate::host::root::Root;
 
-/// Takes the lock at `path` until the result is dropped. A lock file that does not exist has
-/// never been used, and is not created: it would belong to the wrong user, and the disk may be full.
-pub fn take(root: &Root, path: &Path, kind: LockKind) -> Result<Option<OwnedFd>, Errno> {
-    let access = if kind == LockKind::Record { OFlags::RDWR } else { OFlags::RDONLY };
+/// Locks the file at `path` until the result is dropped. Fails with `EAGAIN` if someone else holds the lock.
+///
+/// Returns `None` if there is no such file. The lock has then never been used, and its file is not created: it would
+/// belong to the wrong user, and the disk may be full.
+pub fn try_lock(root: &Root, path: &Path, kind: LockKind) -> Result<Option<OwnedFd>, Errno> {
+    let access = match kind {
+        LockKind::Fcntl => OFlags::RDWR,
+        LockKind::Flock => OFlags::RDONLY,
+    };
     let file = match root.file(path, access) {
+        Ok(file) => file,
         Err(Errno::NOENT) => return Ok(None),
-        opened => opened?,
+        Err(errno) => return Err(errno),
     };
     match kind {
-        LockKind::Record => lock_record(&file)?,
+        LockKind::Fcntl => try_fcntl_lock(&file)?,
         LockKind::Flock => flock(&file, FlockOperation::NonBlockingLockExclusive)?,
     }
     Ok(Some(file))
 }
 
-/// A classic record lock would be lost as soon as any thread closed the file. This kind conflicts with those, and is not.
+/// Takes an open file description lock. It conflicts with the owner's classic `fcntl` lock, but unlike that kind it
+/// is not lost as soon as any thread closes the same file.
 #[allow(unsafe_code, reason = "rustix has no F_OFD_SETLK")]
-fn lock_record(file: &OwnedFd) -> Result<(), Errno> {
-    let whole =
+fn try_fcntl_lock(file: &OwnedFd) -> Result<(), Errno> {
+    let whole_file =
         libc::flock { l_type: libc::F_WRLCK as i16, l_whence: libc::SEEK_SET as i16, l_start: 0, l_len: 0, l_pid: 0 };
-    // SAFETY: the descriptor is open, and `whole` outlives the call.
-    crate::host::checked(unsafe { libc::fcntl(file.as_raw_fd(), libc::F_OFD_SETLK, &raw const whole) })
+    // SAFETY: the descriptor is open, and `whole_file` outlives the call.
+    checked(unsafe { libc::fcntl(file.as_raw_fd(), libc::F_OFD_SETLK, &raw const whole_file) })
 }

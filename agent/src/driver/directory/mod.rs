@@ -1,11 +1,39 @@
-//! The `directory` driver: evicts from a cache that another program writes.
+//! The `directory` driver, which evicts from a cache that another program writes. That program is the cache's *owner*.
 //!
-//! A `survey` walks the tree once, and leaves a `plan`: a cut-off in the order
-//! of eviction, and the entries below it. Jobs then visit only those entries.
-//! Each is measured again (`scan`) and judged again (`judge`) just before it
-//! goes (`remove`). What an entry is comes from the `layouts`.
+//! A layout ([`layout_specs`]) says which files or trees make up an *entry*, the unit that is kept or evicted whole.
+//! A [`survey`] walks the directory once and counts its entries into an [`inventory`]. From that it makes a [`plan`]:
+//! a cutoff in the eviction order, and the entries below it. A [`job`] then visits only those entries. The plan only
+//! says where to go. Whether an entry is removed is decided again, from a new measurement, when the job gets there.
+//!
+//! # From `Driver::step` to `unlinkat`
+//!
+//! Only [`remove`] deletes or renames anything. A job reaches it by the path below, and any one guard on the way is
+//! enough to keep an entry.
+//!
+//! 1. [`DirectoryDriver::run_step`] checks that the shard's path still leads to the same directory, and takes the
+//!    owner's [`locks`]. It uses the survey's age limits or the present ones, whichever keep more.
+//! 2. [`Walk::run`] gives the plan's tasks to threads, for as long as the deadline and the token allow.
+//! 3. [`scan::Scan::run`] opens each task's directory from the shard's root, so the kernel refuses symlinks, other
+//!    mounts and any way out of the shard. It checks the deadline and the token again between entries, and passes
+//!    over every name that is on another mount or that the layout does not call an entry.
+//! 4. `scan::measure` reads the entry's timestamps, and marks the entry if it is pinned or cannot be removed whole.
+//!    For a tree it does so for every file, and also asks whether each one is open.
+//! 5. [`remove::Remover`] asks [`EvictionRules::verdict`], which keeps an entry that is marked, younger than `minAge`
+//!    or within the limits. An entry that would go for the filesystem's sake also stays once the target is met.
+//! 6. `remove::files` makes sure that nobody has the entry's files open ([`open_files`]), and that each is still a
+//!    regular file and has not been used since step 4. For a tree, `remove::trees` checks that the directory is still
+//!    the one that was measured, renames it out of the owner's view, and queues tasks that empty it.
+//! 7. `Remover::unlink_file` calls `unlinkat`, for every file of every entry.
+//!
+//! `unlinkat` has two other uses: on an empty directory of a renamed tree, and on the `.refs` file of a removed blob.
 
+mod cache_dir;
+mod dry_run;
 mod entry;
+mod guarantee;
+mod hard_links;
+mod inventory;
+mod job;
 mod layout_matcher;
 mod layout_specs;
 mod locks;
@@ -15,95 +43,108 @@ mod remove;
 mod rules;
 mod scan;
 mod shared_blobs;
-mod sketch;
+mod skipped;
 mod survey;
-mod visitors;
 mod walk;
 mod warnings;
 mod working_set;
 
-use std::path::Path;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use gleaner_crds::Bytes;
 use gleaner_crds::conditions::{Problem, Reason};
 use gleaner_crds::shard::{self, Eviction};
-use rustix::io::Errno;
 
 pub(super) use layout_matcher::Layout;
 pub(super) use open_files::Probe;
 pub(super) use walk::list;
 
 use super::listing::EntrySink;
-use super::{Driver, DriverContext, Progress, Report, Step, StepLimits, WorkDone, estimate_next_job};
+use super::{Driver, DriverContext, Report, Step, StepLimits, estimate_next_job};
 use crate::host::space::{Amount, Membership};
-use crate::host::{Host, ShardDir, lock};
-use entry::Hold;
-use plan::{Plan, SizeNeed};
-use remove::{Harvest, Remover, Spared};
-use rules::Judge;
-use scan::{Cache, Scan};
-use survey::{Links, Survey, Totals};
-use visitors::{Counter, Explainer};
-use walk::{Task, Walk};
+use crate::host::{Host, ShardDir};
+use cache_dir::CacheDir;
+use inventory::Totals;
+use plan::Plan;
+use rules::EvictionRules;
+use skipped::SkippedEntries;
+use survey::RunningSurvey;
+use walk::Walk;
 use working_set::WorkingSet;
 
-/// A process's first survey stops here if it has found work, so that one that keeps being killed still frees space.
-const FIRST_LOOK: Duration = Duration::from_secs(5);
-/// How long an entry that was open, or could not be removed, is passed over.
-const SPARE_FOR: Duration = Duration::from_secs(600);
-/// What removing one file is taken to cost until a job has measured it.
-const FIRST_GUESS: Duration = Duration::from_micros(100);
+/// How long removing one file is assumed to take, until a job has measured it.
+const INITIAL_TIME_PER_INODE: Duration = Duration::from_micros(100);
 
-/// A survey under way.
-struct Looking {
-    walk: Walk,
-    survey: Mutex<Survey>,
-    links: Mutex<Links>,
-    judge: Judge,
-    baseline: u64,
-    spent: Duration,
-}
-
-/// The last survey, and what jobs have done about it.
-struct Outlook {
-    totals: Totals,
-    plan: Plan,
-    walk: Walk,
-    /// The filesystem's gross usage when the survey began.
-    baseline: u64,
-    started: bool,
-    /// Something in the plan was not removed, so the limits may not be met yet.
-    fell_short: bool,
-    made_headway: bool,
-}
-
+/// Evicts entries from one shard's directory, least recently used first.
 pub struct DirectoryDriver {
-    cache: Cache,
+    cache: CacheDir,
     eviction: Eviction,
     shard_dir: ShardDir,
     host: Arc<Host>,
+    /// This shard's place among those that share its filesystem's limit.
     membership: Membership,
     allows_changes: bool,
-    /// Surveys find out which files are open if they are to be explained, and once a job has met one.
     lists_entries: bool,
-    met_open: bool,
+    /// A job has found an entry in use, and so has every survey since. Surveys then check for open files.
+    has_met_open_entry: bool,
+    /// How much memory a survey may use for its list of entries to evict.
     shortlist_bytes: usize,
-    looking: Option<Looking>,
-    outlook: Option<Outlook>,
+    running_survey: Option<RunningSurvey>,
+    last_survey: Option<CompletedSurvey>,
+    /// How many files the running survey, or else the last one, has examined.
     files_seen: AtomicU64,
     /// Eviction set out for the `maxSize` target and has not got there yet.
-    draining: bool,
-    spared: (Spared, Instant),
-    failures: Option<(u64, String)>,
-    per_inode: Duration,
+    is_draining: bool,
+    skipped: SkippedEntries,
+    /// When `skipped` and `failures` were last cleared.
+    skipped_since: Instant,
+    failures: Option<RemovalFailures>,
+    /// A moving average of the thread time that removing one inode takes.
+    time_per_inode: Duration,
     working_set: WorkingSet,
+    /// The text of `status.guarantee`.
     guarantee: String,
 }
 
+/// The removals that have failed lately, for the `EntriesSkipped` warning.
+struct RemovalFailures {
+    count: u64,
+    /// The path and error of the first one.
+    example: String,
+}
+
+/// What the last survey found and planned, and how far jobs have got with that plan.
+struct CompletedSurvey {
+    /// The survey's totals, less what jobs have removed since.
+    totals: Totals,
+    plan: Plan,
+    /// The tasks that jobs have taken from the plan and not yet done.
+    job_walk: Walk,
+    /// The filesystem's gross usage when the survey began. Any change in it is other programs' doing.
+    gross_bytes_at_start: u64,
+    has_job_started: bool,
+    /// Something in the plan was not removed, so the limits may not be met yet.
+    has_fallen_short: bool,
+    /// A job has removed or learned something, so another survey would not just make the same plan.
+    has_made_progress: bool,
+}
+
+impl CompletedSurvey {
+    fn has_work(&self) -> bool {
+        !self.plan.is_exhausted() || !self.job_walk.is_done()
+    }
+
+    /// Whether the plan has been carried out and may not have met the limits, so that another survey should follow.
+    fn needs_follow_up(&self) -> bool {
+        let may_be_over_limits = self.has_fallen_short || !self.plan.is_exact || self.plan.remaining != Amount::ZERO;
+        !self.has_work() && self.has_made_progress && may_be_over_limits
+    }
+}
+
 impl DirectoryDriver {
+    /// Fails if a pin is not a valid glob, or if the shard is meant to evict and its mount is read-only.
     pub fn new(
         spec: &shard::Directory,
         context: &DriverContext<'_>,
@@ -114,278 +155,98 @@ impl DirectoryDriver {
         let eviction = context.config.eviction.clone().unwrap_or_default();
         let pins =
             eviction.pins().map_err(|error| Problem::new(Reason::InvalidPin, format!("eviction.pinned: {error}")))?;
-        if context.allows_changes && eviction.has_limit() && shard_dir.mount.has_option("ro") {
+
+        let will_evict = context.allows_changes && eviction.has_limit();
+        if will_evict && shard_dir.mount.has_option("ro") {
             let message =
                 format!("{} is mounted read-only: mount it read-write for the agent", shard_dir.root.path.display());
             return Err(Problem::new(Reason::PathReadOnly, message));
         }
-        let cache = Cache {
+
+        let cache = CacheDir {
             root: shard_dir.root.clone(),
             layout: Layout::new(spec),
             pins,
-            probe: open_files::Probe::new(&shard_dir.mount),
+            probe: Probe::new(&shard_dir.mount),
         };
+        let membership = shard_dir.filesystem.join(&eviction, context.allows_changes);
+        let guarantee = guarantee::describe(&cache, &shard_dir.mount);
         Ok(Self {
-            membership: shard_dir.filesystem.join(&eviction, context.allows_changes),
-            guarantee: working_set::guarantee(&cache, &shard_dir.mount),
-            allows_changes: context.allows_changes,
-            lists_entries: context.lists_entries,
-            met_open: false,
-            looking: None,
-            outlook: None,
-            files_seen: AtomicU64::new(0),
-            draining: false,
-            spared: (Spared::new(), Instant::now()),
-            failures: None,
-            per_inode: FIRST_GUESS,
-            working_set: WorkingSet::default(),
             cache,
             eviction,
             shard_dir,
             host,
+            membership,
+            allows_changes: context.allows_changes,
+            lists_entries: context.lists_entries,
+            has_met_open_entry: false,
             shortlist_bytes,
+            running_survey: None,
+            last_survey: None,
+            files_seen: AtomicU64::new(0),
+            is_draining: false,
+            skipped: SkippedEntries::default(),
+            skipped_since: Instant::now(),
+            failures: None,
+            time_per_inode: INITIAL_TIME_PER_INODE,
+            working_set: WorkingSet::default(),
+            guarantee,
         })
     }
 
-    fn judge(&self) -> Judge {
-        Judge::new(&self.eviction, &self.host.clock.now())
-    }
-
-    fn start_survey(&mut self) -> Result<Looking, Problem> {
-        if self.spared.1.elapsed() > SPARE_FOR {
-            (self.spared, self.failures) = ((Spared::new(), Instant::now()), None);
-        }
-        self.shard_dir.observe()?;
-        let limits = &self.eviction;
-        let by_size = limits.max_size.is_some() || limits.max_filesystem_percent.or(limits.max_inode_percent).is_some();
-        let walk = Walk::default();
-        walk.push(Task::whole_tree(None));
-        self.files_seen = AtomicU64::new(0);
-        let survey = Mutex::new(Survey::new(self.shortlist_bytes, by_size));
-        Ok(Looking {
-            walk,
-            survey,
-            links: Mutex::default(),
-            judge: self.judge(),
-            baseline: self.shard_dir.filesystem.gross(),
-            spent: Duration::ZERO,
-        })
-    }
-
-    fn conclude(&mut self, looking: Looking) -> Result<(), Problem> {
-        let whole = looking.walk.is_done();
-        let survey = looking.survey.into_inner().unwrap_or_else(PoisonError::into_inner);
-        let totals = survey.totals.clone();
-        self.shard_dir.observe()?;
-        // Part of a tree says nothing about what the whole could give to the filesystem.
-        self.membership.offer(if whole {
-            totals.evictable - lock(&looking.links).held_outside()
-        } else {
-            Amount::ZERO
-        });
-        let size = SizeNeed::of(&self.eviction, &totals, whole, self.draining);
-        let mut plan = Plan::new(survey, looking.judge, size, self.membership.demand(), self.cache.layout.tiers());
-        if !whole {
-            plan.widen(self.cache.layout.tiers());
-        }
-        self.draining &= size.bytes > 0;
-        self.met_open &= totals.met_open;
-        self.working_set.observe(totals.active + totals.pinned, Instant::now());
-        let (walk, baseline) = (Walk::default(), looking.baseline);
-        self.outlook =
-            Some(Outlook { totals, plan, walk, baseline, started: false, fell_short: false, made_headway: false });
-        Ok(())
-    }
-
-    /// Takes in what a step did.
-    fn absorb(&mut self, harvest: Harvest, took: Duration) -> WorkDone {
-        let mut learned = false;
-        for (inode, why) in harvest.spared {
-            self.met_open |= why == Hold::InUse;
-            learned |= remove::remember(&mut self.spared.0, inode, why);
-        }
-        if let Some(example) = harvest.first_failure {
-            self.failures.get_or_insert((0, example)).0 += harvest.done.failed;
-        }
-        if harvest.gone.inodes >= 100 {
-            self.per_inode = (self.per_inode * 7 + took.div_f64(harvest.gone.inodes as f64)) / 8;
-        }
-        if let Some(outlook) = &mut self.outlook {
-            outlook.made_headway |= learned || harvest.gone.inodes > 0;
-            outlook.plan.left = outlook.plan.left - harvest.gone;
-            outlook.totals.used = outlook.totals.used.saturating_sub(harvest.gone.bytes);
-            outlook.totals.evictable = outlook.totals.evictable - harvest.gone;
-            // A file with other names may have been counted as gone without leaving the shard.
-            outlook.fell_short |= learned || harvest.linked;
-        }
-        harvest.done
-    }
-}
-
-impl Outlook {
-    fn has_work(&self) -> bool {
-        !self.plan.is_spent() || !self.walk.is_done()
-    }
-
-    fn unfinished(&self) -> bool {
-        !self.has_work() && self.made_headway && (self.fell_short || !self.plan.exact || self.plan.left != Amount::ZERO)
+    /// The shard's age limits as they apply at this moment, with no cutoffs.
+    fn current_rules(&self) -> EvictionRules {
+        EvictionRules::new(&self.eviction, &self.host.clock.now())
     }
 }
 
 impl Driver for DirectoryDriver {
-    fn survey(&mut self, step_limits: &StepLimits<'_>) -> Result<bool, Problem> {
-        let mut looking = self.looking.take().map_or_else(|| self.start_survey(), Ok)?;
-        let (began, probing) = (Instant::now(), self.lists_entries || self.met_open);
-        let visitor = Counter { survey: &looking.survey, judge: looking.judge, spared: &self.spared.0 };
-        Scan::new(&self.cache, &looking.walk, looking.judge, &self.files_seen, visitor)
-            .counting(&looking.links)
-            .probing(probing, probing)
-            .run(step_limits);
-        looking.spent += began.elapsed();
-
-        // What part of a tree shows to be expired or surplus is so in the whole tree too.
-        let enough = self.allows_changes && self.outlook.is_none() && looking.spent > FIRST_LOOK && {
-            let totals = &lock(&looking.survey).totals;
-            totals.due.inodes > 0 || SizeNeed::of(&self.eviction, totals, false, false).bytes > totals.used / 10
-        };
-        if !looking.walk.is_done() && !enough {
-            self.looking = Some(looking);
-            return Ok(false);
-        }
-        self.conclude(looking).map(|()| true)
+    fn survey(&mut self, limits: &StepLimits<'_>) -> Result<bool, Problem> {
+        self.continue_survey(limits)
     }
 
     fn needs_survey(&mut self) -> Result<bool, Problem> {
         self.shard_dir.observe()?;
-        let Some(outlook) = &self.outlook else { return Ok(true) };
-        let (plan, share) = (&outlook.plan, self.membership.demand().share);
-        let differs = |a: u64, b: u64| a.abs_diff(b) > a.max(b) / 10;
-        let gross = self.shard_dir.filesystem.gross();
-        let (grown, shrunk) = (gross.saturating_sub(outlook.baseline), outlook.baseline.saturating_sub(gross));
-        Ok(if outlook.has_work() {
-            // The owner may have cleaned up by itself, or a neighbour has since taken on part of the filesystem's need.
-            let planned = plan.demand.share;
-            (plan.size.bytes > 0 && shrunk > outlook.totals.used / 50)
-                || (!outlook.started && (differs(planned.bytes, share.bytes) || differs(planned.inodes, share.inodes)))
-        } else {
-            let room = |limit: Bytes| limit.0.saturating_sub(outlook.totals.used).max(limit.0 / 20);
-            let pressed = share != Amount::ZERO && (outlook.made_headway || !outlook.started);
-            pressed || self.eviction.max_size.is_some_and(|limit| grown > room(limit))
-        })
+        Ok(self.last_survey.as_ref().is_none_or(|survey| self.is_outdated(survey)))
     }
 
     fn report(&self) -> Report {
         let files_seen = self.files_seen.load(Ordering::Relaxed);
-        let Some(outlook) = &self.outlook else { return Report { files_seen, ..Report::default() } };
-        let left = if outlook.has_work() { outlook.plan.left } else { Amount::ZERO };
+        let Some(survey) = &self.last_survey else { return Report { files_seen, ..Report::default() } };
+
+        let remaining = if survey.has_work() { survey.plan.remaining } else { Amount::ZERO };
         let usage = self.shard_dir.filesystem.usage();
+        let next_job = survey.has_work().then(|| {
+            let total_time = self.time_per_inode.mul_f64(remaining.inodes as f64);
+            estimate_next_job(remaining.bytes, total_time)
+        });
         Report {
-            used: Bytes(outlook.totals.used),
-            protected: Bytes(outlook.totals.active + outlook.totals.pinned),
-            reclaimable: Bytes(left.bytes),
-            unrecognized: Bytes(outlook.totals.unrecognized),
-            next_job: outlook
-                .has_work()
-                .then(|| estimate_next_job(left.bytes, self.per_inode.mul_f64(left.inodes as f64))),
+            used: Bytes(survey.totals.used_bytes),
+            protected: Bytes(survey.totals.protected_bytes()),
+            reclaimable: Bytes(remaining.bytes),
+            unrecognized: Bytes(survey.totals.unrecognized_bytes),
+            next_job,
             emergency: usage.above(self.eviction.emergency_percent),
-            unfinished: outlook.unfinished(),
+            unfinished: survey.needs_follow_up(),
             usage: Some(usage),
             guarantee: Some(self.guarantee.clone()),
-            warnings: self.warnings(outlook),
+            warnings: self.warnings(survey),
             files_seen,
             ..Report::default()
         }
     }
 
-    fn step(&mut self, step_limits: &StepLimits<'_>) -> Result<Step, Problem> {
-        let idle = |progress| Ok(Step { progress, done: WorkDone::default() });
-        // Counts taken while entries go would be wrong.
-        self.looking = None;
-        self.shard_dir.observe()?;
-        let latest = self.judge();
-        let Some(outlook) = self.outlook.as_mut().filter(|outlook| outlook.has_work()) else {
-            return idle(Progress::Done);
-        };
-        let mut held = Vec::new();
-        for (path, kind) in self.cache.layout.description.locks {
-            match locks::take(&self.cache.root, Path::new(path), *kind) {
-                Ok(lock) => held.push(lock),
-                Err(Errno::AGAIN) => {
-                    // The owner is at work, perhaps in a tree that is half measured.
-                    self.end_job(Duration::ZERO);
-                    return idle(Progress::Locked);
-                }
-                Err(errno) => {
-                    return Err(Problem::new(
-                        Reason::LockFailed,
-                        format!("cannot take the cache's lock {path}: {errno}"),
-                    ));
-                }
-            }
-        }
-
-        outlook.started = true;
-        self.draining |= outlook.plan.size.bytes > 0;
-        let (began, judge, files_seen) = (Instant::now(), outlook.plan.judge.tempered(latest), AtomicU64::new(0));
-        let (harvest, demand, filesystem) = (Mutex::default(), outlook.plan.demand, &*self.shard_dir.filesystem);
-        let remover = Remover {
-            cache: &self.cache,
-            walk: &outlook.walk,
-            judge,
-            filesystem,
-            demand,
-            valid: step_limits.may_continue,
-            harvest: &harvest,
-        };
-        let scan = Scan::new(&self.cache, &outlook.walk, judge, &files_seen, remover).probing(false, true);
-        loop {
-            scan.run(step_limits);
-            if !outlook.walk.is_done()
-                || outlook.plan.is_spent()
-                || step_limits.winding_down
-                || !step_limits.allows_more()
-            {
-                break;
-            }
-            outlook.plan.next_round().into_iter().for_each(|task| outlook.walk.push(task));
-        }
-        let harvest = harvest.into_inner().unwrap_or_else(PoisonError::into_inner);
-        let progress = match () {
-            () if outlook.walk.is_within_tree() => Progress::Midway,
-            () if outlook.has_work() => Progress::More,
-            () => Progress::Done,
-        };
-        self.membership.gave(harvest.gone, harvest.done.freed);
-        let done = self.absorb(harvest, began.elapsed() * step_limits.threads as u32);
-        if let Some(outlook) = &self.outlook {
-            self.draining &= outlook.has_work() || outlook.unfinished();
-        }
-        // The space is freed whether or not the path still leads here. The next call will say if it does not.
-        let _ = self.shard_dir.observe();
-        Ok(Step { progress, done })
+    fn step(&mut self, limits: &StepLimits<'_>) -> Result<Step, Problem> {
+        self.run_step(limits)
     }
 
     fn end_job(&mut self, _grace: Duration) {
-        // A tree that is half measured would be judged on stale stamps when the next token comes.
-        if let Some(outlook) = self.outlook.as_mut().filter(|outlook| outlook.walk.drop_trees()) {
-            (outlook.fell_short, outlook.made_headway) = (true, true);
-        }
+        self.abandon_started_trees();
     }
 
-    fn list_entries(&mut self, tell: &EntrySink<'_>) {
-        let Some(outlook) = &self.outlook else { return };
-        let (walk, links, judge) = (Walk::default(), Mutex::default(), outlook.plan.judge);
-        walk.push(Task::whole_tree(None));
-        let scan = Scan::new(&self.cache, &walk, judge, &self.files_seen, Explainer { judge, tell })
-            .counting(&links)
-            .probing(true, true);
-        while !walk.is_done() {
-            scan.run(&StepLimits {
-                deadline: Instant::now() + super::JOB_TIME,
-                threads: 1,
-                winding_down: false,
-                may_continue: &|| true,
-            });
+    fn list_entries(&mut self, sink: &EntrySink<'_>) {
+        if let Some(survey) = &self.last_survey {
+            dry_run::list_entries(&self.cache, survey.plan.rules, &self.files_seen, sink);
         }
     }
 }

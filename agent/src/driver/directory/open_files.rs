@@ -1,7 +1,7 @@
-//! Whether any process has a file open or mapped.
+//! Finds out whether any process has a file open or mapped.
 //!
-//! The kernel grants a write lease only on a file that nobody else has open. That
-//! sees into every container with no access to `/proc`, and is true at that instant.
+//! The kernel grants `F_SETLEASE` for writing only on a file that nobody else has open. Asking for it sees into every
+//! container without access to `/proc`, and the answer is true at that instant.
 
 use std::ffi::OsStr;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
@@ -11,67 +11,90 @@ use rustix::fs::{Mode, OFlags, openat};
 use rustix::io::Errno;
 use rustix::thread::{CapabilitySet, capabilities};
 
-use crate::host::lock;
 use crate::host::mounts::Mount;
+use crate::host::{checked, lock};
 
-/// Network filesystems refuse leases for reasons of their own, which would make every file look open.
-const LOCAL: [&str; 9] = ["ext4", "ext3", "xfs", "btrfs", "f2fs", "zfs", "bcachefs", "tmpfs", "overlay"];
+/// The filesystems on which the check works. Network filesystems refuse `F_SETLEASE` for reasons of their own, which
+/// would make every file seem open.
+const LOCAL_FILESYSTEMS: [&str; 9] = ["ext4", "ext3", "xfs", "btrfs", "f2fs", "zfs", "bcachefs", "tmpfs", "overlay"];
 
+/// Checks whether the files on one mount are open.
 #[derive(Debug)]
 pub struct Probe {
-    local: bool,
-    turn: Mutex<()>,
+    is_local_filesystem: bool,
+    /// See [`Self::exclude_other_threads`].
+    shared_file_lock: Mutex<()>,
 }
 
 /// Another process has the file open.
 #[derive(Debug)]
-pub struct InUse;
+pub struct FileInUse;
 
 impl Probe {
     pub fn new(mount: &Mount) -> Self {
-        Self { local: LOCAL.contains(&&*mount.kind), turn: Mutex::default() }
+        Self {
+            is_local_filesystem: LOCAL_FILESYSTEMS.contains(&mount.kind.as_str()),
+            shared_file_lock: Mutex::default(),
+        }
     }
 
-    /// Held around probing a file that two of our own threads can reach, or each could take the other for a user.
-    pub fn turn(&self, shared: bool) -> Option<MutexGuard<'_, ()>> {
-        shared.then(|| lock(&self.turn))
+    /// Returns a guard to hold until a checked file is closed again, if two of the agent's threads can reach that file.
+    /// The check opens the file, so without the guard each thread could take the other for a user of it.
+    pub fn exclude_other_threads(&self, is_reachable_twice: bool) -> Option<MutexGuard<'_, ()>> {
+        is_reachable_twice.then(|| lock(&self.shared_file_lock))
     }
 
-    pub fn is_in_use(&self, dir: BorrowedFd<'_>, name: &OsStr, shared: bool) -> bool {
-        let _turn = self.turn(shared);
-        self.seize(dir, name).is_err()
+    /// Whether another process has the file open. Where there is no way to tell, the file counts as unused.
+    pub fn is_in_use(&self, dir: BorrowedFd<'_>, name: &OsStr, is_reachable_twice: bool) -> bool {
+        let _guard = self.exclude_other_threads(is_reachable_twice);
+        // Declared after the guard, so that the file is closed before the guard is released.
+        let opened = self.seize(dir, name);
+        opened.is_err()
     }
 
-    /// Opens a file that nobody else has open. Until it is closed, whoever else tries has to wait.
-    /// Where there is no way to tell, the file counts as unused.
-    pub fn seize(&self, dir: BorrowedFd<'_>, name: &OsStr) -> Result<Option<OwnedFd>, InUse> {
-        if !self.local {
+    /// Opens a file that nobody else has open. Until it is closed, whoever else tries to open it has to wait.
+    ///
+    /// Where there is no way to tell, the file counts as unused. The result is then `None` if the filesystem is not
+    /// local or the file cannot be opened, and a descriptor that holds nobody back if the agent lacks the right.
+    pub fn seize(&self, dir: BorrowedFd<'_>, name: &OsStr) -> Result<Option<OwnedFd>, FileInUse> {
+        if !self.is_local_filesystem {
             return Ok(None);
         }
-        match openat(dir, name, OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC, Mode::empty()) {
-            Ok(file) if take_lease(&file) == Err(Errno::AGAIN) => Err(InUse),
-            Err(Errno::AGAIN) => Err(InUse),
-            opened => Ok(opened.ok()),
+        let flags = OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
+        let file = match openat(dir, name, flags, Mode::empty()) {
+            Ok(file) => file,
+            Err(Errno::AGAIN) => return Err(FileInUse),
+            Err(_) => return Ok(None),
+        };
+        if block_other_opens(&file) == Err(Errno::AGAIN) {
+            return Err(FileInUse);
         }
+        Ok(Some(file))
     }
 
-    /// What this probe can see, for the status.
-    pub fn promise(&self) -> &'static str {
-        let any_file = CapabilitySet::LEASE | CapabilitySet::DAC_OVERRIDE;
-        match capabilities(None) {
-            _ if !self.local => "Open files cannot be seen on this filesystem.",
-            Ok(sets) if sets.effective.contains(any_file) => "Open and mapped files are spared.",
-            _ => "Only the agent's own user's open files are spared: it lacks CAP_LEASE or CAP_DAC_OVERRIDE.",
+    /// Says which open files can be seen here, in a sentence for `status.guarantee`.
+    pub fn guarantee(&self) -> &'static str {
+        let needed = CapabilitySet::LEASE | CapabilitySet::DAC_OVERRIDE;
+        let can_check_any_file = capabilities(None).is_ok_and(|sets| sets.effective.contains(needed));
+        if !self.is_local_filesystem {
+            "Open files cannot be seen on this filesystem."
+        } else if can_check_any_file {
+            "Open and mapped files are spared."
+        } else {
+            "Only the agent's own user's open files are spared: it lacks CAP_LEASE or CAP_DAC_OVERRIDE."
         }
     }
 }
 
+/// Makes other processes wait to open the file until it is closed. Fails with `EAGAIN` if one has it open already.
 #[allow(unsafe_code, reason = "rustix has neither F_SETLEASE nor signal dispositions")]
-fn take_lease(file: &OwnedFd) -> Result<(), Errno> {
-    // A process that opens the file makes the kernel send us SIGIO, which would otherwise be fatal.
+fn block_other_opens(file: &OwnedFd) -> Result<(), Errno> {
+    // When a process tries to open the file, the kernel sends the agent SIGIO, which would otherwise be fatal.
     static IGNORE_SIGIO: Once = Once::new();
-    // SAFETY: ignoring a signal installs no handler.
-    IGNORE_SIGIO.call_once(|| _ = unsafe { libc::signal(libc::SIGIO, libc::SIG_IGN) });
+    IGNORE_SIGIO.call_once(|| {
+        // SAFETY: ignoring a signal installs no handler.
+        unsafe { libc::signal(libc::SIGIO, libc::SIG_IGN) };
+    });
     // SAFETY: the descriptor is open, and this command takes a plain integer.
-    crate::host::checked(unsafe { libc::fcntl(file.as_raw_fd(), libc::F_SETLEASE, libc::F_WRLCK) })
+    checked(unsafe { libc::fcntl(file.as_raw_fd(), libc::F_SETLEASE, libc::F_WRLCK) })
 }

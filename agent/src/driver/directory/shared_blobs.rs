@@ -1,8 +1,7 @@
-//! Hugging Face's pool of blobs that several repositories share.
+//! The blobs that several repositories in a Hugging Face cache share.
 //!
-//! `REPO/blobs/ETAG` may be a link to `../../blobs/xx/HASH`. Beside that blob,
-//! `HASH.refs` lists the links that were ever made to it, and `HASH.lock` guards
-//! both. Links are read as text and never followed.
+//! `REPO/blobs/ETAG` may be a symlink to `../../blobs/xx/HASH`. Beside that blob, `HASH.refs` lists the links that
+//! were ever made to it, and `HASH.lock` guards both. This module reads links as text, and never follows one.
 
 use std::collections::HashSet;
 use std::ffi::OsStr;
@@ -15,65 +14,82 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{OFlags, readlinkat};
 use rustix::io::Errno;
 
-use super::entry::{Entry, Hold};
-use super::layout_matcher::Role;
-use super::layout_specs::{Shape, Stamp};
-use super::scan::Cache;
+use super::cache_dir::CacheDir;
+use super::entry::{Entry, KeepReason};
+use super::layout_matcher::PathRole;
+use super::layout_specs::{LastUseRule, Shape};
 use crate::host::clock::Nanos;
 use crate::host::root::Root;
 use crate::host::space::Amount;
 use crate::host::stat::Stat;
 
-const MARKER: &str = "blobs/.huggingface-shared-blobs";
-const MAX_MANIFEST: u64 = 1 << 20;
+/// The file that holds the version of the sharing scheme.
+const VERSION_FILE: &str = "blobs/.huggingface-shared-blobs";
+const SUPPORTED_VERSION: &str = "1\n";
+/// A version file or a `.refs` file of this size or more counts as unreadable.
+const MAX_TEXT_FILE_BYTES: u64 = 1 << 20;
 
-/// How many links to `blob` still exist. `None` if that is in any doubt.
-pub fn referrers(root: &Root, blob: &Path) -> Option<u64> {
-    read(root, Path::new(MARKER)).filter(|version| version == "1\n")?;
-    let manifest = read(root, &blob.with_added_extension("refs"))?;
-    let mut live = 0;
-    for link in manifest.lines().map(Path::new).collect::<HashSet<_>>() {
+/// Counts the links to `blob` that still exist. Returns `None` if the number is in any doubt.
+pub fn count_links(root: &Root, blob: &Path) -> Option<u64> {
+    if read_text(root, Path::new(VERSION_FILE))? != SUPPORTED_VERSION {
+        return None;
+    }
+    let refs = read_text(root, &blob.with_added_extension("refs"))?;
+    let links: HashSet<&Path> = refs.lines().map(Path::new).collect();
+
+    let mut live_links = 0;
+    for link in links {
         let name = link.file_name()?;
-        match root.dir(link.parent()?).and_then(|dir| target(dir.as_fd(), name)) {
-            Ok(target) => live += u64::from(target?.as_path() == blob),
-            Err(Errno::NOENT | Errno::INVAL) => {}
-            Err(_) => return None,
+        match root.dir(link.parent()?).and_then(|dir| read_link_target(dir.as_fd(), name)) {
+            Ok(Some(target)) if target == blob => live_links += 1,
+            // The link points to another blob, is gone, or has been replaced by something that is not a link.
+            Ok(Some(_)) | Err(Errno::NOENT | Errno::INVAL) => {}
+            Ok(None) | Err(_) => return None,
         }
     }
-    Some(live)
+    Some(live_links)
 }
 
-/// If `name` links to a shared blob, adds that blob's use and an equal share of its size to `entry`.
-pub fn add_linked(
-    cache: &Cache,
-    dir: BorrowedFd<'_>,
-    name: &OsStr,
+/// If `link_name` links to a shared blob, adds that blob's use and an equal share of its size to `entry`.
+pub fn add_linked_blob(
+    cache: &CacheDir,
+    link_dir: BorrowedFd<'_>,
+    link_name: &OsStr,
     entry: &mut Entry,
     now: Nanos,
-    probe: bool,
-) -> Option<()> {
-    let blob = target(dir, name).ok()?.filter(|blob| cache.layout.role(blob, Shape::File) == Role::SharedBlob)?;
-    let (pool, hash) = (cache.root.dir(blob.parent()?).ok()?, blob.file_name()?);
-    let mut stat = Stat::at(&pool, hash).ok()?;
-    let share = referrers(&cache.root, &blob).and_then(|links| stat.bytes.checked_div(links)).unwrap_or(0);
-    // The entry's place in the order must not move when a neighbour that shares the blob is removed.
-    stat.bytes = 0;
-    entry.add(&stat, Amount { bytes: share, inodes: 0 }, Some(Stamp::Either), now);
-    entry.linked = true;
-    if probe && cache.probe.is_in_use(pool.as_fd(), hash, true) {
-        entry.hold(Hold::InUse);
+    should_check_open: bool,
+) {
+    let Ok(Some(blob)) = read_link_target(link_dir, link_name) else { return };
+    if cache.layout.role(&blob, Shape::File) != PathRole::SharedBlob {
+        return;
     }
-    Some(())
+    let Some(blob_dir) = blob.parent().and_then(|parent| cache.root.dir(parent).ok()) else { return };
+    let Some(blob_name) = blob.file_name() else { return };
+    let Ok(stat) = Stat::at(&blob_dir, blob_name) else { return };
+
+    let share_bytes = count_links(&cache.root, &blob).and_then(|links| stat.bytes.checked_div(links)).unwrap_or(0);
+    // The blob's size is left out of the entry's eviction key. The key must not move when another entry that shares
+    // the blob is removed.
+    let timestamps_only = Stat { bytes: 0, ..stat };
+    entry.add_file(&timestamps_only, Amount { bytes: share_bytes, inodes: 0 }, Some(LastUseRule::MtimeOrAtime), now);
+    entry.has_linked_files = true;
+
+    if should_check_open && cache.probe.is_in_use(blob_dir.as_fd(), blob_name, entry.is_reachable_twice()) {
+        entry.keep(KeepReason::InUse);
+    }
 }
 
-/// Where a link two levels down points, relative to the shard, if it is written that way.
-fn target(dir: BorrowedFd<'_>, name: &OsStr) -> Result<Option<PathBuf>, Errno> {
+/// Returns where a link two levels below the shard points, relative to the shard.
+/// The result is `None` if the link's text does not start with `../../`.
+fn read_link_target(dir: BorrowedFd<'_>, name: &OsStr) -> Result<Option<PathBuf>, Errno> {
     let text = readlinkat(dir, name, Vec::new())?;
-    Ok(text.to_bytes().strip_prefix(b"../../").map(|rest| OsStr::from_bytes(rest).into()))
+    Ok(text.to_bytes().strip_prefix(b"../../").map(|target| OsStr::from_bytes(target).into()))
 }
 
-fn read(root: &Root, path: &Path) -> Option<String> {
+fn read_text(root: &Root, path: &Path) -> Option<String> {
+    let file = File::from(root.file(path, OFlags::RDONLY).ok()?);
     let mut text = String::new();
-    let length = File::from(root.file(path, OFlags::RDONLY).ok()?).take(MAX_MANIFEST).read_to_string(&mut text).ok()?;
-    (length < MAX_MANIFEST as usize).then_some(text)
+    let length = file.take(MAX_TEXT_FILE_BYTES).read_to_string(&mut text).ok()?;
+    let is_complete = length < MAX_TEXT_FILE_BYTES as usize;
+    is_complete.then_some(text)
 }

@@ -1,206 +1,205 @@
-//! What a survey has counted so far.
+//! The survey: a walk of the whole directory, spread over many short calls, that ends in a plan and changes nothing.
+//! This module also decides when the last survey is out of date.
 
-use std::cmp::Ordering;
-use std::collections::{BinaryHeap, HashMap};
-use std::ffi::{OsStr, OsString};
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::path::Path;
+use std::sync::atomic::AtomicU64;
+use std::sync::{Mutex, PoisonError};
+use std::time::{Duration, Instant};
 
-use rustix::fs::FileType;
+use gleaner_crds::conditions::Problem;
 
-use super::entry::{Entry, Key};
-use super::sketch::Sketch;
+use super::hard_links::HardLinks;
+use super::inventory::Inventory;
+use super::plan::{Coverage, Plan, SizeExcess};
+use super::rules::EvictionRules;
+use super::scan::{OpenFileCheck, Scan, ScannedEntry, Visitor};
+use super::skipped::SkippedEntries;
+use super::walk::{Task, Walk};
+use super::{CompletedSurvey, DirectoryDriver};
+use crate::driver::StepLimits;
 use crate::driver::listing::Verdict;
+use crate::host::lock;
 use crate::host::space::Amount;
-use crate::host::stat::Stat;
 
-const MAX_LINKED: usize = 200_000;
-/// By size, the list's entries keep being replaced, and the holes that they leave cost the allocator as much again twice over.
-const MAX_LIST_BY_SIZE: usize = 8 << 20;
+/// A driver's first survey stops after this long if it has found work, so that an agent that keeps being killed
+/// still frees space.
+const FIRST_SURVEY_TIME_LIMIT: Duration = Duration::from_secs(5);
+/// How long an entry that was open, or could not be removed, is skipped.
+const SKIP_DURATION: Duration = Duration::from_secs(600);
 
-/// An entry that may have to go, and where to find it again.
-#[derive(Debug)]
-pub struct Candidate {
-    pub key: Key,
-    pub weight: Amount,
-    pub dir: Arc<PathBuf>,
-    /// Its names in `dir`, joined by `/`.
-    pub names: Box<[u8]>,
+/// A survey that has started and not yet ended.
+pub struct RunningSurvey {
+    walk: Walk,
+    inventory: Mutex<Inventory>,
+    hard_links: Mutex<HardLinks>,
+    /// The age limits as they were when the survey began.
+    rules: EvictionRules,
+    /// The filesystem's gross usage when the survey began.
+    gross_bytes_at_start: u64,
+    /// The time spent scanning, without the pauses between calls.
+    scan_time: Duration,
 }
 
-impl Candidate {
-    fn cost(&self) -> usize {
-        // A directory's path is shared, but there is no telling by how many.
-        size_of::<Self>() + self.names.len().next_multiple_of(16) + 16 + self.dir.as_os_str().len()
-    }
-}
+impl DirectoryDriver {
+    /// Scans for as long as `limits` allow. Returns true if the survey has ended, and has replaced the last one.
+    pub(super) fn continue_survey(&mut self, limits: &StepLimits<'_>) -> Result<bool, Problem> {
+        let mut survey = match self.running_survey.take() {
+            Some(survey) => survey,
+            None => self.start_survey()?,
+        };
 
-impl Ord for Candidate {
-    fn cmp(&self, other: &Self) -> Ordering {
-        self.key.cmp(&other.key)
-    }
-}
+        let started = Instant::now();
+        // The check is costly, so it is made only for a dry run's listing, or once a job has met an open entry.
+        let open_file_check =
+            if self.lists_entries || self.has_met_open_entry { OpenFileCheck::AllFiles } else { OpenFileCheck::Off };
+        let visitor = SurveyVisitor { inventory: &survey.inventory, rules: survey.rules, skipped: &self.skipped };
+        Scan::new(&self.cache, &survey.walk, survey.rules, &self.files_seen, visitor)
+            .counting_hard_links_once(&survey.hard_links)
+            .checking_open_files(open_file_check)
+            .run(limits);
+        survey.scan_time += started.elapsed();
 
-impl PartialOrd for Candidate {
-    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
-        Some(self.cmp(other))
-    }
-}
-
-impl PartialEq for Candidate {
-    fn eq(&self, other: &Self) -> bool {
-        self.key == other.key
-    }
-}
-
-impl Eq for Candidate {}
-
-/// The first entries in the order of eviction, as many as fit in a set amount of memory.
-#[derive(Debug, Default)]
-pub struct Shortlist {
-    heap: BinaryHeap<Candidate>,
-    room: usize,
-    cost: usize,
-    /// The lowest key that did not fit. The list is complete below it.
-    pub overflow: Option<Key>,
-}
-
-impl Shortlist {
-    fn add(&mut self, entry: &Entry, dir: &Arc<PathBuf>, names: &[OsString]) {
-        if self.overflow.is_some_and(|overflow| entry.key() >= overflow) {
-            return;
+        let should_stop_early = self.should_stop_early(&survey);
+        if !survey.walk.is_done() && !should_stop_early {
+            self.running_survey = Some(survey);
+            return Ok(false);
         }
-        let names = names.join(OsStr::new("/")).into_encoded_bytes().into();
-        let candidate = Candidate { key: entry.key(), weight: entry.weight, dir: dir.clone(), names };
-        self.cost += candidate.cost();
-        self.heap.push(candidate);
-        while let Some(last) = (self.cost > self.room).then(|| self.heap.pop()).flatten() {
-            self.cost -= last.cost();
-            self.overflow = Some(last.key);
+        self.finish_survey(survey)?;
+        Ok(true)
+    }
+
+    fn start_survey(&mut self) -> Result<RunningSurvey, Problem> {
+        if self.skipped_since.elapsed() > SKIP_DURATION {
+            self.skipped = SkippedEntries::default();
+            self.skipped_since = Instant::now();
+            self.failures = None;
         }
+        self.shard_dir.observe()?;
+
+        let has_size_limit = self.eviction.max_size.is_some()
+            || self.eviction.max_filesystem_percent.is_some()
+            || self.eviction.max_inode_percent.is_some();
+        let walk = Walk::default();
+        walk.push(Task::whole_shard());
+        self.files_seen = AtomicU64::new(0);
+        Ok(RunningSurvey {
+            walk,
+            inventory: Mutex::new(Inventory::new(self.shortlist_bytes, has_size_limit)),
+            hard_links: Mutex::default(),
+            rules: self.current_rules(),
+            gross_bytes_at_start: self.shard_dir.filesystem.gross(),
+            scan_time: Duration::ZERO,
+        })
     }
 
-    pub fn into_sorted(self) -> Vec<Candidate> {
-        let mut candidates = self.heap.into_vec();
-        // One name of a file may have fitted and the next not.
-        candidates.retain(|candidate| self.overflow.is_none_or(|overflow| candidate.key < overflow));
-        candidates.sort_unstable();
-        candidates
-    }
-}
-
-/// Counts a file that has several names once, at the first of them.
-#[derive(Debug, Default)]
-pub struct Links {
-    /// By inode: the names not yet seen, and the size.
-    pending: HashMap<u64, (u32, u64)>,
-    overflowed: bool,
-}
-
-impl Links {
-    pub fn weigh(&mut self, stat: &Stat) -> Amount {
-        let whole = Amount { bytes: stat.bytes, inodes: 1 };
-        if !Self::concern(stat) {
-            return whole;
+    /// Whether this is a long first survey that has already found work. Stopping is safe, because what part of the
+    /// directory shows to be expired or over the limit is so in the whole directory too.
+    fn should_stop_early(&self, survey: &RunningSurvey) -> bool {
+        let is_long_first_survey = self.last_survey.is_none() && survey.scan_time > FIRST_SURVEY_TIME_LIMIT;
+        if !self.allows_changes || !is_long_first_survey {
+            return false;
         }
-        if let Some((unseen, bytes)) = self.pending.remove(&stat.id.inode) {
-            self.pending.extend((unseen > 1).then_some((stat.id.inode, (unseen - 1, bytes))));
-            return Amount::ZERO;
+
+        let inventory = lock(&survey.inventory);
+        let totals = &inventory.totals;
+        if totals.due.inodes > 0 {
+            return true;
         }
-        // Past the table's limit each name counts its share, which can only make the shard look smaller.
-        self.overflowed |= self.pending.len() >= MAX_LINKED;
-        if self.overflowed {
-            return Amount { bytes: stat.bytes / u64::from(stat.links), inodes: 0 };
+        let is_draining = false;
+        let excess = SizeExcess::of(&self.eviction, totals, Coverage::Partial, is_draining);
+        let tenth_of_shard = totals.used_bytes / 10;
+        excess.bytes > tenth_of_shard
+    }
+
+    /// Makes a plan from what the survey has counted.
+    fn finish_survey(&mut self, survey: RunningSurvey) -> Result<(), Problem> {
+        let coverage = if survey.walk.is_done() { Coverage::Whole } else { Coverage::Partial };
+        let inventory = survey.inventory.into_inner().unwrap_or_else(PoisonError::into_inner);
+        let totals = inventory.totals.clone();
+
+        self.shard_dir.observe()?;
+        let freeable = match coverage {
+            Coverage::Whole => totals.evictable - lock(&survey.hard_links).linked_from_outside(),
+            // Part of a directory says nothing about what the whole could give to the filesystem.
+            Coverage::Partial => Amount::ZERO,
+        };
+        self.membership.offer(freeable);
+
+        let size_excess = SizeExcess::of(&self.eviction, &totals, coverage, self.is_draining);
+        let tier_count = self.cache.layout.tier_count();
+        let mut plan = Plan::new(inventory, survey.rules, size_excess, self.membership.demand(), tier_count);
+        if coverage == Coverage::Partial {
+            plan.extend_to_whole_shard(tier_count);
         }
-        self.pending.insert(stat.id.inode, (stat.links - 1, stat.bytes));
-        whole
+
+        self.is_draining &= size_excess.bytes > 0;
+        self.has_met_open_entry &= totals.has_entry_in_use;
+        self.working_set.record(totals.protected_bytes(), Instant::now());
+        self.last_survey = Some(CompletedSurvey {
+            totals,
+            plan,
+            job_walk: Walk::default(),
+            gross_bytes_at_start: survey.gross_bytes_at_start,
+            has_job_started: false,
+            has_fallen_short: false,
+            has_made_progress: false,
+        });
+        Ok(())
     }
 
-    pub fn concern(stat: &Stat) -> bool {
-        stat.links > 1 && stat.kind != FileType::Directory
-    }
+    /// Whether the filesystem's usage shows that `survey` should be repeated. This reads no directory.
+    pub(super) fn is_outdated(&self, survey: &CompletedSurvey) -> bool {
+        let share = self.membership.demand().share;
+        let gross_bytes = self.shard_dir.filesystem.gross();
 
-    /// What also has a name outside the shard, and so cannot be freed from within it.
-    pub fn held_outside(&self) -> Amount {
-        self.pending.values().map(|(_, bytes)| Amount { bytes: *bytes, inodes: 1 }).sum()
-    }
-}
+        if survey.has_work() {
+            // The owner may have made room by itself.
+            let freed_by_others = survey.gross_bytes_at_start.saturating_sub(gross_bytes);
+            let two_percent_of_shard = survey.totals.used_bytes / 50;
+            let has_shrunk = survey.plan.size_excess.bytes > 0 && freed_by_others > two_percent_of_shard;
 
-#[derive(Clone, Debug, Default)]
-pub struct Totals {
-    pub used: u64,
-    /// Young or in use. It will be evictable one day.
-    pub active: u64,
-    pub pinned: u64,
-    pub unrecognized: u64,
-    pub evictable: Amount,
-    /// The part of `evictable` that goes whatever the size: expired or abandoned.
-    pub due: Amount,
-    pub unreadable: u64,
-    pub obstructed: u64,
-    /// Whether any entry was found open.
-    pub met_open: bool,
-    /// The first path of each kind, for messages.
-    pub unrecognized_example: Option<PathBuf>,
-    pub unreadable_example: Option<PathBuf>,
-    pub obstructed_example: Option<PathBuf>,
-}
+            // Another shard may have taken on part of what the filesystem needs.
+            let planned = survey.plan.demand.share;
+            let has_share_changed = differ_by_over_a_tenth(planned.bytes, share.bytes)
+                || differ_by_over_a_tenth(planned.inodes, share.inodes);
+            has_shrunk || (!survey.has_job_started && has_share_changed)
+        } else {
+            // After a job that achieved nothing, another survey would only lead to the same job.
+            let was_job_futile = survey.has_job_started && !survey.has_made_progress;
+            let can_help_filesystem = share != Amount::ZERO && !was_job_futile;
 
-#[derive(Debug, Default)]
-pub struct Survey {
-    pub totals: Totals,
-    pub shortlist: Shortlist,
-    pub sketch: Sketch,
-    /// Whether a limit on size or space could ask for entries that are not due.
-    by_size: bool,
-}
-
-impl Survey {
-    pub fn new(shortlist_bytes: usize, by_size: bool) -> Self {
-        let room = if by_size { shortlist_bytes.min(MAX_LIST_BY_SIZE) } else { shortlist_bytes };
-        Self { shortlist: Shortlist { room, ..Shortlist::default() }, by_size, ..Self::default() }
-    }
-
-    pub fn count_entry(&mut self, entry: &Entry, verdict: Verdict, dir: &Arc<PathBuf>, names: &[OsString]) {
-        let totals = &mut self.totals;
-        totals.used += entry.weight.bytes;
-        totals.met_open |= verdict == Verdict::InUse;
-        match verdict {
-            Verdict::Young | Verdict::InUse => totals.active += entry.weight.bytes,
-            Verdict::Pinned => totals.pinned += entry.weight.bytes,
-            Verdict::Obstructed => {
-                totals.obstructed += 1;
-                totals.obstructed_example.get_or_insert_with(|| dir.join(&names[0]));
-            }
-            _ => {
-                totals.evictable += entry.weight;
-                if verdict.removes() {
-                    totals.due += entry.weight;
-                }
-                if verdict.removes() || self.by_size {
-                    self.shortlist.add(entry, dir, names);
-                }
-                if self.by_size {
-                    self.sketch.add(entry.key(), entry.weight);
-                }
-            }
+            let written_by_others = gross_bytes.saturating_sub(survey.gross_bytes_at_start);
+            let may_be_over_max_size = self.eviction.max_size.is_some_and(|max_size| {
+                let room_bytes = max_size.0.saturating_sub(survey.totals.used_bytes);
+                let five_percent_of_limit = max_size.0 / 20;
+                written_by_others > room_bytes.max(five_percent_of_limit)
+            });
+            can_help_filesystem || may_be_over_max_size
         }
     }
+}
 
-    pub fn count_other(&mut self, path: &Path, bytes: u64, why: Verdict) {
-        let totals = &mut self.totals;
-        totals.used += bytes;
-        match why {
-            Verdict::Pinned => totals.pinned += bytes,
-            Verdict::Unrecognized => {
-                totals.unrecognized += bytes;
-                totals.unrecognized_example.get_or_insert_with(|| path.into());
-            }
-            Verdict::Unreadable => {
-                totals.unreadable += 1;
-                totals.unreadable_example.get_or_insert_with(|| path.into());
-            }
-            _ => {}
+fn differ_by_over_a_tenth(a: u64, b: u64) -> bool {
+    a.abs_diff(b) > a.max(b) / 10
+}
+
+/// Counts everything that a scan finds into the survey's inventory.
+struct SurveyVisitor<'a> {
+    inventory: &'a Mutex<Inventory>,
+    rules: EvictionRules,
+    skipped: &'a SkippedEntries,
+}
+
+impl Visitor for SurveyVisitor<'_> {
+    fn visit_entry(&self, scanned: ScannedEntry<'_>) {
+        let mut entry = scanned.entry;
+        if let Some(reason) = self.skipped.reason_for(entry.inode) {
+            entry.keep(reason);
         }
+        lock(self.inventory).count_entry(&entry, self.rules.verdict(&entry), scanned.dir, scanned.names);
+    }
+
+    fn visit_non_entry(&self, path: &Path, bytes: u64, verdict: Verdict) {
+        lock(self.inventory).count_non_entry(path, bytes, verdict);
     }
 }

@@ -1,7 +1,8 @@
-//! A walk that can stop after any batch and go on later, on any number of threads, in flat memory.
+//! The queue of a directory walk. A walk can stop after any task and go on later, on any number of threads, and its
+//! memory does not grow with the number of files. [`super::scan`] does the work of each task.
 //!
-//! A task names its directory by path and opens it afresh from the root, so a
-//! directory that is moved away or swapped for a link mid-job is simply not found.
+//! A task names its directory by path and opens it afresh from the shard's root. A directory that is moved away or
+//! swapped for a link in the middle of a job is therefore simply not found.
 
 use std::ffi::{OsStr, OsString};
 use std::mem::MaybeUninit;
@@ -17,140 +18,181 @@ use super::entry::Entry;
 use crate::driver::StepLimits;
 use crate::host::lock;
 
-/// Where a task's directory lies.
-#[derive(Clone, Debug)]
-pub enum Zone {
-    /// Where the layout says what each path is. With a tier, only entries of that tier are of interest.
-    Open { tier: Option<u8> },
-    /// Within a directory of the owner's own.
-    Kept,
-    /// Within an entry that is being measured. The last task to let go of it hands it in.
-    Tree(Arc<Tree>),
-    /// Within a tree that has been renamed away. `top` is the length of its path.
-    Doomed { top: usize, inode: u64 },
+/// The size of the buffer for one `getdents` call.
+const LIST_BUFFER_BYTES: usize = 32 << 10;
+
+/// One batch of names to examine in one directory.
+#[derive(Debug)]
+pub struct Task {
+    /// The directory's path, relative to the shard.
+    pub dir: Arc<PathBuf>,
+    pub location: Location,
+    pub names: NameSource,
 }
 
+impl Task {
+    /// The first task of a walk over everything in the shard.
+    pub fn whole_shard() -> Self {
+        Self::list_dir(PathBuf::new(), Location::OutsideEntries { only_tier: None })
+    }
+
+    /// The first task of a walk over the whole shard that passes over the entries of other tiers.
+    pub fn whole_tier(tier: u8) -> Self {
+        Self::list_dir(PathBuf::new(), Location::OutsideEntries { only_tier: Some(tier) })
+    }
+
+    /// A task that lists `dir` from its start.
+    pub fn list_dir(dir: PathBuf, location: Location) -> Self {
+        Self { dir: Arc::new(dir), location, names: NameSource::NewListing }
+    }
+
+    /// A task that visits the entries with these names, and lists nothing.
+    pub fn visit_entries(dir: Arc<PathBuf>, names: Vec<OsString>) -> Self {
+        Self { dir, location: Location::OutsideEntries { only_tier: None }, names: NameSource::Given(names) }
+    }
+}
+
+/// Where in the layout a task's directory lies, which decides what is done with the names in it.
+#[derive(Clone, Debug)]
+pub enum Location {
+    /// The layout says what each name is. If `only_tier` is set, entries of other tiers are passed over.
+    OutsideEntries { only_tier: Option<u8> },
+    /// The directory is one of the owner's own, or lies within one. Nothing in it is an entry.
+    InKeptDir,
+    /// The directory is part of a tree that is being measured. The last task to release the tree completes it.
+    InTree(Arc<PendingTree>),
+    /// The directory is part of a tree that a job has renamed, and everything in it is to be removed.
+    InTrashedTree(TrashedTree),
+}
+
+/// An entry that is a tree, while tasks are still adding its files to it.
 #[derive(Debug)]
-pub struct Tree {
-    pub dir: Arc<PathBuf>,
+pub struct PendingTree {
+    pub parent_dir: Arc<PathBuf>,
     pub name: OsString,
     pub entry: Mutex<Entry>,
 }
 
+/// Identifies a tree that has been renamed for removal.
+#[derive(Clone, Copy, Debug)]
+pub struct TrashedTree {
+    /// The length in bytes of the path of the tree's top directory. Its ancestors, which must stay, have shorter ones.
+    pub top_path_len: usize,
+    /// The inode of the tree's top directory.
+    pub inode: u64,
+}
+
+/// Where a task gets its names from.
 #[derive(Debug)]
-pub enum Source {
-    /// List the directory from its start.
-    Start,
-    /// Go on listing. Only a directory too large for one batch keeps a descriptor.
-    Listing(OwnedFd),
-    Names(Vec<OsString>),
+pub enum NameSource {
+    /// The task lists its directory from the start.
+    NewListing,
+    /// The task goes on with a listing. Only a directory too large for one batch keeps a descriptor open like this.
+    OpenListing(OwnedFd),
+    /// The names come from a plan, or are what an earlier task had no time for.
+    Given(Vec<OsString>),
 }
 
-#[derive(Debug)]
-pub struct Task {
-    pub dir: Arc<PathBuf>,
-    pub zone: Zone,
-    pub source: Source,
-}
-
-impl Task {
-    pub fn whole_tree(tier: Option<u8>) -> Self {
-        Self { dir: Arc::default(), zone: Zone::Open { tier }, source: Source::Start }
-    }
-
-    pub fn names(dir: Arc<PathBuf>, names: Vec<OsString>) -> Self {
-        Self { dir, zone: Zone::Open { tier: None }, source: Source::Names(names) }
-    }
-}
-
-/// Reads at least `count` names, in inode order, which is the order on disk. Also says whether there are more.
-pub fn list(dir: &OwnedFd, count: usize) -> Result<(Vec<OsString>, bool), Errno> {
-    let mut buffer = [MaybeUninit::uninit(); 32 << 10];
+/// Reads the next `min_count` or more names from a directory, or all that are left. Returns them in inode order,
+/// which is the order on disk, together with whether the directory may have more.
+pub fn list(dir: &OwnedFd, min_count: usize) -> Result<(Vec<OsString>, bool), Errno> {
+    let mut buffer = [MaybeUninit::uninit(); LIST_BUFFER_BYTES];
     let mut listing = RawDir::new(dir, &mut buffer);
     let mut names = Vec::new();
-    let more = loop {
-        if names.len() >= count && listing.is_buffer_empty() {
+    let has_more = loop {
+        // Names that are left in the buffer would be lost, since the descriptor's position is already past them.
+        if names.len() >= min_count && listing.is_buffer_empty() {
             break true;
         }
-        let Some(found) = listing.next().transpose()? else { break false };
-        let name = found.file_name().to_bytes();
+        let Some(dir_entry) = listing.next().transpose()? else { break false };
+        let name = dir_entry.file_name().to_bytes();
         if name != b"." && name != b".." {
-            names.push((found.ino(), OsStr::from_bytes(name).to_owned()));
+            names.push((dir_entry.ino(), OsStr::from_bytes(name).to_owned()));
         }
     };
     names.sort_unstable_by_key(|(inode, _)| *inode);
-    Ok((names.into_iter().map(|(_, name)| name).collect(), more))
+    Ok((names.into_iter().map(|(_, name)| name).collect(), has_more))
 }
 
-#[derive(Debug, Default)]
-struct Stacks {
-    /// Tasks within a tree that has been started. They go first, so that few are ever half done.
-    inner: Vec<Task>,
-    outer: Vec<Task>,
-    busy: usize,
-}
-
+/// The tasks that a walk has yet to do. The latest task is taken first, so the walk is depth first.
 #[derive(Debug, Default)]
 pub struct Walk {
-    stacks: Mutex<Stacks>,
-    changed: Condvar,
+    tasks: Mutex<TaskStacks>,
+    /// Signalled when a task is added or finished.
+    tasks_changed: Condvar,
+}
+
+#[derive(Debug, Default)]
+struct TaskStacks {
+    /// Tasks within trees that are being measured or removed. They go first, so that few trees are ever half done.
+    in_trees: Vec<Task>,
+    outside_trees: Vec<Task>,
+    /// How many tasks the threads are working on. Each of those may add more.
+    running: usize,
 }
 
 impl Walk {
     pub fn push(&self, task: Task) {
-        let mut stacks = lock(&self.stacks);
-        match task.zone {
-            Zone::Tree(_) | Zone::Doomed { .. } => stacks.inner.push(task),
-            Zone::Open { .. } | Zone::Kept => stacks.outer.push(task),
+        let mut tasks = lock(&self.tasks);
+        match task.location {
+            Location::InTree(_) | Location::InTrashedTree(_) => tasks.in_trees.push(task),
+            Location::OutsideEntries { .. } | Location::InKeptDir => tasks.outside_trees.push(task),
         }
-        self.changed.notify_one();
+        self.tasks_changed.notify_one();
     }
 
     pub fn is_done(&self) -> bool {
-        let stacks = lock(&self.stacks);
-        stacks.inner.is_empty() && stacks.outer.is_empty()
+        let tasks = lock(&self.tasks);
+        tasks.in_trees.is_empty() && tasks.outside_trees.is_empty()
     }
 
-    pub fn is_within_tree(&self) -> bool {
-        !lock(&self.stacks).inner.is_empty()
+    /// Whether tasks are waiting in some tree that is half measured or half removed.
+    pub fn has_tree_tasks(&self) -> bool {
+        !lock(&self.tasks).in_trees.is_empty()
     }
 
-    /// Forgets the trees that are half measured or half removed, and says whether there were any.
-    pub fn drop_trees(&self) -> bool {
-        !std::mem::take(&mut lock(&self.stacks).inner).is_empty()
+    /// Forgets the trees that are half measured or half removed. Returns true if there were any.
+    pub fn discard_tree_tasks(&self) -> bool {
+        let mut tasks = lock(&self.tasks);
+        let discarded = std::mem::take(&mut tasks.in_trees);
+        !discarded.is_empty()
     }
 
-    /// Does tasks until there are none or the permit ends.
-    pub fn run(&self, step_limits: &StepLimits<'_>, visit: impl Fn(Task) + Sync) {
+    /// Calls `do_task` on each task, on `limits.threads` threads, until no task is left or `limits` say to stop.
+    pub fn run(&self, limits: &StepLimits<'_>, do_task: impl Fn(Task) + Sync) {
         let work = || {
-            while let Some(task) = self.take(step_limits) {
-                visit(task);
-                lock(&self.stacks).busy -= 1;
-                self.changed.notify_all();
+            while let Some(task) = self.next_task(limits) {
+                do_task(task);
+                lock(&self.tasks).running -= 1;
+                self.tasks_changed.notify_all();
             }
         };
         std::thread::scope(|scope| {
-            for _ in 1..step_limits.threads {
-                // With fewer threads than asked for, it is only slower.
+            for _ in 1..limits.threads {
+                // If a thread cannot be started, the walk is only slower.
                 let _ = std::thread::Builder::new().spawn_scoped(scope, work);
             }
             work();
         });
     }
 
-    fn take(&self, step_limits: &StepLimits<'_>) -> Option<Task> {
-        let mut stacks = lock(&self.stacks);
-        while step_limits.allows_more() {
-            if let Some(task) =
-                stacks.inner.pop().or_else(|| if step_limits.winding_down { None } else { stacks.outer.pop() })
-            {
-                stacks.busy += 1;
-                return Some(task);
+    /// Takes a task, and waits for one as long as another thread may still add some.
+    fn next_task(&self, limits: &StepLimits<'_>) -> Option<Task> {
+        let mut tasks = lock(&self.tasks);
+        while limits.allows_more() {
+            let mut next = tasks.in_trees.pop();
+            // A job that is winding down finishes the trees that it has started, and nothing else.
+            if next.is_none() && !limits.winding_down {
+                next = tasks.outside_trees.pop();
             }
-            if stacks.busy == 0 {
+            if next.is_some() {
+                tasks.running += 1;
+                return next;
+            }
+            if tasks.running == 0 {
                 break;
             }
-            stacks = self.changed.wait(stacks).unwrap_or_else(PoisonError::into_inner);
+            tasks = self.tasks_changed.wait(tasks).unwrap_or_else(PoisonError::into_inner);
         }
         None
     }

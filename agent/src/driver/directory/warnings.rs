@@ -1,44 +1,47 @@
-//! What is wrong with a directory that works nonetheless.
+//! The problems that do not stop a directory shard from working. Each becomes a condition in the shard's status.
 
-use std::path::PathBuf;
+use std::path::Path;
 use std::time::Duration;
 
 use gleaner_crds::conditions::{Problem, Reason};
 use gleaner_crds::{Bytes, Span};
 
-use super::rules::Judge;
-use super::{DirectoryDriver, Outlook};
+use super::inventory::Totals;
+use super::rules::is_age_eviction_paused;
+use super::{CompletedSurvey, DirectoryDriver};
+
+/// A path that a message gives as an example is cut to this length.
+const MAX_EXAMPLE_CHARS: usize = 200;
 
 impl DirectoryDriver {
-    pub(super) fn warnings(&self, outlook: &Outlook) -> Vec<Problem> {
-        let undersized = self.eviction.max_size.and_then(|limit| self.working_set.advise(limit));
-        [
-            self.unreachable(outlook),
-            self.clock_jump(),
-            self.unreturned(),
-            self.skipped(outlook),
-            unrecognized(outlook),
-            undersized,
-        ]
-        .into_iter()
-        .flatten()
-        .collect()
+    pub(super) fn warnings(&self, survey: &CompletedSurvey) -> Vec<Problem> {
+        let warnings = [
+            self.target_unreachable(survey),
+            self.clock_jumped(),
+            self.space_not_returned(),
+            self.entries_skipped(&survey.totals),
+            unrecognized_data(&survey.totals),
+            self.eviction.max_size.and_then(|max_size| self.working_set.undersized_warning(max_size)),
+        ];
+        warnings.into_iter().flatten().collect()
     }
 
-    fn unreachable(&self, Outlook { totals, plan, .. }: &Outlook) -> Option<Problem> {
-        let message = if plan.size.unreachable {
-            let (young, pinned) = (Bytes(totals.active), Bytes(totals.pinned));
-            let rest = Bytes(totals.used.saturating_sub(totals.active + totals.pinned + totals.evictable.bytes));
+    fn target_unreachable(&self, survey: &CompletedSurvey) -> Option<Problem> {
+        let totals = &survey.totals;
+        let message = if survey.plan.size_excess.is_target_unreachable {
+            let max_size = self.eviction.max_size?;
+            let young = Bytes(totals.young_or_in_use_bytes);
+            let pinned = Bytes(totals.pinned_bytes);
+            let rest = Bytes(totals.used_bytes.saturating_sub(totals.protected_bytes() + totals.evictable.bytes));
             format!(
-                "maxSize is {} and cannot be met: {young} is younger than minAge or in use, {pinned} is pinned and {rest} is not \
-                 evictable. Raise maxSize or lower minAge",
-                self.eviction.max_size?
+                "maxSize is {max_size} and cannot be met: {young} is younger than minAge or in use, {pinned} is pinned \
+                 and {rest} is not evictable. Raise maxSize or lower minAge"
             )
         } else if self.membership.demand().unreachable {
+            let evictable = Bytes(totals.evictable.bytes);
             format!(
-                "the filesystem is over its limit, and removing all {} that may go would not get it under, so the cache is kept. \
-                 Free space elsewhere or raise the limit",
-                Bytes(totals.evictable.bytes)
+                "the filesystem is over its limit, and removing all {evictable} that may go would not get it under, \
+                 so the cache is kept. Free space elsewhere or raise the limit"
             )
         } else {
             return None;
@@ -46,50 +49,64 @@ impl DirectoryDriver {
         Some(Problem::new(Reason::TargetUnreachable, message))
     }
 
-    fn clock_jump(&self) -> Option<Problem> {
-        let (moment, age) = (self.host.clock.now(), self.eviction.max_age?);
-        Judge::age_paused(&self.eviction, &moment).then(|| {
-            let jump = Span(Duration::from_nanos(moment.error_within(age.0).unsigned_abs()));
-            let message = format!("the clock jumped forward by {jump}, so eviction by age is paused for one maxAge. If the new time is right, restart the agent");
-            Problem::new(Reason::ClockJumped, message)
-        })
+    fn clock_jumped(&self) -> Option<Problem> {
+        let moment = self.host.clock.now();
+        let max_age = self.eviction.max_age?;
+        if !is_age_eviction_paused(&self.eviction, &moment) {
+            return None;
+        }
+        let jump = Span(Duration::from_nanos(moment.error_within(max_age.0).unsigned_abs()));
+        let message = format!(
+            "the clock jumped forward by {jump}, so eviction by age is paused for one maxAge. \
+             If the new time is right, restart the agent"
+        );
+        Some(Problem::new(Reason::ClockJumped, message))
     }
 
-    fn unreturned(&self) -> Option<Problem> {
-        let (usage, missing) = (self.shard_dir.filesystem.usage(), self.shard_dir.filesystem.unreturned().bytes);
-        let over = self.eviction.max_filesystem_percent.is_some_and(|limit| usage.above(limit));
-        (over && missing > usage.capacity.bytes / 100).then(|| {
-            let message = format!(
-                "{} was evicted and has not come back: a snapshot, a reflink or a reader may hold it",
-                Bytes(missing)
-            );
-            Problem::new(Reason::SpaceNotReturned, message)
-        })
+    fn space_not_returned(&self) -> Option<Problem> {
+        let usage = self.shard_dir.filesystem.usage();
+        let missing = Bytes(self.shard_dir.filesystem.unreturned().bytes);
+        let is_over_limit = self.eviction.max_filesystem_percent.is_some_and(|limit| usage.above(limit));
+        let one_percent_of_filesystem = usage.capacity.bytes / 100;
+        if !is_over_limit || missing.0 <= one_percent_of_filesystem {
+            return None;
+        }
+        let message =
+            format!("{missing} was evicted and has not come back: a snapshot, a reflink or a reader may hold it");
+        Some(Problem::new(Reason::SpaceNotReturned, message))
     }
 
-    fn skipped(&self, Outlook { totals, .. }: &Outlook) -> Option<Problem> {
-        let unreadable = example(&totals.unreadable_example)
-            .map(|path| format!("{} could not be read, such as {path}", totals.unreadable));
-        let stuck =
-            self.failures.as_ref().map(|(count, example)| format!("{count} could not be removed, such as {example}"));
-        let whole = example(&totals.obstructed_example)
-            .map(|path| format!("{} cannot be removed whole, such as {path}", totals.obstructed));
-        let parts: Vec<String> = unreadable.into_iter().chain(stuck.or(whole)).collect();
-        (!parts.is_empty())
-            .then(|| Problem::new(Reason::EntriesSkipped, format!("entries were passed over: {}", parts.join("; "))))
+    fn entries_skipped(&self, totals: &Totals) -> Option<Problem> {
+        let mut parts = Vec::new();
+        if let Some(path) = &totals.unreadable_example {
+            parts.push(format!("{} could not be read, such as {}", totals.unreadable_count, shorten(path)));
+        }
+        // Surveys count a failed removal as obstructed too, so only one of the two is reported.
+        if let Some(failures) = &self.failures {
+            parts.push(format!("{} could not be removed, such as {}", failures.count, failures.example));
+        } else if let Some(path) = &totals.obstructed_example {
+            parts.push(format!("{} cannot be removed whole, such as {}", totals.obstructed_count, shorten(path)));
+        }
+
+        if parts.is_empty() {
+            return None;
+        }
+        Some(Problem::new(Reason::EntriesSkipped, format!("entries were passed over: {}", parts.join("; "))))
     }
 }
 
-fn unrecognized(Outlook { totals, .. }: &Outlook) -> Option<Problem> {
-    // A stray file or two is not a tree that has outgrown its layout.
-    let path = example(&totals.unrecognized_example).filter(|_| totals.unrecognized > totals.used / 100)?;
-    let message = format!(
-        "{} does not fit the layout and is left alone, such as {path}: check directory.layout",
-        Bytes(totals.unrecognized)
-    );
+fn unrecognized_data(totals: &Totals) -> Option<Problem> {
+    // A stray file or two does not mean that the layout is the wrong one.
+    let one_percent_of_shard = totals.used_bytes / 100;
+    if totals.unrecognized_bytes <= one_percent_of_shard {
+        return None;
+    }
+    let size = Bytes(totals.unrecognized_bytes);
+    let path = shorten(totals.unrecognized_example.as_ref()?);
+    let message = format!("{size} does not fit the layout and is left alone, such as {path}: check directory.layout");
     Some(Problem::new(Reason::UnrecognizedData, message))
 }
 
-fn example(path: &Option<PathBuf>) -> Option<String> {
-    path.as_ref().map(|path| path.display().to_string().chars().take(200).collect())
+fn shorten(path: &Path) -> String {
+    path.display().to_string().chars().take(MAX_EXAMPLE_CHARS).collect()
 }

@@ -1,4 +1,4 @@
-//! What a directory's status tells its owner beyond the sizes.
+//! Tracks how much of a shard is protected at once, to warn when `maxSize` is too small for that.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -6,55 +6,59 @@ use std::time::{Duration, Instant};
 use gleaner_crds::Bytes;
 use gleaner_crds::conditions::{Problem, Reason};
 
-use super::layout_specs::Stamp;
-use super::scan::Cache;
-use crate::host::mounts::Mount;
+/// One peak is kept for each period of this length.
+const PERIOD: Duration = Duration::from_secs(600);
+/// How many periods are remembered. They make one week.
+const MAX_PERIODS: u32 = 1008;
+/// The working set is this percentile of the peaks, so that a rare spike does not count.
+const PERCENTILE: usize = 99;
 
-/// A week of samples, one for each ten minutes.
-const SLOT: Duration = Duration::from_secs(600);
-const SLOTS: usize = 1008;
-
-/// How much has been protected at once, over the past week of this process's life.
+/// The peaks of a shard's protected bytes over the past week of this process's life.
 #[derive(Debug, Default)]
 pub struct WorkingSet {
-    peaks: VecDeque<(Instant, u64)>,
+    /// Oldest first.
+    peaks: VecDeque<Peak>,
+}
+
+#[derive(Debug)]
+struct Peak {
+    period_start: Instant,
+    bytes: u64,
 }
 
 impl WorkingSet {
-    pub fn observe(&mut self, protected: u64, now: Instant) {
+    /// Records what a survey found to be protected.
+    pub fn record(&mut self, protected_bytes: u64, now: Instant) {
         match self.peaks.back_mut() {
-            Some((start, peak)) if now < *start + SLOT => *peak = protected.max(*peak),
-            _ => self.peaks.push_back((now, protected)),
+            Some(peak) if now < peak.period_start + PERIOD => peak.bytes = peak.bytes.max(protected_bytes),
+            _ => self.peaks.push_back(Peak { period_start: now, bytes: protected_bytes }),
         }
-        self.peaks.retain(|(start, _)| now < *start + SLOT * SLOTS as u32);
+        self.peaks.retain(|peak| now < peak.period_start + PERIOD * MAX_PERIODS);
     }
 
-    /// With less room than twice the working set, a burst of builds finds nothing that it may evict.
-    pub fn advise(&self, max_size: Bytes) -> Option<Problem> {
-        let mut peaks: Vec<u64> = self.peaks.iter().map(|(_, peak)| *peak).collect();
-        peaks.sort_unstable();
-        let p99 = Bytes(*peaks.get((peaks.len() * 99).div_ceil(100).checked_sub(1)?)?);
-        let wanted = Bytes(p99.0.saturating_mul(2));
-        let message = || {
-            format!(
-                "maxSize is {max_size}, and up to {p99} is protected at once: raise it to {wanted}, or lower minAge"
-            )
-        };
-        (max_size < wanted).then(|| Problem::new(Reason::Undersized, message()))
-    }
-}
-
-/// Which signs of use can be seen here.
-pub fn guarantee(cache: &Cache, mount: &Mount) -> String {
-    let reads = match cache.layout.description.stamp {
-        Stamp::Touched { .. } => "The cache's owner marks each hit, so minAge covers reads and writes.",
-        Stamp::Either if mount.has_option("noatime") => "Reads leave no trace (noatime), so minAge covers only writes.",
-        Stamp::Either if mount.has_option("relatime") => {
-            "Reads leave a trace once a day (relatime), so minAge covers writes, and reads less 24h. Reads through a read-only mount leave none."
+    /// Warns if `max_size` is less than twice the working set. With so little room, a burst of builds finds nothing
+    /// that may be evicted.
+    pub fn undersized_warning(&self, max_size: Bytes) -> Option<Problem> {
+        let working_set = self.size()?;
+        let recommended = Bytes(working_set.0.saturating_mul(2));
+        if max_size >= recommended {
+            return None;
         }
-        Stamp::Either => "minAge covers reads and writes, except reads through a read-only mount.",
-    };
-    format!("{reads} {}", cache.probe.promise())
+        let message = format!(
+            "maxSize is {max_size}, and up to {working_set} is protected at once: raise it to {recommended}, \
+             or lower minAge"
+        );
+        Some(Problem::new(Reason::Undersized, message))
+    }
+
+    /// The size of the working set, or `None` before the first survey.
+    fn size(&self) -> Option<Bytes> {
+        let mut peak_bytes: Vec<u64> = self.peaks.iter().map(|peak| peak.bytes).collect();
+        peak_bytes.sort_unstable();
+        let rank = (peak_bytes.len() * PERCENTILE).div_ceil(100);
+        let index = rank.checked_sub(1)?;
+        peak_bytes.get(index).copied().map(Bytes)
+    }
 }
 
 #[cfg(test)]
@@ -63,11 +67,13 @@ mod tests {
 
     #[test]
     fn one_spike_in_a_week_is_not_the_working_set() {
-        let (mut set, start) = (WorkingSet::default(), Instant::now());
-        for slot in 0..1000 {
-            set.observe(if slot == 500 { 900 } else { 100 }, start + SLOT * slot);
+        let mut working_set = WorkingSet::default();
+        let start = Instant::now();
+        for period in 0..1000 {
+            let protected_bytes = if period == 500 { 900 } else { 100 };
+            working_set.record(protected_bytes, start + PERIOD * period);
         }
-        assert_eq!(set.advise(Bytes(200)), None);
-        assert!(set.advise(Bytes(199)).unwrap().message.contains("raise it to 200 B"));
+        assert_eq!(working_set.undersized_warning(Bytes(200)), None);
+        assert!(working_set.undersized_warning(Bytes(199)).unwrap().message.contains("raise it to 200 B"));
     }
 }

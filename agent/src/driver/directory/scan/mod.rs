@@ -1,7 +1,13 @@
-//! Turns the names in a directory into measured entries, and hands each to a visitor.
+//! Turns the names in a directory into measured entries, and gives each one to a [`Visitor`].
 //!
-//! A survey counts them, a dry run prints them and a job removes them. So a job
-//! always judges an entry as it is at that moment, never as the survey saw it.
+//! A survey's visitor counts the entries, a dry run's lists them, and a job's removes them. Since a job scans too, it
+//! always decides on an entry as it is at that moment, and never as the survey saw it.
+//!
+//! This file does a walk's tasks, and [`classify`] decides what each name in a task is. For a name that belongs to an
+//! entry, [`measure`] reads its size, its age and any reason to keep it.
+
+mod classify;
+mod measure;
 
 use std::ffi::{OsStr, OsString};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -9,329 +15,304 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 
-use gleaner_crds::shard::Pins;
-use rustix::fs::{Access, AtFlags, FileType, accessat};
+use rustix::fs::FileType;
 use rustix::io::Errno;
 
-use super::entry::{Entry, Form, Hold};
-use super::layout_matcher::{Layout, Role};
-use super::layout_specs::Shape;
-use super::open_files::Probe;
-use super::rules::Judge;
-use super::shared_blobs;
-use super::survey::Links;
-use super::walk::{self, Source, Task, Tree, Walk, Zone};
+use super::cache_dir::CacheDir;
+use super::entry::{Entry, KeepReason};
+use super::hard_links::HardLinks;
+use super::layout_specs::StemFn;
+use super::rules::EvictionRules;
+use super::walk::{self, Location, NameSource, PendingTree, Task, TrashedTree, Walk};
 use crate::driver::StepLimits;
 use crate::driver::listing::Verdict;
-use crate::host::clock::Nanos;
 use crate::host::lock;
-use crate::host::root::Root;
-use crate::host::space::Amount;
 use crate::host::stat::Stat;
 
-const BATCH: usize = 256;
-/// Siblings have to be in one batch to be seen as one entry.
-const BATCH_WITH_SIBLINGS: usize = 65_536;
-/// A deeper directory counts as unreadable. Each level costs a walk from the root.
-const LONGEST_PATH: usize = 32 << 10;
+/// How many names one task lists, at least, before it leaves the rest of its directory to another task.
+const NAMES_PER_BATCH: usize = 256;
+/// The same for a layout that groups files by stem. Files have to be in one batch to be seen as one entry.
+const NAMES_PER_BATCH_WITH_STEMS: usize = 65_536;
+/// A directory with a longer path counts as unreadable, because each level is opened all the way from the root.
+const MAX_PATH_BYTES: usize = 32 << 10;
 
-/// The parts of a shard that stay the same from one walk to the next.
-pub struct Cache {
-    pub root: Arc<Root>,
-    pub layout: Layout,
-    pub pins: Pins,
-    pub probe: Probe,
+/// Receives what a scan finds. It is called from all of the scan's threads.
+pub trait Visitor: Sync {
+    /// Receives an entry once all of it has been measured.
+    fn visit_entry(&self, scanned: ScannedEntry<'_>);
+
+    /// Receives something that is not an entry, or that could not be examined. `verdict` says which.
+    fn visit_non_entry(&self, _path: &Path, _bytes: u64, _verdict: Verdict) {}
+
+    /// Receives one name within a tree that is being removed.
+    fn visit_trashed_file(&self, _file: &ScannedFile<'_>, _tree: TrashedTree) {}
+
+    /// Is called after each task in a tree that is being removed, since the task's directory may now be empty.
+    fn leave_trashed_dir(&self, _dir: &Path, _tree: TrashedTree) {}
 }
 
-/// An entry and where it is.
-pub struct Found<'a> {
+/// A measured entry, and where it is.
+pub struct ScannedEntry<'a> {
     pub entry: Entry,
+    /// The directory that the entry is in, relative to the shard.
     pub dir: &'a Arc<PathBuf>,
-    pub fd: BorrowedFd<'a>,
+    pub dir_fd: BorrowedFd<'a>,
+    /// The entry's names in `dir`. There is exactly one, unless the layout groups files by stem.
     pub names: &'a [OsString],
 }
 
-pub trait Visitor: Sync {
-    fn entry(&self, found: Found<'_>);
-
-    /// Something that is not an entry.
-    fn other(&self, _path: &Path, _bytes: u64, _why: Verdict) {}
-
-    /// One name within a tree that is being removed.
-    fn doomed(&self, _fd: BorrowedFd<'_>, _name: &OsStr, _stat: &Stat, _tree: u64) {}
-
-    /// A directory of such a tree that may now be empty. The tree's own path is `top` bytes long.
-    fn emptied(&self, _dir: &Path, _top: usize, _tree: u64) {}
+impl ScannedEntry<'_> {
+    /// The path of the entry's first name, relative to the shard.
+    pub fn path(&self) -> PathBuf {
+        self.dir.join(&self.names[0])
+    }
 }
 
+/// One name in a directory, which may be a file of any type, with the result of its `statx` call.
+pub struct ScannedFile<'a> {
+    /// The directory that the file is in, relative to the shard.
+    dir: &'a Arc<PathBuf>,
+    pub dir_fd: BorrowedFd<'a>,
+    pub name: &'a OsStr,
+    /// `dir` and `name` joined.
+    path: &'a Path,
+    pub stat: &'a Stat,
+}
+
+impl ScannedFile<'_> {
+    pub fn is_dir(&self) -> bool {
+        self.stat.kind == FileType::Directory
+    }
+
+    fn is_regular(&self) -> bool {
+        self.stat.kind == FileType::RegularFile
+    }
+}
+
+/// For which files a scan finds out whether they are open. That costs three more system calls for each.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum OpenFileCheck {
+    Off,
+    /// Only the files within entries that are trees.
+    TreesOnly,
+    AllFiles,
+}
+
+impl OpenFileCheck {
+    fn covers_files_in_trees(self) -> bool {
+        matches!(self, Self::TreesOnly | Self::AllFiles)
+    }
+
+    fn covers_files_outside_trees(self) -> bool {
+        self == Self::AllFiles
+    }
+}
+
+/// Does the tasks of a [`Walk`] on behalf of one visitor.
 pub struct Scan<'a, V> {
-    cache: &'a Cache,
+    cache: &'a CacheDir,
     walk: &'a Walk,
-    judge: Judge,
-    links: Option<&'a Mutex<Links>>,
-    probes_files: bool,
-    probes_trees: bool,
+    rules: EvictionRules,
+    hard_links: Option<&'a Mutex<HardLinks>>,
+    open_file_check: OpenFileCheck,
     files_seen: &'a AtomicU64,
     visitor: V,
 }
 
 impl<'a, V: Visitor> Scan<'a, V> {
-    pub fn new(cache: &'a Cache, walk: &'a Walk, judge: Judge, files_seen: &'a AtomicU64, visitor: V) -> Self {
-        Self { cache, walk, judge, links: None, probes_files: false, probes_trees: false, files_seen, visitor }
+    /// The scan adds the number of names that it examines to `files_seen`.
+    pub fn new(
+        cache: &'a CacheDir,
+        walk: &'a Walk,
+        rules: EvictionRules,
+        files_seen: &'a AtomicU64,
+        visitor: V,
+    ) -> Self {
+        Self { cache, walk, rules, hard_links: None, open_file_check: OpenFileCheck::Off, files_seen, visitor }
     }
 
-    /// Counts a file with several names once, and not in full for each.
-    pub fn counting(self, links: &'a Mutex<Links>) -> Self {
-        Self { links: Some(links), ..self }
+    /// Has the scan count a file with several names once. Otherwise it counts the file in full for each name.
+    pub fn counting_hard_links_once(self, hard_links: &'a Mutex<HardLinks>) -> Self {
+        Self { hard_links: Some(hard_links), ..self }
     }
 
-    /// Finds out whether single files, and those within trees, are open. That costs three more calls for each.
-    pub fn probing(self, files: bool, trees: bool) -> Self {
-        Self { probes_files: files, probes_trees: trees, ..self }
+    /// Has the scan mark an entry as in use if one of its files is open.
+    pub fn checking_open_files(self, open_file_check: OpenFileCheck) -> Self {
+        Self { open_file_check, ..self }
     }
 
-    pub fn run(&self, step_limits: &StepLimits<'_>) {
-        self.walk.run(step_limits, |Task { dir, zone, source }| {
-            match self.batch(&dir, &zone, source, step_limits) {
-                // It went away, or was swapped for something that is not ours to enter.
-                Ok(()) | Err(Errno::NOENT | Errno::NOTDIR | Errno::LOOP) if !matches!(zone, Zone::Tree(_)) => {}
-                Ok(()) => {}
-                Err(errno) => self.obstacle(&dir, &zone, errno),
+    /// Scans until the walk is done or `limits` say to stop. A later call goes on from there.
+    pub fn run(&self, limits: &StepLimits<'_>) {
+        self.walk.run(limits, |task| self.do_task(task, limits));
+    }
+
+    fn do_task(&self, task: Task, limits: &StepLimits<'_>) {
+        let Task { dir, location, names } = task;
+        if let Err(errno) = self.scan_batch(&dir, &location, names, limits) {
+            // The directory went away, or was swapped for something that must not be entered. That matters only
+            // within a tree, whose measurement is then incomplete.
+            let has_vanished = matches!(errno, Errno::NOENT | Errno::NOTDIR | Errno::LOOP);
+            if !has_vanished || matches!(location, Location::InTree(_)) {
+                self.report_obstacle(&dir, &location, errno);
             }
-            match zone {
-                Zone::Tree(tree) => Arc::into_inner(tree).into_iter().for_each(|tree| self.hand_in(tree)),
-                Zone::Doomed { top, inode } => self.visitor.emptied(&dir, top, inode),
-                Zone::Open { .. } | Zone::Kept => {}
+        }
+
+        match location {
+            Location::InTree(tree) => {
+                // Every task within a tree holds a reference to it, so the tree is fully measured with the last one.
+                if let Some(tree) = Arc::into_inner(tree) {
+                    self.complete_tree(tree);
+                }
             }
-        });
+            Location::InTrashedTree(tree) => self.visitor.leave_trashed_dir(&dir, tree),
+            Location::OutsideEntries { .. } | Location::InKeptDir => {}
+        }
     }
 
-    fn batch(
+    /// Examines one batch of names in `dir`, and queues another task for those that it does not get to.
+    fn scan_batch(
         &self,
         dir: &Arc<PathBuf>,
-        zone: &Zone,
-        source: Source,
-        step_limits: &StepLimits<'_>,
+        location: &Location,
+        source: NameSource,
+        limits: &StepLimits<'_>,
     ) -> Result<(), Errno> {
-        if dir.as_os_str().len() > LONGEST_PATH {
+        if dir.as_os_str().len() > MAX_PATH_BYTES {
             return Err(Errno::NAMETOOLONG);
         }
-        let fd = self.cache.root.dir(dir)?;
-        let again = |source| self.walk.push(Task { dir: dir.clone(), zone: zone.clone(), source });
-        let stem = self.cache.layout.description.stem;
-        let count = if stem.is_some() { BATCH_WITH_SIBLINGS } else { BATCH };
-        let list = |listing: OwnedFd| -> Result<Vec<OsString>, Errno> {
-            let (names, more) = walk::list(&listing, count)?;
-            // Queued first, so that another thread can share a large directory.
-            more.then(|| again(Source::Listing(listing)));
-            Ok(names)
-        };
+        let dir_fd = self.cache.root.dir(dir)?;
         let mut names = match source {
-            Source::Start => list(fd.try_clone().map_err(|_| Errno::MFILE)?)?,
-            Source::Listing(listing) => list(listing)?,
-            Source::Names(names) => names,
+            NameSource::NewListing => {
+                let listing = dir_fd.try_clone().map_err(|_| Errno::MFILE)?;
+                self.list_batch(dir, location, listing)?
+            }
+            NameSource::OpenListing(listing) => self.list_batch(dir, location, listing)?,
+            NameSource::Given(names) => names,
         };
-        let siblings = |a: &OsString, b: &OsString| {
-            stem.is_some_and(|stem| stem(a.as_encoded_bytes()) == stem(b.as_encoded_bytes()))
-        };
-        if let Some(stem) = stem {
-            names.sort_by(|a, b| {
-                (stem(a.as_encoded_bytes()), a.len(), a).cmp(&(stem(b.as_encoded_bytes()), b.len(), b))
-            });
+        let stem_of = self.cache.layout.spec.stem_of;
+        if let Some(stem_of) = stem_of {
+            sort_by_stem(&mut names, stem_of);
         }
 
-        let starts_trees = self.cache.layout.has_trees && matches!(zone, Zone::Open { .. });
-        let (mut path, mut done) = (PathBuf::clone(dir), 0);
-        for group in names.chunk_by(siblings) {
-            // One name is always done, so that the shortest permit still makes progress.
-            if done > 0 && (!step_limits.allows_more() || (starts_trees && self.walk.is_within_tree())) {
+        let may_start_trees = self.cache.layout.has_trees && matches!(location, Location::OutsideEntries { .. });
+        // A tree that has been started is finished before this batch starts another.
+        let should_yield = || !limits.allows_more() || (may_start_trees && self.walk.has_tree_tasks());
+        let mut path_buffer = PathBuf::clone(dir);
+        let mut scanned_count = 0;
+        for group in names.chunk_by(|a, b| have_same_stem(a, b, stem_of)) {
+            // The first group is always scanned, so that even the shortest step makes progress.
+            if scanned_count > 0 && should_yield() {
                 break;
             }
-            self.group(dir, fd.as_fd(), zone, group, &mut path);
-            done += group.len();
+            self.scan_group(dir, dir_fd.as_fd(), location, group, &mut path_buffer);
+            scanned_count += group.len();
         }
-        self.files_seen.fetch_add(done as u64, Ordering::Relaxed);
-        if done < names.len() {
-            again(Source::Names(names.split_off(done)));
+
+        self.files_seen.fetch_add(scanned_count as u64, Ordering::Relaxed);
+        if scanned_count < names.len() {
+            self.queue_rest(dir, location, NameSource::Given(names.split_off(scanned_count)));
         }
         Ok(())
     }
 
-    /// Looks at names that make up at most one entry.
-    fn group(&self, dir: &Arc<PathBuf>, fd: BorrowedFd<'_>, zone: &Zone, names: &[OsString], path: &mut PathBuf) {
-        let (mut whole, mut members): (Option<Entry>, _) = (None, Vec::new());
-        let alone = names.len() == 1;
-        for name in names {
-            path.clone_from(dir);
-            path.push(name);
-            let part = match Stat::at(fd, name) {
-                Ok(stat) if stat.mount_id == self.cache.root.stat.mount_id => {
-                    self.name(dir, fd, zone, name, path, &stat)
-                }
-                Err(Errno::NOENT) => None,
-                found => {
-                    self.obstacle(path, zone, found.err().unwrap_or(Errno::XDEV));
-                    None
-                }
-            };
-            if let Some(part) = part {
-                match &mut whole {
-                    Some(whole) => whole.merge(&part),
-                    None => whole = Some(part),
-                }
-                members.extend((!alone).then(|| name.clone()));
-            }
+    /// Reads the next batch of names. The rest of the listing is queued before the batch is scanned, so that another
+    /// thread can share a large directory.
+    fn list_batch(&self, dir: &Arc<PathBuf>, location: &Location, listing: OwnedFd) -> Result<Vec<OsString>, Errno> {
+        let has_stems = self.cache.layout.spec.stem_of.is_some();
+        let min_count = if has_stems { NAMES_PER_BATCH_WITH_STEMS } else { NAMES_PER_BATCH };
+        let (names, has_more) = walk::list(&listing, min_count)?;
+        if has_more {
+            self.queue_rest(dir, location, NameSource::OpenListing(listing));
         }
-        if let Some(entry) = whole {
-            self.visitor.entry(Found { entry, dir, fd, names: if alone { names } else { &members } });
-        }
+        Ok(names)
     }
 
-    /// Deals with one name, and returns it measured if it is an entry's file.
-    fn name(
+    fn queue_rest(&self, dir: &Arc<PathBuf>, location: &Location, names: NameSource) {
+        self.walk.push(Task { dir: dir.clone(), location: location.clone(), names });
+    }
+
+    /// Examines one name, or several with the same stem, and gives the visitor the entry that they make up, if any.
+    /// `path_buffer` is reused so that no path has to be allocated for each name.
+    fn scan_group(
         &self,
         dir: &Arc<PathBuf>,
-        fd: BorrowedFd<'_>,
-        zone: &Zone,
-        name: &OsStr,
-        path: &Path,
-        stat: &Stat,
-    ) -> Option<Entry> {
-        let is_dir = stat.kind == FileType::Directory;
-        let enter = |zone: Zone| self.walk.push(Task { dir: Arc::new(path.into()), zone, source: Source::Start });
-        let wanted = match zone {
-            Zone::Tree(tree) => {
-                let partial = self.member(tree, fd, name, path, stat);
-                is_dir.then(|| enter(zone.clone()));
-                return partial;
+        dir_fd: BorrowedFd<'_>,
+        location: &Location,
+        names: &[OsString],
+        path_buffer: &mut PathBuf,
+    ) {
+        let is_single_name = names.len() == 1;
+        let mut entry: Option<Entry> = None;
+        // The names that turn out to belong to the entry. A single name, which is the usual case, is not copied here.
+        let mut entry_names = Vec::new();
+
+        for name in names {
+            path_buffer.clone_from(dir);
+            path_buffer.push(name);
+            let stat = match self.stat_on_shard_mount(dir_fd, name) {
+                Ok(stat) => stat,
+                Err(Errno::NOENT) => continue,
+                Err(errno) => {
+                    self.report_obstacle(path_buffer, location, errno);
+                    continue;
+                }
+            };
+            let file = ScannedFile { dir, dir_fd, name, path: path_buffer, stat: &stat };
+            let Some(part) = self.scan_file(&file, location) else { continue };
+            match &mut entry {
+                Some(entry) => entry.merge(&part),
+                None => entry = Some(part),
             }
-            Zone::Doomed { inode, .. } => {
-                self.visitor.doomed(fd, name, stat, *inode);
-                is_dir.then(|| enter(zone.clone()));
-                return None;
+            if !is_single_name {
+                entry_names.push(name.clone());
             }
-            Zone::Kept => None,
-            Zone::Open { tier } => Some(*tier),
-        };
-        let role = match stat.kind {
-            FileType::Directory if wanted.is_some() => self.cache.layout.role(path, Shape::Tree),
-            FileType::RegularFile if wanted.is_some() => self.cache.layout.role(path, Shape::File),
-            _ => Role::Kept,
-        };
-        let (form, tier) = match role {
-            Role::Entry { tier } => (if is_dir { Form::Tree } else { Form::Files }, tier),
-            Role::Partial => (Form::Partial, 0),
-            Role::Trash => (Form::Trash, 0),
-            Role::SharedBlob => match shared_blobs::referrers(&self.cache.root, path) {
-                Some(0) => (Form::Orphan, 0),
-                // It is counted with the trees that link to it.
-                Some(_) => return None,
-                None => return self.other(path, stat, Verdict::Layout),
-            },
-            Role::Kept | Role::Other if is_dir => {
-                enter(if role == Role::Kept { Zone::Kept } else { zone.clone() });
-                return None;
-            }
-            Role::Kept => return self.other(path, stat, Verdict::Layout),
-            Role::Other => return self.other(path, stat, Verdict::Unrecognized),
-        };
-        if wanted.flatten().is_some_and(|wanted| wanted != tier) {
-            return None;
         }
-        let entry = self.measure(Entry::new(form, tier, stat.id.inode), fd, name, path, stat, self.probes_files);
-        if is_dir {
-            enter(Zone::Tree(Arc::new(Tree { dir: dir.clone(), name: name.into(), entry: Mutex::new(entry) })));
-        }
-        (!is_dir).then_some(entry)
-    }
 
-    /// Adds a name to the tree that it is in. An abandoned download is returned instead, as an entry of its own.
-    fn member(&self, tree: &Tree, fd: BorrowedFd<'_>, name: &OsStr, path: &Path, stat: &Stat) -> Option<Entry> {
-        let partial = stat.kind == FileType::RegularFile && self.cache.layout.is_partial(path);
-        let form = if partial { Form::Partial } else { Form::Tree };
-        // Removing an abandoned download changes its directory, and must not make the tree look used.
-        let ours_to_change = stat.kind == FileType::Directory && !self.cache.layout.description.partial.is_empty();
-        let stat = &Stat { modified: if ours_to_change { Nanos::MIN } else { stat.modified }, ..*stat };
-        let mut part = self.measure(Entry::new(form, 0, stat.id.inode), fd, name, path, stat, self.probes_trees);
-        if partial && self.judge.verdict(&part) == Verdict::Abandoned {
-            return Some(part);
-        }
-        if partial && self.judge.is_growing(part.modified) {
-            part.hold(Hold::InUse);
-        }
-        if stat.kind == FileType::Symlink && self.cache.layout.description.shared_blobs.is_some() {
-            shared_blobs::add_linked(self.cache, fd, name, &mut part, self.judge.now, self.probes_trees);
-        }
-        lock(&tree.entry).merge(&part);
-        None
-    }
-
-    fn measure(
-        &self,
-        mut entry: Entry,
-        fd: BorrowedFd<'_>,
-        name: &OsStr,
-        path: &Path,
-        stat: &Stat,
-        probe: bool,
-    ) -> Entry {
-        let (layout, regular) = (&self.cache.layout, stat.kind == FileType::RegularFile);
-        let stamp = (regular && layout.shows_use(path)).then_some(layout.description.stamp);
-        entry.add(stat, self.weigh(stat), stamp, self.judge.now);
-        entry.linked = Links::concern(stat);
-        let witness = layout.description.witness.and_then(|witness| witness(path));
-        if let Some(seen) =
-            witness.and_then(|path| Stat::at(self.cache.root.dir(path.parent()?).ok()?, path.file_name()?).ok())
-        {
-            entry.add(&Stat { bytes: 0, ..seen }, Amount::ZERO, stamp, self.judge.now);
-        }
-        if self.cache.pins.hold(path) {
-            entry.hold(Hold::Pinned);
-        } else if stat.frozen || (stat.kind == FileType::Directory && cannot_be_emptied(fd, name, stat)) {
-            entry.hold(Hold::Obstructed);
-        } else if probe
-            && regular
-            && entry.touched <= self.judge.young_after
-            && self.cache.probe.is_in_use(fd, name, entry.has_two_ways())
-        {
-            entry.hold(Hold::InUse);
-        }
-        entry
-    }
-
-    fn weigh(&self, stat: &Stat) -> Amount {
-        match self.links.filter(|_| Links::concern(stat)) {
-            Some(links) => lock(links).weigh(stat),
-            None => Amount { bytes: stat.bytes, inodes: 1 },
+        if let Some(entry) = entry {
+            let names = if is_single_name { names } else { &entry_names };
+            self.visitor.visit_entry(ScannedEntry { entry, dir, dir_fd, names });
         }
     }
 
-    fn other(&self, path: &Path, stat: &Stat, why: Verdict) -> Option<Entry> {
-        let why = if self.cache.pins.hold(path) { Verdict::Pinned } else { why };
-        self.visitor.other(path, self.weigh(stat).bytes, why);
-        None
+    /// Fails with `EXDEV` if something else is mounted at `name`.
+    fn stat_on_shard_mount(&self, dir_fd: BorrowedFd<'_>, name: &OsStr) -> Result<Stat, Errno> {
+        let stat = Stat::at(dir_fd, name)?;
+        if stat.mount_id != self.cache.root.stat.mount_id {
+            return Err(Errno::XDEV);
+        }
+        Ok(stat)
     }
 
-    fn obstacle(&self, path: &Path, zone: &Zone, errno: Errno) {
-        if let Zone::Tree(tree) = zone {
-            lock(&tree.entry).hold(Hold::Obstructed);
+    /// Reports a path that could not be examined. A tree that contains such a path is kept whole.
+    fn report_obstacle(&self, path: &Path, location: &Location, errno: Errno) {
+        if let Location::InTree(tree) = location {
+            lock(&tree.entry).keep(KeepReason::Obstructed);
         }
-        if errno != Errno::NOENT {
-            self.visitor.other(path, 0, if errno == Errno::XDEV { Verdict::OtherMount } else { Verdict::Unreadable });
+        match errno {
+            Errno::NOENT => {}
+            Errno::XDEV => self.visitor.visit_non_entry(path, 0, Verdict::OtherMount),
+            _ => self.visitor.visit_non_entry(path, 0, Verdict::Unreadable),
         }
     }
 
-    fn hand_in(&self, Tree { dir, name, entry }: Tree) {
-        let entry = entry.into_inner().unwrap_or_else(PoisonError::into_inner);
-        if let Ok(fd) = self.cache.root.dir(&dir) {
-            self.visitor.entry(Found { entry, dir: &dir, fd: fd.as_fd(), names: &[name] });
-        }
+    /// Gives the visitor a tree whose files have all been measured.
+    fn complete_tree(&self, tree: PendingTree) {
+        let entry = tree.entry.into_inner().unwrap_or_else(PoisonError::into_inner);
+        let Ok(dir_fd) = self.cache.root.dir(&tree.parent_dir) else { return };
+        let names = [tree.name];
+        self.visitor.visit_entry(ScannedEntry { entry, dir: &tree.parent_dir, dir_fd: dir_fd.as_fd(), names: &names });
     }
 }
 
-/// Renaming such a tree away would lose the entry and free nothing. A directory of our own can be made writable.
-fn cannot_be_emptied(parent: BorrowedFd<'_>, name: &OsStr, stat: &Stat) -> bool {
-    stat.owner != rustix::process::geteuid().as_raw()
-        && accessat(parent, name, Access::WRITE_OK | Access::EXEC_OK, AtFlags::EACCESS | AtFlags::SYMLINK_NOFOLLOW)
-            == Err(Errno::ACCESS)
+/// Brings the names of each entry together, with the shortest first.
+fn sort_by_stem(names: &mut [OsString], stem_of: StemFn) {
+    names.sort_by(|a, b| {
+        let by_stem = stem_of(a.as_encoded_bytes()).cmp(stem_of(b.as_encoded_bytes()));
+        by_stem.then_with(|| a.len().cmp(&b.len())).then_with(|| a.cmp(b))
+    });
+}
+
+/// In a layout without stems, no two names belong together.
+fn have_same_stem(a: &OsStr, b: &OsStr, stem_of: Option<StemFn>) -> bool {
+    stem_of.is_some_and(|stem_of| stem_of(a.as_encoded_bytes()) == stem_of(b.as_encoded_bytes()))
 }

@@ -1,0 +1,63 @@
+//! Removes an entry that is made of regular files, after the last checks that nobody is using them.
+
+use std::os::fd::OwnedFd;
+use std::path::Path;
+
+use rustix::fs::{AtFlags, FileType, unlinkat};
+
+use super::{NotRemoved, Remover};
+use crate::driver::directory::layout_specs::LockKind;
+use crate::driver::directory::open_files::FileInUse;
+use crate::driver::directory::scan::ScannedEntry;
+use crate::driver::directory::{locks, shared_blobs};
+use crate::host::stat::Stat;
+
+impl Remover<'_> {
+    pub(super) fn remove_files(&self, scanned: &ScannedEntry<'_>) -> Result<(), NotRemoved> {
+        let probe = &self.cache.probe;
+        let _guard = probe.exclude_other_threads(scanned.entry.is_reachable_twice());
+
+        // All the files are opened before any is unlinked, so that an entry is never left in part because one of them
+        // is in use. Other processes have to wait to open them until this function returns.
+        let opened_files: Vec<Option<OwnedFd>> = scanned
+            .names
+            .iter()
+            .map(|name| probe.seize(scanned.dir_fd, name))
+            .collect::<Result<_, _>>()
+            .map_err(|FileInUse| NotRemoved::InUse)?;
+
+        for (name, opened) in scanned.names.iter().zip(&opened_files) {
+            let stat = match opened {
+                Some(file) => Stat::of(file)?,
+                None => Stat::at(scanned.dir_fd, name)?,
+            };
+            if stat.kind != FileType::RegularFile || self.was_used_since_measured(&stat, &scanned.entry) {
+                return Err(NotRemoved::Changed);
+            }
+
+            self.unlink_file(scanned.dir_fd, name, &stat)?;
+
+            // Neither can be true unless a guard has a bug. Testing for no pins first saves building the path.
+            let was_pinned = !self.cache.pins.is_empty() && self.cache.pins.hold(&scanned.dir.join(name));
+            if was_pinned || self.was_young(&stat) {
+                self.record_evicted_while_protected();
+            }
+        }
+        Ok(())
+    }
+
+    /// Removes a shared blob and its `.refs` file. The links are counted again under the blob's own lock, since the
+    /// cache's owner may have made a new one since the scan.
+    pub(super) fn remove_unreferenced_blob(&self, scanned: &ScannedEntry<'_>) -> Result<(), NotRemoved> {
+        let blob = scanned.path();
+        let _blob_lock = locks::try_lock(&self.cache.root, &blob.with_added_extension("lock"), LockKind::Flock)?;
+        if shared_blobs::count_links(&self.cache.root, &blob) != Some(0) {
+            return Err(NotRemoved::Changed);
+        }
+
+        self.remove_files(scanned)?;
+        let refs_name = Path::new(&scanned.names[0]).with_added_extension("refs");
+        unlinkat(scanned.dir_fd, refs_name, AtFlags::empty())?;
+        Ok(())
+    }
+}
