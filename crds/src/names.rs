@@ -1,5 +1,7 @@
 //! The names of the objects that Gleaner makes, and the labels and annotations that it reads.
 
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 /// Label on a stamped-out CacheShard: its policy.
@@ -24,6 +26,14 @@ pub const RESTORE: &str = "gleaner.dev/restore";
 pub const LEADER_LEASE: &str = "gleaner-controller";
 
 const MAX_NAME: usize = 253;
+
+/// A name that can serve as a label value.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
+#[schemars(extend("maxLength" = 63, "x-kubernetes-validations" = [{
+    "rule": "self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?$')",
+    "message": "use lower-case letters, digits and '-', and start and end with a letter or digit",
+}]))]
+pub struct ShortName(pub String);
 
 /// The CacheShard that `policy` stamps out for its entry `shard` on `node`.
 pub fn shard(policy: &str, shard: &str, node: &str) -> String {

@@ -3,17 +3,22 @@
 mod scheduling;
 mod selector;
 mod signals;
+mod skip;
 mod status;
+mod window;
 
 use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-pub use scheduling::{Cordoned, Day, Forecast, Mode, NodeTokens, Scheduling, Spread, Tuner, Weights, Window};
+pub use scheduling::{Cordoned, Forecast, Mode, NodeTokens, Scheduling, Spread, Tuner, Weights};
 pub use selector::{NodeSelector, Operator, Requirement};
 pub use signals::Signals;
-pub use status::{GcPolicyStatus, Ranked, SignalSource, Skip};
+pub use skip::Skip;
+pub use status::{GcPolicyStatus, Ranked, SignalSource};
+pub use window::{Day, Window};
 
+use crate::names::ShortName;
 use crate::shard::ShardConfig;
 
 /// Selects nodes, lists the shards to look after on each, and says how their work is scheduled.
@@ -82,14 +87,6 @@ pub struct ShardTemplate {
     #[serde(flatten)]
     pub config: ShardConfig,
 }
-
-/// A name that can serve as a label value.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
-#[schemars(extend("maxLength" = 63, "x-kubernetes-validations" = [{
-    "rule": "self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?$')",
-    "message": "use lower-case letters, digits and '-', and start and end with a letter or digit",
-}]))]
-pub struct ShortName(pub String);
 
 impl GcPolicySpec {
     /// Whether jobs may change anything.

@@ -12,9 +12,8 @@ pub use filter::{Audience, Filter, Heading, LARGEST_FILTER, hash};
 pub use publication::{HELD_HEADER, Publication};
 pub use status::{Cycle, CyclePhase, RetainState, RetainStatus, SkippedNode};
 
-use crate::policy::ShortName;
-use crate::shard::Scope;
-use crate::{CacheShard, Span};
+use crate::Span;
+use crate::names::ShortName;
 
 /// Moves what a source of truth no longer lists to a trash.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -76,20 +75,6 @@ impl KeyMap {
             }
         };
         Some(key).filter(|key| !key.is_empty())
-    }
-}
-
-impl CacheShard {
-    /// The node whose keys the shard keeps. In a pool any shard may hold any key, so each keeps those of every node.
-    pub fn retained_node(&self) -> Option<&str> {
-        let pooled = self.spec.config.driver.store().is_some_and(|store| store.scope == Scope::Pool);
-        Some(&*self.spec.node_name).filter(|_| !pooled || self.siblings().is_none())
-    }
-
-    /// Whom a filter must be made for, for this shard to use it.
-    pub fn audience(&self) -> Option<Audience> {
-        let whom = if self.retained_node().is_some() { self.metadata.uid.clone() } else { self.siblings() };
-        Some(Audience::of(&whom?, &self.spec.config.retain.as_ref()?.source.0))
     }
 }
 

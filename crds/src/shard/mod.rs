@@ -1,28 +1,33 @@
 //! CacheShard: one thing to look after on one node.
 
 mod config;
+mod directory;
 mod driver;
 mod eviction;
+mod hook;
+mod hot_when;
 mod pins;
 mod status;
 mod store;
+mod trim;
 
 use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::names;
-pub use config::{Directory, Hook, HostPath, HotWhen, Layout, ShardConfig, Trim};
+pub use config::{HostPath, ShardConfig};
+pub use directory::{Directory, Layout};
 pub use driver::DriverConfig;
 pub use eviction::Eviction;
+pub use hook::Hook;
+pub use hot_when::{HOT_PERCENT, HotWhen, WARM_PERCENT};
 pub use pins::Pins;
-pub use status::{CacheShardStatus, Claim, Display, DriverStatus, Filesystem, JobSize, NextJob, Outcome, TrimProgress};
+pub use status::{CacheShardStatus, Claim, Display, DriverStatus, Filesystem, JobSize, NextJob, Outcome};
 pub use store::{EvictionOrder, Rebalance, Scope, SegmentChoice, Store, StoreGc, StoreStatus, Tenant, TenantUsage};
+pub use trim::{Trim, TrimProgress};
 
-/// Pressure is scaled so that a disk is hot from here up.
-pub const HOT_PERCENT: f64 = 80.0;
-/// Below this, pressure takes no token away.
-pub const WARM_PERCENT: f64 = 50.0;
+use crate::names;
+use crate::retain::Audience;
 
 /// One thing to look after on one node.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -105,5 +110,17 @@ impl CacheShard {
         let annotations = self.metadata.annotations.as_ref()?;
         let values = [names::RUN_NOW, names::POLICY_RUN_NOW].into_iter().filter_map(|key| annotations.get(key));
         values.map(|value| value.chars().take(100).collect::<String>()).reduce(|own, policy| format!("{own} {policy}"))
+    }
+
+    /// The node whose keys the shard keeps. In a pool any shard may hold any key, so each keeps those of every node.
+    pub fn retained_node(&self) -> Option<&str> {
+        let pooled = self.spec.config.driver.store().is_some_and(|store| store.scope == Scope::Pool);
+        Some(&*self.spec.node_name).filter(|_| !pooled || self.siblings().is_none())
+    }
+
+    /// Whom a filter must be made for, for this shard to use it.
+    pub fn audience(&self) -> Option<Audience> {
+        let whom = if self.retained_node().is_some() { self.metadata.uid.clone() } else { self.siblings() };
+        Some(Audience::of(&whom?, &self.spec.config.retain.as_ref()?.source.0))
     }
 }

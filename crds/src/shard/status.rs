@@ -4,7 +4,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::StoreStatus;
+use super::{StoreStatus, TrimProgress};
 use crate::Bytes;
 use crate::conditions::{self, Condition, Reason};
 use crate::retain::RetainStatus;
@@ -203,17 +203,4 @@ pub struct Filesystem {
     pub capacity_bytes: i64,
     /// What an unprivileged program may still write.
     pub available_bytes: i64,
-}
-
-/// Where trimming stands.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "camelCase")]
-pub struct TrimProgress {
-    /// Where the next slice starts. Absent between passes.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub offset_bytes: Option<i64>,
-    /// Freed on the filesystem since the last whole pass began.
-    pub freed_bytes: i64,
-    /// Whether Gleaner's own evictions have made a pass due.
-    pub evicted: bool,
 }

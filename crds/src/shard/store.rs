@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::policy::ShortName;
+use crate::names::ShortName;
 use crate::{Bytes, Span};
 
 /// Gleaner's own cache.
