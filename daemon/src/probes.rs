@@ -1,4 +1,4 @@
-//! `/metrics`, `/healthz` and `/readyz`.
+//! Serves `/metrics` for Prometheus, and `/healthz` and `/readyz` for the kubelet's liveness and readiness probes.
 
 use std::io;
 use std::net::{AddrParseError, SocketAddr};
@@ -8,98 +8,124 @@ use std::time::{Duration, Instant};
 
 use axum::Router;
 use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use prometheus_client::encoding::text::encode;
 use prometheus_client::registry::Registry;
 use tokio::net::TcpListener;
 
-/// A main loop that has been silent for this long is stuck.
-const STUCK_AFTER: Duration = Duration::from_secs(120);
+/// A main loop that has sent no heartbeat for this long is stuck, and the liveness probe fails.
+const HEARTBEAT_TIMEOUT: Duration = Duration::from_secs(120);
 
-/// What the probes report.
+const METRICS_CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+const NOT_ALIVE_MESSAGE: &str = "the main loop is stuck\n";
+const NOT_READY_MESSAGE: &str = "waiting for the API server, or for a quorum of a pool\n";
+
+/// What the probes report. The program updates it, and the server reads it.
 #[derive(Debug)]
 pub struct ProbeState {
-    ready: AtomicBool,
-    cut_off: AtomicBool,
-    last_beat: Mutex<Instant>,
+    has_started: AtomicBool,
+    is_below_quorum: AtomicBool,
+    last_heartbeat: Mutex<Instant>,
 }
 
 impl ProbeState {
+    /// The state of a process that is alive and not yet ready.
     pub fn new() -> Arc<Self> {
-        Arc::new(Self { ready: false.into(), cut_off: false.into(), last_beat: Mutex::new(Instant::now()) })
+        Arc::new(Self {
+            has_started: AtomicBool::new(false),
+            is_below_quorum: AtomicBool::new(false),
+            last_heartbeat: Mutex::new(Instant::now()),
+        })
     }
 
+    /// Records that the process has finished starting. From then on it is ready, unless it is below quorum.
     pub fn set_ready(&self) {
-        self.ready.store(true, Ordering::Relaxed);
+        self.has_started.store(true, Ordering::Relaxed);
     }
 
-    /// While this is set it is not ready, whatever it was before.
-    pub fn set_below_quorum(&self, cut_off: bool) {
-        self.cut_off.store(cut_off, Ordering::Relaxed);
+    /// Records whether a store has lost its pool's quorum. The process is not ready while that is so.
+    pub fn set_below_quorum(&self, is_below_quorum: bool) {
+        self.is_below_quorum.store(is_below_quorum, Ordering::Relaxed);
+    }
+
+    /// Records that the main loop is running.
+    ///
+    /// The loop calls this on every turn, even while the API server is away: a restart would not bring the server back.
+    pub fn heartbeat(&self) {
+        *self.last_heartbeat.lock().unwrap_or_else(PoisonError::into_inner) = Instant::now();
     }
 
     fn is_ready(&self) -> bool {
-        self.ready.load(Ordering::Relaxed) && !self.cut_off.load(Ordering::Relaxed)
+        self.has_started.load(Ordering::Relaxed) && !self.is_below_quorum.load(Ordering::Relaxed)
     }
 
-    /// The main loop calls this on every turn, also while the API server is away: a restart would not bring it back.
-    pub fn heartbeat(&self) {
-        *self.last_beat.lock().unwrap_or_else(PoisonError::into_inner) = Instant::now();
-    }
-
-    fn alive(&self) -> bool {
-        self.last_beat.lock().unwrap_or_else(PoisonError::into_inner).elapsed() < STUCK_AFTER
+    fn is_alive(&self) -> bool {
+        self.last_heartbeat.lock().unwrap_or_else(PoisonError::into_inner).elapsed() < HEARTBEAT_TIMEOUT
     }
 }
 
-/// Reads `IP:PORT`, or `:PORT` for every IPv4 address. Either kind of IP may be in brackets, so a manifest need not know which it gets.
+/// Parses an address to listen on: `IP:PORT`, `localhost:PORT`, or `:PORT` for every IPv4 address.
+///
+/// An IPv4 address may be in brackets too, so that a manifest can write `[$(POD_IP)]:PORT` for either kind of IP.
 pub fn address(text: &str) -> Result<SocketAddr, AddrParseError> {
     if text.starts_with(':') {
-        format!("0.0.0.0{text}").parse()
-    } else {
-        text.parse().or_else(|_| text.replace("localhost:", "127.0.0.1:").replace(['[', ']'], "").parse())
+        return format!("0.0.0.0{text}").parse();
     }
+    if let Ok(address) = text.parse() {
+        return Ok(address);
+    }
+    text.replace("localhost:", "127.0.0.1:").replace(['[', ']'], "").parse()
 }
 
-/// Binds `address` now, and returns the server to run. With no address, that waits for ever.
+/// Binds `address` at once, so that a port in use fails the start, and returns the server for the caller to run.
+///
+/// With no address, the returned future serves nothing and never ends.
 pub async fn serve(
     address: Option<SocketAddr>,
     registry: Registry,
     probe_state: Arc<ProbeState>,
 ) -> io::Result<impl Future<Output = io::Result<()>>> {
     let listener = match address {
-        Some(address) => Some(TcpListener::bind(address).await.map_err(|error| {
-            io::Error::new(error.kind(), format!("cannot listen on {address}: {error}. Choose another with --listen"))
-        })?),
+        Some(address) => Some(bind(address).await?),
         None => None,
     };
-    let registry = Arc::new(registry);
-    let metrics = async move || {
-        let mut text = String::new();
-        encode(&mut text, &registry).map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)?;
-        Ok::<_, StatusCode>((
-            [(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")],
-            text,
-        ))
-    };
-    let probe =
-        |passes: fn(&ProbeState) -> bool, otherwise: &'static str| {
-            let probe_state = probe_state.clone();
-            get(async move || {
-                if passes(&probe_state) {
-                    (StatusCode::OK, "ok\n")
-                } else {
-                    (StatusCode::SERVICE_UNAVAILABLE, otherwise)
-                }
-            })
-        };
-    let routes = Router::new()
-        .route("/metrics", get(metrics))
-        .route("/healthz", probe(ProbeState::alive, "the main loop is stuck\n"))
-        .route("/readyz", probe(ProbeState::is_ready, "waiting for the API server, or for a quorum of a pool\n"));
+    let router = router(registry, probe_state);
     Ok(async move {
         let Some(listener) = listener else { return std::future::pending().await };
         tracing::info!(address = %listener.local_addr()?, "serving metrics and health");
-        axum::serve(listener, routes).await
+        axum::serve(listener, router).await
     })
+}
+
+async fn bind(address: SocketAddr) -> io::Result<TcpListener> {
+    TcpListener::bind(address).await.map_err(|error| {
+        io::Error::new(error.kind(), format!("cannot listen on {address}: {error}. Choose another with --listen"))
+    })
+}
+
+fn router(registry: Registry, probe_state: Arc<ProbeState>) -> Router {
+    let registry = Arc::new(registry);
+    let liveness_state = probe_state.clone();
+    let readiness_state = probe_state;
+    Router::new()
+        .route("/metrics", get(async move || metrics_response(&registry)))
+        .route("/healthz", get(async move || probe_response(liveness_state.is_alive(), NOT_ALIVE_MESSAGE)))
+        .route("/readyz", get(async move || probe_response(readiness_state.is_ready(), NOT_READY_MESSAGE)))
+}
+
+fn metrics_response(registry: &Registry) -> Response {
+    let mut text = String::new();
+    match encode(&mut text, registry) {
+        Ok(()) => ([(header::CONTENT_TYPE, METRICS_CONTENT_TYPE)], text).into_response(),
+        Err(_) => StatusCode::INTERNAL_SERVER_ERROR.into_response(),
+    }
+}
+
+fn probe_response(is_passing: bool, failure_message: &'static str) -> Response {
+    if is_passing {
+        (StatusCode::OK, "ok\n").into_response()
+    } else {
+        (StatusCode::SERVICE_UNAVAILABLE, failure_message).into_response()
+    }
 }

@@ -1,4 +1,7 @@
-//! Watches that outlive errors, relists and objects that cannot be read.
+//! Watches a kind of object, and reports each change to it.
+//!
+//! A watch here never ends. It retries after an error, reports the deletions that it missed while it was disconnected,
+//! and carries on past an object that cannot be deserialized.
 
 use std::collections::HashSet;
 use std::fmt::Debug;
@@ -13,18 +16,23 @@ use serde::de::DeserializeOwned;
 
 pub use kube_runtime::watcher::Config;
 
+use crate::process::describe;
+
+/// One thing that a watch has learned about the objects of kind `K`.
 #[derive(Debug)]
 pub enum Change<K> {
+    /// The object was created or modified, or was listed again unchanged.
     Applied(K),
-    /// The object exists, but this release cannot read it.
+    /// The object with this metadata exists, but this release cannot read it. The string says why.
     Unreadable(Box<ObjectMeta>, String),
+    /// The object with this name is gone.
     Deleted(String),
-    /// Every object that exists has now been seen.
+    /// Every object that exists has been reported. This comes at the end of the first list, and of each relist.
     Synced,
 }
 
 impl<K: Resource> Change<K> {
-    /// The name and the object, which is absent if it is gone or unreadable. `None` for `Synced`.
+    /// The object's name, and the object itself unless it is gone or unreadable. `Synced` has neither.
     pub fn into_object(self) -> Option<(String, Option<K>)> {
         match self {
             Self::Applied(object) => Some((object.name_any(), Some(object))),
@@ -35,47 +43,69 @@ impl<K: Resource> Change<K> {
     }
 }
 
-/// An endless stream of changes. It holds names only, so a relist never doubles the caller's cache.
+/// Starts an endless stream of the changes to the objects that `config` selects.
+///
+/// The stream remembers only names, so a relist never doubles the memory of the caller's cache.
 pub fn changes<K>(api: Api<DeserializeGuard<K>>, config: Config) -> BoxStream<'static, Change<K>>
 where
     K: Resource<DynamicType = ()> + Clone + DeserializeOwned + Debug + Send + 'static,
 {
-    let mut known: HashSet<String> = HashSet::new();
-    let mut unseen: HashSet<String> = HashSet::new();
+    let mut tracker = NameTracker::default();
     let events = watcher::watcher(api, config).default_backoff();
     let changes = events.flat_map(move |event| {
-        stream::iter(match event {
-            Ok(Event::Init) => {
-                unseen.clone_from(&known);
-                vec![]
-            }
-            Ok(Event::InitApply(object) | Event::Apply(object)) => {
-                let name = object.name_any();
-                unseen.remove(&name);
-                known.insert(name);
-                vec![applied(object)]
-            }
-            Ok(Event::Delete(object)) => {
-                known.remove(&object.name_any());
-                vec![Change::Deleted(object.name_any())]
-            }
-            Ok(Event::InitDone) => {
-                known.retain(|name| !unseen.contains(name));
-                std::mem::take(&mut unseen).into_iter().map(Change::Deleted).chain([Change::Synced]).collect()
-            }
+        let changes = match event {
+            Ok(event) => tracker.changes_from(event),
             Err(error) => {
                 let kind = K::kind(&());
-                tracing::warn!(%kind, error = explain(&error), "the watch failed, and will be retried");
-                vec![]
+                tracing::warn!(%kind, error = describe_watch_error(&error), "the watch failed, and will be retried");
+                Vec::new()
             }
-        })
+        };
+        stream::iter(changes)
     });
     changes.boxed()
 }
 
-fn applied<K: Resource>(object: DeserializeGuard<K>) -> Change<K> {
+/// Remembers which objects exist. A relist does not mention deleted objects, so they are found by their absence.
+#[derive(Default)]
+struct NameTracker {
+    /// The objects that have been reported, and not yet reported as deleted.
+    existing: HashSet<String>,
+    /// During a relist, the objects that existed before it and that it has not listed so far.
+    not_yet_relisted: HashSet<String>,
+}
+
+impl NameTracker {
+    fn changes_from<K: Resource>(&mut self, event: Event<DeserializeGuard<K>>) -> Vec<Change<K>> {
+        match event {
+            Event::Init => {
+                self.not_yet_relisted.clone_from(&self.existing);
+                Vec::new()
+            }
+            Event::InitApply(object) | Event::Apply(object) => {
+                let name = object.name_any();
+                self.not_yet_relisted.remove(&name);
+                self.existing.insert(name);
+                vec![applied_or_unreadable(object)]
+            }
+            Event::Delete(object) => {
+                let name = object.name_any();
+                self.existing.remove(&name);
+                vec![Change::Deleted(name)]
+            }
+            Event::InitDone => {
+                let deleted = std::mem::take(&mut self.not_yet_relisted);
+                self.existing.retain(|name| !deleted.contains(name));
+                deleted.into_iter().map(Change::Deleted).chain([Change::Synced]).collect()
+            }
+        }
+    }
+}
+
+fn applied_or_unreadable<K: Resource>(object: DeserializeGuard<K>) -> Change<K> {
     match object.0 {
         Ok(mut object) => {
+            // Nothing reads the managed fields, and they would take much of the caller's cache.
             object.meta_mut().managed_fields = None;
             Change::Applied(object)
         }
@@ -86,12 +116,39 @@ fn applied<K: Resource>(object: DeserializeGuard<K>) -> Change<K> {
     }
 }
 
-fn explain(error: &watcher::Error) -> String {
+fn describe_watch_error(error: &watcher::Error) -> String {
     match error {
         watcher::Error::InitialListFailed(kube::Error::Api(status)) if status.code == 404 => {
             "the CRDs are not installed: run `gleaner crds | kubectl apply -f -`".into()
         }
         watcher::Error::InitialListFailed(kube::Error::Api(status)) => status.message.clone(),
-        other => crate::process::describe(other),
+        other => describe(other),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use k8s_openapi::api::core::v1::Node;
+
+    use super::*;
+
+    fn node(name: &str) -> DeserializeGuard<Node> {
+        let metadata = ObjectMeta { name: Some(name.into()), ..ObjectMeta::default() };
+        DeserializeGuard(Ok(Node { metadata, ..Node::default() }))
+    }
+
+    #[test]
+    fn an_object_that_a_relist_leaves_out_is_reported_as_deleted_once() {
+        let mut tracker = NameTracker::default();
+        let mut list = |names: &[&str]| {
+            tracker.changes_from::<Node>(Event::Init);
+            for name in names {
+                tracker.changes_from(Event::InitApply(node(name)));
+            }
+            tracker.changes_from::<Node>(Event::InitDone)
+        };
+        assert!(matches!(&list(&["a", "b"])[..], [Change::Synced]));
+        assert!(matches!(&list(&["a"])[..], [Change::Deleted(name), Change::Synced] if name == "b"));
+        assert!(matches!(&list(&["a"])[..], [Change::Synced]));
     }
 }
