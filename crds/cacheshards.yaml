@@ -53,23 +53,23 @@ spec:
     name: v1alpha1
     schema:
       openAPIV3Schema:
-        description: A CacheShard is one thing that Gleaner looks after on one node. A GcPolicy stamps them out.
+        description: A CacheShard is one thing that Gleaner manages on one node, such as a cache directory. The controller creates one for each shard template of a GcPolicy and each node that the policy selects.
         properties:
           spec:
-            description: One thing to look after on one node.
+            description: '`spec` says what to manage on which node, and sets exactly one driver: `directory`, `trim`, `hook` or `store`. If a GcPolicy created the shard, the controller overwrites any edit to the spec.'
             properties:
               directory:
-                description: Evicts from a cache that another program writes.
+                description: '`directory` selects the driver that evicts from a cache directory which another program writes. The limits are in the shard''s `eviction`. A shard sets exactly one of `directory`, `trim`, `hook` and `store`.'
                 properties:
                   depth:
-                    description: For `Trees`, how many levels below `path` the entries are. When unset, 1.
+                    description: '`depth` is how many directory levels below the shard''s `path` the entries are, and may be set only with the layout `Trees`. When unset, the depth is 1, so each directory directly in the path is an entry.'
                     format: int32
                     maximum: 16
                     minimum: 1
                     type: integer
                   layout:
                     default: Files
-                    description: What one entry is, when it was last used, and which locks guard it.
+                    description: '`layout` says how the cache directory is arranged, and so what one entry is, how an entry''s last use is read, and which locks are taken. With `Files` each file is an entry, and with `Trees` each directory at `directory.depth` is an entry. `BazelDisk` is for Bazel''s `--disk_cache`, `GoBuild` for `GOCACHE`, `Ccache` for `CCACHE_DIR`, `HuggingFace` for `HF_HUB_CACHE`, `Cargo` for `CARGO_HOME`, and `KvBlocks` for the KV-cache offload directory of vLLM or llm-d.'
                     enum:
                     - Files
                     - Trees
@@ -86,27 +86,27 @@ spec:
                   rule: '!has(self.depth) || self.layout == ''Trees'''
               dryRun:
                 default: false
-                description: Takes tokens and reports, but changes nothing.
+                description: When `dryRun` is true, the shard takes tokens and reports what its jobs would reclaim, but no job changes anything. In a shard that a GcPolicy created, the controller copies `dryRun` from the policy.
                 type: boolean
               eviction:
-                description: What to remove and what to keep. With no limit set, nothing is evicted.
+                description: '`eviction` sets the limits by which a `directory` or `store` shard removes data, and says which data is protected. When unset, or when no limit on size, age or filesystem usage is set, nothing is evicted except under a store''s tenant quotas.'
                 properties:
                   emergencyPercent:
                     default: 95
-                    description: Above this share of the filesystem's space or inodes, or of a store's `maxSize`, the agent applies the other limits without a token. 100 turns that off.
+                    description: '`emergencyPercent` is the percentage of the filesystem''s space or inodes, or of a store''s `eviction.maxSize`, above which the agent runs jobs without waiting for a token. An emergency job applies only the shard''s usual limits. 100 turns emergency jobs off.'
                     format: int32
                     maximum: 100
                     minimum: 1
                     type: integer
                   headroomPercent:
                     default: 5
-                    description: 'How far below a limit eviction stops: a share of `maxSize`, or points of the filesystem.'
+                    description: '`headroomPercent` is how far below a limit eviction stops, so that eviction does not start again at once. For `eviction.maxSize` the headroom is a percentage of the size at which eviction starts: 5 takes a directory from 200Gi to 190Gi. For `eviction.maxFilesystemPercent` and `eviction.maxInodePercent` the headroom is in percentage points: 5 takes 85% to 80%.'
                     format: int32
                     maximum: 90
                     minimum: 0
                     type: integer
                   maxAge:
-                    description: Removes what has not been used for this long.
+                    description: '`maxAge` is how long an entry or blob may go unused before being evicted, as a duration such as `14d`. The duration may not be below `eviction.minAge`. When unset, nothing is evicted because of its age.'
                     maxLength: 40
                     type: string
                     x-kubernetes-validations:
@@ -114,19 +114,19 @@ spec:
                       messageExpression: 'self.matches(''^ *[0-9]{1,4} *((?i:[wdhs][a-z]*|min[a-z]*)|m) *$'') ? ''not a duration: write %s%s''.format([self.find(''[0-9]+''), self.find(''[A-Za-z]'').lowerAscii()]) : ''not a duration: write whole numbers with w, d, h, m or s, largest first, such as 1d12h'''
                       rule: (self != '' && self.matches('^(?:([0-9]{1,9})w)?(?:([0-9]{1,9})d)?(?:([0-9]{1,9})h)?(?:([0-9]{1,9})m)?(?:([0-9]{1,9})s)?$'))
                   maxFilesystemPercent:
-                    description: Evicts once the filesystem is fuller than this, as `df` counts.
+                    description: '`maxFilesystemPercent` is the percentage of the filesystem''s space in use, as `df` counts, above which the shard evicts. A store in a bucket cannot have the limit. When unset, nothing is evicted because of the filesystem''s free space.'
                     format: int32
                     maximum: 99
                     minimum: 1
                     type: integer
                   maxInodePercent:
-                    description: Evicts once more than this share of the filesystem's inodes is in use.
+                    description: '`maxInodePercent` is the percentage of the filesystem''s inodes in use above which the shard evicts. Only a `directory` shard can have the limit. When unset, nothing is evicted because of inodes.'
                     format: int32
                     maximum: 99
                     minimum: 1
                     type: integer
                   maxSize:
-                    description: Evicts, least recently used first, once the shard takes more than this. A store never grows past it, and evicts from `store.gc.fillPercent` of it.
+                    description: '`maxSize` is the most space that the shard should take, as a size such as `200Gi`. A larger directory evicts its least recently used entries. A store keeps its files within the size, and starts to evict at `store.gc.fillPercent` of the size. When unset, nothing is evicted because of the shard''s own size.'
                     maxLength: 32
                     x-kubernetes-int-or-string: true
                     x-kubernetes-validations:
@@ -137,7 +137,7 @@ spec:
                       rule: 'string(self) != self ? self > 0 : !self.matches(''^[0.]+([^0-9.].*)?$'')'
                   minAge:
                     default: 3h
-                    description: Nothing that arrived or was used within this time is removed, however full the disk.
+                    description: '`minAge` is how long an entry or blob is protected after its arrival or its last use, as a duration such as `3h`. Protected data is never removed, however full the disk is.'
                     maxLength: 40
                     type: string
                     x-kubernetes-validations:
@@ -145,7 +145,7 @@ spec:
                       messageExpression: 'self.matches(''^ *[0-9]{1,4} *((?i:[wdhs][a-z]*|min[a-z]*)|m) *$'') ? ''not a duration: write %s%s''.format([self.find(''[0-9]+''), self.find(''[A-Za-z]'').lowerAscii()]) : ''not a duration: write whole numbers with w, d, h, m or s, largest first, such as 1d12h'''
                       rule: (self != '' && self.matches('^(?:([0-9]{1,9})w)?(?:([0-9]{1,9})d)?(?:([0-9]{1,9})h)?(?:([0-9]{1,9})m)?(?:([0-9]{1,9})s)?$'))
                   pinned:
-                    description: Globs, relative to `path`, of what is never removed. One with no `/` matches at any depth, and a directory pins all below it.
+                    description: '`pinned` lists globs, relative to the shard''s `path`, for files that are never removed, such as `toolchains/**`. A glob with no `/` matches at any depth, and a glob that matches a directory pins everything inside. Only a `directory` shard can have pins. When unset, nothing is pinned.'
                     items:
                       maxLength: 256
                       type: string
@@ -162,17 +162,17 @@ spec:
                 - message: 'headroomPercent leaves no room below maxFilesystemPercent or maxInodePercent: lower it'
                   rule: (!has(self.maxFilesystemPercent) || self.maxFilesystemPercent > self.headroomPercent) && (!has(self.maxInodePercent) || self.maxInodePercent > self.headroomPercent)
               hook:
-                description: Runs an engine's own garbage collection.
+                description: '`hook` selects the driver that runs another program''s own garbage collection under a token. A shard sets exactly one of `directory`, `trim`, `hook` and `store`.'
                 properties:
                   name:
-                    description: A hook that the agent's own configuration defines.
+                    description: '`name` is the name of the hook to run, which the agent''s configuration file must define.'
                     maxLength: 63
                     type: string
                     x-kubernetes-validations:
                     - message: use lower-case letters, digits and '-', and start and end with a letter or digit
                       rule: self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?$')
                   reclaimableQuery:
-                    description: PromQL for the bytes that each node could reclaim. It replaces the hook's own survey while Prometheus answers.
+                    description: '`reclaimableQuery` is a PromQL query for the bytes that the hook could reclaim on each node. A node''s series are summed. When the query is unset, or Prometheus gives no result for a node, the figure comes from the hook''s own survey.'
                     maxLength: 4096
                     minLength: 1
                     type: string
@@ -180,32 +180,32 @@ spec:
                 - name
                 type: object
               hotWhen:
-                description: When the disk under this shard counts as hot.
+                description: '`hotWhen` sets the thresholds at which the shard''s disk counts as hot, which is a pressure of 80. The disk is hot when any one threshold is reached, and the agent then starts no job, except in an emergency. When unset, every threshold has its default.'
                 properties:
                   latencyMilliseconds:
                     default: 50
-                    description: Mean time per request.
+                    description: '`latencyMilliseconds` is the mean time per request, in milliseconds, at which the shard''s disk is hot. Latency counts only while the disk is in use for over a fifth of the time. 0 turns the threshold off.'
                     format: int32
                     maximum: 60000
                     minimum: 0
                     type: integer
                   queueDepth:
                     default: 32
-                    description: Mean requests in flight.
+                    description: '`queueDepth` is the mean number of requests in flight at which the shard''s disk is hot. 0 turns the threshold off.'
                     format: int32
                     maximum: 65536
                     minimum: 0
                     type: integer
                   stallPercent:
                     default: 50
-                    description: The share of time that tasks wait for I/O (PSI), times the share of time that this disk is in use.
+                    description: '`stallPercent` is the I/O stall, in percent, at which the shard''s disk is hot. The stall is the share of time that the node''s tasks wait for I/O (PSI), multiplied by the share of time that the disk is in use. 0 turns the threshold off.'
                     format: int32
                     maximum: 100
                     minimum: 0
                     type: integer
                 type: object
               mountPoint:
-                description: Nothing runs unless a disk is mounted here and `path` is on it.
+                description: '`mountPoint` is the absolute path at which the shard''s disk must be mounted, and must be the shard''s `path` or a directory above. The shard stalls unless a disk is mounted there and holds the shard''s directory. When unset, the mount is not checked.'
                 maxLength: 1024
                 type: string
                 x-kubernetes-validations:
@@ -214,7 +214,7 @@ spec:
                 - message: write the path without '.', '..', '//' or control characters
                   rule: '!self.matches(''//|/[.][.]?(/|$)|[[:cntrl:]]'')'
               nodeName:
-                description: The node. It cannot be changed.
+                description: '`nodeName` is the name of the node that the shard is on. The name cannot be changed after the CacheShard is created.'
                 maxLength: 253
                 minLength: 1
                 type: string
@@ -223,10 +223,10 @@ spec:
                   rule: self == oldSelf
               observe:
                 default: false
-                description: Surveys and scores, but runs no job.
+                description: When `observe` is true, the shard is surveyed and scored, but gets no token and runs no jobs. In a shard that a GcPolicy created, the controller sets `observe` if the policy's mode is `Observe`.
                 type: boolean
               path:
-                description: The directory on the node. For a hook it is optional, and names the disk whose load counts.
+                description: '`path` is the absolute path of the shard''s directory on the node, which the agent''s `--allow-path` must allow. A path is required, except for a hook and for a store in a bucket without `retain`. For a hook, the path names the disk whose load counts, and with no path the node''s busiest disk counts.'
                 maxLength: 1024
                 type: string
                 x-kubernetes-validations:
@@ -235,23 +235,23 @@ spec:
                 - message: write the path without '.', '..', '//' or control characters
                   rule: '!self.matches(''//|/[.][.]?(/|$)|[[:cntrl:]]'')'
               policy:
-                description: The GcPolicy that schedules it. Shards with none share one budget, with the default scheduling.
+                description: '`policy` names the GcPolicy whose budgets and scheduling apply to the shard. When unset, the shard has the default scheduling, and shares one budget with all other shards that name no policy.'
                 maxLength: 63
                 minLength: 1
                 type: string
               retain:
-                description: Moves what a source of truth no longer lists to a trash.
+                description: '`retain` moves to a trash the files or blobs that a source, such as a database, no longer lists. Retain works with a `store`, and with a `directory` whose layout is `Files`. When unset, no source is consulted.'
                 properties:
                   falsePositivePercent:
                     default: 10
-                    description: The share of orphans that a cycle misses. A lower one takes more memory.
+                    description: '`falsePositivePercent` is the percentage of orphans that one cycle''s filter mistakes for listed, and so keeps until a later cycle. A lower percentage makes a larger filter, which takes more memory.'
                     format: int32
                     maximum: 50
                     minimum: 1
                     type: integer
                   interval:
                     default: 5d
-                    description: The time from one cycle to the next.
+                    description: '`interval` is the time from one retain cycle to the next, as a duration such as `5d`. Each cycle reads the source once, and gives the shard a new filter of live keys.'
                     maxLength: 40
                     type: string
                     x-kubernetes-validations:
@@ -259,20 +259,20 @@ spec:
                       messageExpression: 'self.matches(''^ *[0-9]{1,4} *((?i:[wdhs][a-z]*|min[a-z]*)|m) *$'') ? ''not a duration: write %s%s''.format([self.find(''[0-9]+''), self.find(''[A-Za-z]'').lowerAscii()]) : ''not a duration: write whole numbers with w, d, h, m or s, largest first, such as 1d12h'''
                       rule: (self != '' && self.matches('^(?:([0-9]{1,9})w)?(?:([0-9]{1,9})d)?(?:([0-9]{1,9})h)?(?:([0-9]{1,9})m)?(?:([0-9]{1,9})s)?$'))
                   keyPattern:
-                    description: A regular expression for the whole of a file's path below `path`. Its groups, joined, are the key. A file that does not match is kept. When unset, the key is the file's name.
+                    description: '`keyPattern` is a regular expression that finds a file''s key, and must match the whole of the file''s path below the shard''s `path`. The key is the capture groups joined together, or the whole match if there are no groups. A file that does not match is kept. When unset, the key is the file''s name, or the last part of a blob''s URL.'
                     maxLength: 512
                     minLength: 1
                     type: string
                   maxRemovePercent:
                     default: 50
-                    description: If more of the shard than this is not listed, by files or by bytes, the sweep waits for an approval.
+                    description: '`maxRemovePercent` is the largest percentage of the shard, by files or by bytes, that may be missing from the source''s listing before a sweep waits for approval. A sweep also waits if the listing matches little better than chance. Only 100 turns both checks off.'
                     format: int32
                     maximum: 100
                     minimum: 0
                     type: integer
                   skewMargin:
                     default: 3d
-                    description: What was written or touched up to this long before the listing's snapshot is spared too.
+                    description: '`skewMargin` is a safety margin before the source''s snapshot, as a duration such as `3d`. A file or blob that was written or used within the margin, or after the snapshot, is kept even if not listed. The margin should cover the time from writing a file to recording its key in the source.'
                     maxLength: 40
                     type: string
                     x-kubernetes-validations:
@@ -280,7 +280,7 @@ spec:
                       messageExpression: 'self.matches(''^ *[0-9]{1,4} *((?i:[wdhs][a-z]*|min[a-z]*)|m) *$'') ? ''not a duration: write %s%s''.format([self.find(''[0-9]+''), self.find(''[A-Za-z]'').lowerAscii()]) : ''not a duration: write whole numbers with w, d, h, m or s, largest first, such as 1d12h'''
                       rule: (self != '' && self.matches('^(?:([0-9]{1,9})w)?(?:([0-9]{1,9})d)?(?:([0-9]{1,9})h)?(?:([0-9]{1,9})m)?(?:([0-9]{1,9})s)?$'))
                   source:
-                    description: A source that the controller's own configuration defines.
+                    description: '`source` names the database or web server that lists the live keys. The controller must define a source by the same name, with `--retain-source`.'
                     maxLength: 63
                     type: string
                     x-kubernetes-validations:
@@ -288,7 +288,7 @@ spec:
                       rule: self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?$')
                   trashFor:
                     default: 7d
-                    description: How long the trash keeps what was moved to it.
+                    description: '`trashFor` is how long swept files and blobs stay in the trash, from where they can be restored, as a duration such as `7d`. Jobs then delete them for good.'
                     maxLength: 40
                     type: string
                     x-kubernetes-validations:
@@ -299,10 +299,10 @@ spec:
                 - source
                 type: object
               store:
-                description: Serves a build cache over HTTP and gRPC, and collects its garbage.
+                description: '`store` selects the driver that serves Gleaner''s own build cache over HTTP and gRPC, and collects the cache''s garbage. The limits are in the shard''s `eviction`. A shard sets exactly one of `directory`, `trim`, `hook` and `store`.'
                 properties:
                   bucket:
-                    description: Keeps the blobs in S3, in a bucket that the agent's own configuration defines, and not under `path`.
+                    description: '`bucket` names the S3 bucket in which the store keeps its blobs. The agent''s configuration file must define a bucket by the same name. When unset, the blobs are on the node''s disk, under the shard''s `path`.'
                     maxLength: 63
                     type: string
                     x-kubernetes-validations:
@@ -315,31 +315,31 @@ spec:
                       fillPercent: 75
                       patrolInterval: 7d
                       rotateAfter: 90d
-                    description: How garbage is collected.
+                    description: '`gc` sets when and how fast the store evicts, compacts and verifies its blobs. A store in a bucket has no segments, and uses only `gc.fillPercent` and `gc.maxRate`.'
                     properties:
                       choice:
                         default: CostBenefit
-                        description: 'Which segment is compacted next: the emptiest, or the best by emptiness and age.'
+                        description: '`choice` says which segment the store compacts next. `Greedy` picks the segment with the largest share of garbage. `CostBenefit` also favours older segments, whose garbage has stopped growing.'
                         enum:
                         - Greedy
                         - CostBenefit
                         type: string
                       compactPercent:
                         default: 90
-                        description: Compaction starts when the files take this share of `maxSize`. What is above it is the time to wait for a token.
+                        description: '`compactPercent` is the percentage of `eviction.maxSize` that the store''s files, garbage included, may take before the store starts to compact. The remaining space absorbs writes while the shard waits for a token. Without a `maxSize`, the percentage is of the filesystem''s size.'
                         format: int32
                         maximum: 99
                         minimum: 20
                         type: integer
                       fillPercent:
                         default: 75
-                        description: Eviction starts when live blobs take this share of `maxSize`. The rest is over-provisioning.
+                        description: '`fillPercent` is the percentage of `eviction.maxSize` that live blobs may take before the store starts to evict. The remaining space holds garbage until compaction, so the value must be below `gc.compactPercent`. Without a `maxSize`, the field has no effect.'
                         format: int32
                         maximum: 90
                         minimum: 10
                         type: integer
                       maxRate:
-                        description: The most that a job copies or checks in a second, for each of its tokens.
+                        description: '`maxRate` is the most data that a job copies or verifies per second, for each token that the job holds, as a size such as `100Mi`. A rate below `1Ki` counts as `1Ki`. When unset, the rate has no limit.'
                         maxLength: 32
                         x-kubernetes-int-or-string: true
                         x-kubernetes-validations:
@@ -350,7 +350,7 @@ spec:
                           rule: 'string(self) != self ? self > 0 : !self.matches(''^[0.]+([^0-9.].*)?$'')'
                       patrolInterval:
                         default: 7d
-                        description: The time from one check of every blob to the next. It is at least a second.
+                        description: '`patrolInterval` is the time from one patrol to the next, as a duration such as `7d`. A patrol reads every blob and verifies its checksums. `0s` counts as `1s`.'
                         maxLength: 40
                         type: string
                         x-kubernetes-validations:
@@ -359,7 +359,7 @@ spec:
                           rule: (self != '' && self.matches('^(?:([0-9]{1,9})w)?(?:([0-9]{1,9})d)?(?:([0-9]{1,9})h)?(?:([0-9]{1,9})m)?(?:([0-9]{1,9})s)?$'))
                       rotateAfter:
                         default: 90d
-                        description: A segment that was written this long ago is copied afresh. It is at least a minute.
+                        description: '`rotateAfter` is the age at which a segment is rewritten even without garbage, as a duration such as `90d`. A duration below `1m` counts as `1m`.'
                         maxLength: 40
                         type: string
                         x-kubernetes-validations:
@@ -372,11 +372,11 @@ spec:
                       rule: self.fillPercent < self.compactPercent
                   hintedHandoff:
                     default: false
-                    description: Remembers the writes that a replica missed, and delivers them under tokens when it is back.
+                    description: When `hintedHandoff` is true, the store remembers the writes that another member of the pool missed, and delivers the writes in a job once the member is back. Hinted handoff needs `store.scope` to be `Pool`.
                     type: boolean
                   idleTimeout:
                     default: 2m
-                    description: A connection that gets nowhere for this long is closed. It is at least a second.
+                    description: '`idleTimeout` is how long a connection may make no progress before the store closes the connection, as a duration such as `2m`. `0s` counts as `1s`.'
                     maxLength: 40
                     type: string
                     x-kubernetes-validations:
@@ -385,7 +385,7 @@ spec:
                       rule: (self != '' && self.matches('^(?:([0-9]{1,9})w)?(?:([0-9]{1,9})d)?(?:([0-9]{1,9})h)?(?:([0-9]{1,9})m)?(?:([0-9]{1,9})s)?$'))
                   maxBlobSize:
                     default: 4Gi
-                    description: A larger blob is refused, and so is one of more than half of `maxSize`.
+                    description: '`maxBlobSize` is the largest blob that the store accepts, as a size such as `4Gi`. The store also refuses a blob that is larger than half of `eviction.maxSize`.'
                     maxLength: 32
                     x-kubernetes-int-or-string: true
                     x-kubernetes-validations:
@@ -396,13 +396,13 @@ spec:
                       rule: 'string(self) != self ? self > 0 : !self.matches(''^[0.]+([^0-9.].*)?$'')'
                   maxConnections:
                     default: 4096
-                    description: Further connections are turned away at once.
+                    description: '`maxConnections` is the most client connections that the store keeps open. Further connections are refused at once, with HTTP status 503.'
                     format: int32
                     maximum: 1000000
                     minimum: 1
                     type: integer
                   memory:
-                    description: The size of the memory tier. When unset, 64Mi. 0 turns it off.
+                    description: '`memory` is the size of the store''s memory tier, which keeps copies of small blobs, as a size such as `256Mi`. When unset, the size is `64Mi`, and 0 turns the tier off. A store in a bucket has no memory tier, and may not set the field.'
                     maxLength: 32
                     x-kubernetes-int-or-string: true
                     x-kubernetes-validations:
@@ -413,53 +413,53 @@ spec:
                       rule: string(self) == self || self >= 0
                   order:
                     default: Lru
-                    description: 'What is evicted first: the least recently used, or the least often.'
+                    description: '`order` says which blobs the store evicts first. `Lru` evicts the least recently used. `Lfu` evicts the least frequently used, and halves a blob''s count of uses for each day without a use.'
                     enum:
                     - Lru
                     - Lfu
                     type: string
                   port:
                     default: 8080
-                    description: For HTTP and gRPC. 0 takes any free port, which the status then shows.
+                    description: '`port` is the TCP port on which the store serves both HTTP and gRPC. With 0 the store takes any free port, which the CacheShard''s `status.store.address` then shows.'
                     format: int32
                     maximum: 65535
                     minimum: 0
                     type: integer
                   rebalance:
                     default: Lazy
-                    description: 'When shards come or go: `Lazy` moves a blob as it is read, and `Active` moves the rest under tokens.'
+                    description: '`rebalance` says how blobs reach their new owners when members join or leave the pool. `Lazy` moves a blob only when a client reads the blob. `Active` also moves all the other blobs, in jobs that take tokens, and needs `store.scope` to be `Pool`.'
                     enum:
                     - Lazy
                     - Active
                     type: string
                   replicas:
                     default: 1
-                    description: How many of the pool's shards hold each blob.
+                    description: '`replicas` is how many members of the pool hold a copy of each blob. A value above 1 needs `store.scope` to be `Pool`.'
                     format: int32
                     maximum: 8
                     minimum: 1
                     type: integer
                   scope:
                     default: Pool
-                    description: With `Pool` the shards of this entry are one cache. With `Node` each is a cache by itself.
+                    description: '`scope` says whether stores on different nodes act together. With `Pool`, the stores of one shard template are one cache, and any member answers for any key. With `Node`, each store is a separate cache.'
                     enum:
                     - Pool
                     - Node
                     type: string
                   tenants:
-                    description: Limits for some tenants. A tenant is the first part of a URL's prefix or of an instance name.
+                    description: '`tenants` sets limits for individual tenants of the store. A tenant is the first part of a blob''s URL prefix or gRPC instance name. A tenant that is not listed has no limits of its own.'
                     items:
-                      description: Limits for one tenant.
+                      description: Each item of `tenants` sets the limits of one tenant.
                       properties:
                         name:
-                          description: The empty name is for keys with no prefix.
+                          description: '`name` is the tenant to limit: the first part of a URL prefix or gRPC instance name, with no `/`. The empty name is the tenant of keys that have no prefix.'
                           maxLength: 128
                           type: string
                           x-kubernetes-validations:
                           - message: 'a tenant is the first part of a prefix: leave out the ''/'' and what follows it'
                             rule: '!self.contains(''/'')'
                         quota:
-                          description: The most that it may hold on each shard. Its own blobs are evicted from 90% of that up.
+                          description: '`quota` is the most that the tenant may hold in each store, as a size such as `50Gi`. The tenant''s own blobs are evicted above 90% of the quota, and a write that would exceed the quota is refused. When unset, the tenant has no quota.'
                           maxLength: 32
                           x-kubernetes-int-or-string: true
                           x-kubernetes-validations:
@@ -469,7 +469,7 @@ spec:
                           - message: 'must be above zero: leave the field out for no limit'
                             rule: 'string(self) != self ? self > 0 : !self.matches(''^[0.]+([^0-9.].*)?$'')'
                         shards:
-                          description: Keeps its blobs on this many of the pool's shards, or on `replicas` if that is more.
+                          description: '`shards` is how many members of the pool the tenant''s blobs are confined to. A number below `store.replicas` counts as `store.replicas`. When unset, the tenant''s blobs are spread over every member.'
                           format: int32
                           maximum: 1000
                           minimum: 1
@@ -483,7 +483,7 @@ spec:
                     - name
                     x-kubernetes-list-type: map
                   writeQuorum:
-                    description: How many replicas must take a write. When unset, more than half.
+                    description: '`writeQuorum` is how many replicas must take a write before the write is acknowledged, and may not exceed `store.replicas`. When unset, the quorum is the smallest majority of the replicas.'
                     format: int32
                     maximum: 8
                     minimum: 1
@@ -498,14 +498,14 @@ spec:
                   rule: '!has(self.bucket) || !has(self.memory)'
               suspend:
                 default: false
-                description: Stops all jobs, emergency ones too.
+                description: When `suspend` is true, the shard runs no jobs, even in an emergency. Surveys go on, and a store goes on serving. In a shard that a GcPolicy created, the controller sets `suspend` if the policy is suspended or the node has opted out.
                 type: boolean
               trim:
-                description: Tells the SSD under `path` which blocks are free.
+                description: '`trim` selects the driver that tells the SSD under the shard''s `path` which blocks are free. A shard sets exactly one of `directory`, `trim`, `hook` and `store`.'
                 properties:
                   maxInterval:
                     default: 7d
-                    description: A pass is due after this long, whatever was freed.
+                    description: '`maxInterval` is the time after one trim pass at which the next is due, however little was freed, as a duration such as `7d`.'
                     maxLength: 40
                     type: string
                     x-kubernetes-validations:
@@ -514,7 +514,7 @@ spec:
                       rule: (self != '' && self.matches('^(?:([0-9]{1,9})w)?(?:([0-9]{1,9})d)?(?:([0-9]{1,9})h)?(?:([0-9]{1,9})m)?(?:([0-9]{1,9})s)?$'))
                   minFreed:
                     default: 1Gi
-                    description: A pass is due once other programs have freed this much. Gleaner's own evictions always make one due.
+                    description: '`minFreed` is how much space must have been freed on the filesystem to make a trim pass due, as a size such as `1Gi`. Any eviction by Gleaner on the filesystem makes a pass due, however small.'
                     maxLength: 32
                     x-kubernetes-int-or-string: true
                     x-kubernetes-validations:
@@ -525,7 +525,7 @@ spec:
                       rule: 'string(self) != self ? self > 0 : !self.matches(''^[0.]+([^0-9.].*)?$'')'
                   minInterval:
                     default: 0s
-                    description: The shortest time from one pass to the next.
+                    description: '`minInterval` is the shortest time after one trim pass before freed space makes another due, as a duration such as `1h`. A pass that is due by `trim.maxInterval`, or requested with the annotation `gleaner.dev/run-now`, does not wait.'
                     maxLength: 40
                     type: string
                     x-kubernetes-validations:
@@ -556,26 +556,26 @@ spec:
           status:
             default:
               observedGeneration: -1
-            description: What the node's agent last saw. It writes only changes that matter, so sizes may lag by a few percent.
+            description: '`status` is the latest report on the shard from the node''s agent. The agent writes only changes that matter, so sizes may lag by a few percent.'
             properties:
               activeJobs:
                 default: 0
-                description: Jobs running now.
+                description: '`activeJobs` is the number of jobs running on the shard, which is 0 or 1.'
                 format: int32
                 type: integer
               agent:
-                description: The agent process that wrote this status.
+                description: '`agent` identifies the agent process that wrote the status. The value changes whenever the agent restarts.'
                 maxLength: 64
                 type: string
               claim:
-                description: That process's answer to the latest token.
+                description: '`claim` is the agent''s answer to the latest token that the controller offered to the shard. The field is absent until the current agent process has answered a token.'
                 properties:
                   heartbeat:
-                    description: Rises while the job runs, to show that the agent is alive.
+                    description: '`heartbeat` is a counter that the agent raises while holding the token, to show that the agent is alive. The controller revokes the token if the counter stops.'
                     format: int32
                     type: integer
                   outcome:
-                    description: How the job ended. Setting it gives the token back.
+                    description: '`outcome` says how the job ended, and gives the token back. The field is absent while the agent holds the token. `Finished` means that the job did its share of the work. `Hot` means that the disk was hot, or stayed hot through a pause. `Locked` means that another program held the cache''s lock. `Interrupted` means that the token was revoked or expired, the spec changed, the work was gone, or the agent was stopping. `Failed` means that the job met an error.'
                     enum:
                     - Finished
                     - Hot
@@ -584,7 +584,7 @@ spec:
                     - Failed
                     type: string
                   token:
-                    description: The token's id.
+                    description: '`token` is the ID of the token that the agent is answering, as written in the node''s Lease.'
                     format: int64
                     type: integer
                 required:
@@ -592,7 +592,7 @@ spec:
                 - token
                 type: object
               conditions:
-                description: '`Ready`, `Reconciling` and `Stalled`, then any warnings.'
+                description: '`conditions` says whether the shard works. `Ready` is true while the shard works, which includes waiting for a token. `Reconciling` is true while the shard is expected to become ready without help, and `Stalled` is true when a person must change something. Any further conditions are warnings.'
                 items:
                   description: Condition contains details for one aspect of the current state of this API Resource.
                   properties:
@@ -629,25 +629,25 @@ spec:
                 - type
                 x-kubernetes-list-type: map
               devices:
-                description: The block devices under the shard, as node_exporter names them.
+                description: '`devices` lists the block devices under the shard, by the names that node_exporter uses. The controller picks the shard''s Prometheus series by the device names.'
                 items:
                   maxLength: 64
                   type: string
                 maxItems: 64
                 type: array
               display:
-                description: The sizes above, rounded for people.
+                description: '`display` holds the shard''s used, reclaimable and reclaimed sizes as rounded text, for the columns of `kubectl get`.'
                 properties:
                   reclaimable:
-                    description: '`reclaimableBytes`.'
+                    description: '`reclaimable` is `status.reclaimableBytes` as rounded text, such as `1.5 GiB`.'
                     maxLength: 16
                     type: string
                   reclaimed:
-                    description: '`reclaimedBytes`.'
+                    description: '`reclaimed` is `status.reclaimedBytes` as rounded text, such as `1.5 GiB`.'
                     maxLength: 16
                     type: string
                   used:
-                    description: '`usedBytes`.'
+                    description: '`used` is `status.usedBytes` as rounded text, such as `1.5 GiB`.'
                     maxLength: 16
                     type: string
                 required:
@@ -656,14 +656,14 @@ spec:
                 - used
                 type: object
               filesystem:
-                description: The filesystem under the shard.
+                description: '`filesystem` gives the size and the free space of the filesystem that holds the shard. The field is absent for a hook, and for a store in a bucket.'
                 properties:
                   availableBytes:
-                    description: What an unprivileged program may still write.
+                    description: '`availableBytes` is the space on the filesystem that an unprivileged program may still write, in bytes.'
                     format: int64
                     type: integer
                   capacityBytes:
-                    description: Used plus available, as `df` counts.
+                    description: '`capacityBytes` is the filesystem''s size, in bytes: the used space plus the available space, as `df` counts.'
                     format: int64
                     type: integer
                 required:
@@ -671,49 +671,49 @@ spec:
                 - capacityBytes
                 type: object
               guarantee:
-                description: Which signs of use the agent can see on this filesystem, and so what `minAge` protects.
+                description: '`guarantee` is a sentence that says which kinds of use the agent can see on the shard, and so what `eviction.minAge` protects. The field is absent for a `trim` or `hook` shard.'
                 maxLength: 1024
                 type: string
               handledRunRequest:
-                description: The latest value of the gleaner.dev/run-now annotation that has been served.
+                description: '`handledRunRequest` is the latest value of the annotation `gleaner.dev/run-now` that the shard has finished serving. If both the shard and its policy have had the annotation, the field holds both values, separated by a space. The field is absent until a run has been requested.'
                 maxLength: 256
                 type: string
               heldPath:
-                description: The path that this shard holds. Another shard that overlaps it stalls.
+                description: '`heldPath` is the path that the agent has opened for the shard, and is absent if the agent has opened none. A `directory` or `store` shard has its held path to itself, and another such shard with an overlapping path stalls.'
                 maxLength: 1024
                 type: string
               lastCompletionTime:
-                description: When a job last finished all that there was to do.
+                description: '`lastCompletionTime` is when a job last finished all of the shard''s work. The field is absent until a job has done so.'
                 format: date-time
                 type: string
               nextJob:
-                description: What the next job would free and cost. Absent when there is nothing to do.
+                description: '`nextJob` estimates what the shard''s next job would free and cost, and the controller scores the shard by the estimate. The field is absent when the shard has nothing to do.'
                 properties:
                   costPercent:
-                    description: Its cost to the fleet against plain local work, which is 100. More for replicated or erasure-coded data.
+                    description: '`costPercent` is what the next job costs the fleet, as a percentage of plain local work. The cost is above 100 for replicated or erasure-coded data, which lowers the shard''s score.'
                     format: int32
                     type: integer
                   divisible:
-                    description: Whether a heavy job can be cut down to run on one token.
+                    description: '`divisible` is true if a heavy job can be cut down to run on one token. Otherwise a heavy job waits for two tokens, or takes the whole of a budget of one.'
                     type: boolean
                   freeBytes:
-                    description: The bytes that it would free.
+                    description: '`freeBytes` is the space that the next job would free, in bytes.'
                     format: int64
                     type: integer
                   loadPercent:
                     default: 50
-                    description: The pressure that one such job adds to its disk, as last measured.
+                    description: '`loadPercent` is the pressure, from 0 to 100, that one of the shard''s jobs added to the disk when last measured. The value is 50 until a job has been measured.'
                     format: int32
                     type: integer
                   size:
-                    description: A heavy job takes two tokens, and a light one starts no cooldown.
+                    description: '`size` says how the controller budgets the next job. A `Light` job takes one token and starts no cooldown. A `Medium` job takes one token, and a `Heavy` job up to two. Both start the node''s `scheduling.cooldown`.'
                     enum:
                     - Light
                     - Medium
                     - Heavy
                     type: string
                   workMilliseconds:
-                    description: How long it would take on an idle disk.
+                    description: '`workMilliseconds` is how long the next job would take on an idle disk, in milliseconds.'
                     format: int64
                     type: integer
                 required:
@@ -725,57 +725,57 @@ spec:
                 type: object
               observedGeneration:
                 default: -1
-                description: The generation that this status describes.
+                description: '`observedGeneration` is the `metadata.generation` of the CacheShard that the status describes. The value is -1 until an agent first reports.'
                 format: int64
                 type: integer
               pressurePercent:
-                description: The load on the disk, where 80 is hot. It is kept up to date only while there is work to do.
+                description: '`pressurePercent` says how busy the agent finds the shard''s disk, from 0 to 100, where 80 and above is hot. The value is kept up to date only while the shard has work, and is absent when the agent has no reading.'
                 format: int32
                 type: integer
               protectedBytes:
                 default: 0
-                description: 'Bytes that may not be removed: young, pinned or in use.'
+                description: '`protectedBytes` is the size of the shard''s data that may not be evicted, in bytes. Data is protected while pinned, in use, used within `eviction.minAge`, or in a store''s trash.'
                 format: int64
                 type: integer
               reclaimableBytes:
                 default: 0
-                description: Bytes that the limits ask to have removed now.
+                description: '`reclaimableBytes` is the space that the shard''s jobs would give back now, in bytes, under the shard''s limits.'
                 format: int64
                 type: integer
               reclaimedBytes:
                 default: 0
-                description: Bytes given back since the CacheShard was created.
+                description: '`reclaimedBytes` is the space that the shard''s jobs have given back since the CacheShard was created, in bytes.'
                 format: int64
                 type: integer
               retain:
-                description: How retain stands.
+                description: '`retain` says what the shard is doing with its retain filter, and what is in the shard''s trash. The field is absent if the shard does not use retain.'
                 properties:
                   approval:
-                    description: While it needs one, the value of the gleaner.dev/approve-retain annotation that lets the sweep go ahead.
+                    description: '`approval` is the value to give the CacheShard''s annotation `gleaner.dev/approve-retain` in order to let the sweep go ahead. The field is present only while the sweep waits for approval.'
                     maxLength: 128
                     type: string
                   handledRestore:
-                    description: The latest value of the gleaner.dev/restore annotation that has been served.
+                    description: '`handledRestore` is the latest value of the CacheShard''s annotation `gleaner.dev/restore` for which the agent has restored the trash. The field is absent if there has been no restore.'
                     maxLength: 256
                     type: string
                   orphanBytes:
-                    description: Their size.
+                    description: '`orphanBytes` is the size of the files or blobs that are still to be moved to the trash, in bytes.'
                     format: int64
                     type: integer
                   orphans:
-                    description: Files that the filter would have moved to the trash and that are not there yet.
+                    description: '`orphans` is the number of files or blobs that the current filter does not list and that are still to be moved to the trash. The number is 0 until the agent has counted the whole shard.'
                     format: int64
                     type: integer
                   revokedSession:
-                    description: The cycle that was current at the last restore. Its filter is not used again.
+                    description: '`revokedSession` names the retain cycle that was current when the trash was last restored. The shard never uses the named cycle''s filter again. The field is absent if there has been no restore.'
                     maxLength: 64
                     type: string
                   session:
-                    description: The cycle whose filter it has, or has refused.
+                    description: '`session` names the retain cycle whose filter the shard has, or has refused. The field is absent until a filter has been published for the shard.'
                     maxLength: 64
                     type: string
                   state:
-                    description: What it is doing with that filter.
+                    description: '`state` says what retain is doing on the shard. `NoFilter`: the shard has no filter yet. `Refused`: the filter could not be fetched, is not trusted or is too old. `Counting`: the agent is counting orphans. `NeedsApproval`: the sweep would remove too much, and waits for a person. `Sweeping`: jobs are moving orphans to the trash. `Swept`: the sweep is over, or found no orphans. `Restoring`: the trash is being restored. `Restored`: a restore has ended, and the shard waits for a new filter.'
                     enum:
                     - NoFilter
                     - Refused
@@ -787,16 +787,16 @@ spec:
                     - Restored
                     type: string
                   trashBytes:
-                    description: Their size.
+                    description: '`trashBytes` is the size of the files or blobs in the shard''s trash, in bytes.'
                     format: int64
                     type: integer
                   trashFiles:
-                    description: Files in the trash.
+                    description: '`trashFiles` is the number of files or blobs in the shard''s trash.'
                     format: int64
                     type: integer
                   unrestoredFiles:
                     default: 0
-                    description: Files that it left in the trash. While there are any and the annotation stays, the trash is not emptied.
+                    description: '`unrestoredFiles` is the number of files or blobs that the last restore had to leave in the trash. The trash is not emptied while any are left and the annotation `gleaner.dev/restore` remains.'
                     format: int64
                     type: integer
                 required:
@@ -807,47 +807,47 @@ spec:
                 - trashFiles
                 type: object
               store:
-                description: How the store stands.
+                description: '`store` gives the address and the contents of a `store` shard. The field is absent for other drivers, and until the store is serving.'
                 properties:
                   address:
-                    description: Where clients and peers reach it.
+                    description: '`address` is the IP address and port at which clients and peers reach the store.'
                     maxLength: 64
                     type: string
                   blobs:
-                    description: How many blobs it holds.
+                    description: '`blobs` is the number of blobs in the store on this node.'
                     format: int64
                     type: integer
                   capacityBytes:
-                    description: 'Its weight in the pool: `maxSize`, or about the size of its filesystem if that is less.'
+                    description: '`capacityBytes` is the most that the store may hold, in bytes, and is the store''s weight when a pool places keys. The capacity is `eviction.maxSize`, or roughly the filesystem''s size if the filesystem is smaller or no `maxSize` is set. A store in a bucket with no `maxSize` reports 1 EiB.'
                     format: int64
                     type: integer
                   logicalBytes:
-                    description: That, over the number of replicas. Summed over a pool, it counts each blob once.
+                    description: '`logicalBytes` is the size of the store''s blobs divided by the number of replicas, in bytes. The sum over a pool estimates the pool''s contents with each blob counted once.'
                     format: int64
                     type: integer
                   physicalBytes:
-                    description: The bytes of those blobs.
+                    description: '`physicalBytes` is the size of the blobs in the store on this node, in bytes, not counting garbage.'
                     format: int64
                     type: integer
                   rebalancedFor:
-                    description: A hash of the pool's members when this shard last finished rebalancing.
+                    description: '`rebalancedFor` is a hash of the pool''s members and placement settings at the time when the store last finished rebalancing. The field is absent until the store has rebalanced with `store.rebalance: Active`.'
                     maxLength: 64
                     type: string
                   tenants:
-                    description: The sixteen tenants that hold the most here.
+                    description: '`tenants` lists the tenants that hold the most bytes in the store on this node, largest first, up to sixteen.'
                     items:
-                      description: What one tenant holds on one shard.
+                      description: Each item of `tenants` says how much one tenant holds in the store on this node.
                       properties:
                         blobs:
-                          description: How many blobs.
+                          description: '`blobs` is the number of the tenant''s blobs in the store on this node.'
                           format: int64
                           type: integer
                         bytes:
-                          description: With keys and checksums.
+                          description: '`bytes` is the size of the tenant''s blobs in the store on this node, in bytes, including their keys and checksums.'
                           format: int64
                           type: integer
                         name:
-                          description: The tenant.
+                          description: '`name` is the tenant''s name. The empty name is the tenant of keys that have no prefix.'
                           maxLength: 128
                           type: string
                       required:
@@ -865,17 +865,17 @@ spec:
                 - physicalBytes
                 type: object
               trim:
-                description: Where trimming stands, so that it resumes after a restart.
+                description: '`trim` records the progress of a `trim` shard, so that a pass resumes after a restart. The field is absent for other drivers.'
                 properties:
                   evicted:
-                    description: Whether Gleaner's own evictions have made a pass due.
+                    description: '`evicted` is true if Gleaner has evicted data on the filesystem since the latest trim pass began, which makes another pass due.'
                     type: boolean
                   freedBytes:
-                    description: Freed on the filesystem since the last whole pass began.
+                    description: '`freedBytes` is the agent''s estimate of the space freed on the filesystem since the last completed trim pass began, in bytes.'
                     format: int64
                     type: integer
                   offsetBytes:
-                    description: Where the next slice starts. Absent between passes.
+                    description: '`offsetBytes` is the offset in the filesystem, in bytes, at which the next slice of the current trim pass starts. The field is absent between passes.'
                     format: int64
                     type: integer
                 required:
@@ -884,12 +884,12 @@ spec:
                 type: object
               unrecognizedBytes:
                 default: 0
-                description: Bytes that do not fit the layout, and are left alone.
+                description: '`unrecognizedBytes` is the size of the files that do not fit the shard''s `directory.layout`, in bytes. Such files are never evicted.'
                 format: int64
                 type: integer
               usedBytes:
                 default: 0
-                description: Allocated bytes in the shard.
+                description: '`usedBytes` is the space allocated to the shard''s data, in bytes.'
                 format: int64
                 type: integer
             type: object

@@ -53,27 +53,27 @@ spec:
         description: A GcPolicy reclaims storage on the nodes that it selects, a few at a time.
         properties:
           spec:
-            description: Selects nodes, lists the shards to look after on each, and says how their work is scheduled.
+            description: '`spec` selects nodes, lists the shards to manage on each, and says how their jobs are scheduled.'
             properties:
               dryRun:
                 default: false
-                description: Schedules and reports as usual, but changes nothing on any disk.
+                description: When `dryRun` is true, the policy's shards take tokens and report what they would reclaim, but no job changes anything. Stores go on serving.
                 type: boolean
               nodeSelector:
-                description: The nodes to look after. `{}` selects every node.
+                description: '`nodeSelector` selects the nodes that the policy manages, by their labels. A node must meet every part of the selector. The empty selector `{}` selects every node.'
                 properties:
                   matchExpressions:
-                    description: Further requirements on a node's labels.
+                    description: '`matchExpressions` lists requirements on a node''s labels. A selected node must meet every requirement. When unset, there are no such requirements.'
                     items:
-                      description: A requirement on one label.
+                      description: A requirement tests one label of a node.
                       properties:
                         key:
-                          description: The label's key.
+                          description: '`key` is the key of the node label that the requirement tests.'
                           maxLength: 317
                           minLength: 1
                           type: string
                         operator:
-                          description: How the label relates to `values`.
+                          description: '`operator` says how the node''s label is tested. `In` needs the label to have one of the requirement''s `values`. `NotIn` needs the label to be absent or to have some other value. `Exists` needs the label to be present, and `DoesNotExist` needs the label to be absent.'
                           enum:
                           - In
                           - NotIn
@@ -81,7 +81,7 @@ spec:
                           - DoesNotExist
                           type: string
                         values:
-                          description: The values, for `In` and `NotIn`.
+                          description: '`values` lists the label values for the operators `In` and `NotIn`, which need at least one. The list must be empty or unset for `Exists` and `DoesNotExist`.'
                           items:
                             maxLength: 63
                             type: string
@@ -100,7 +100,7 @@ spec:
                     additionalProperties:
                       maxLength: 63
                       type: string
-                    description: Labels that a node must have, with these values.
+                    description: '`matchLabels` maps label keys to values. A selected node must have every one of the labels, with the value given. When unset, no label value is required.'
                     maxProperties: 64
                     type: object
                 type: object
@@ -126,11 +126,11 @@ spec:
                     pressure: 30
                     recentGc: 1
                     yield: 300
-                description: How tokens are shared out.
+                description: '`scheduling` says how the controller shares tokens among the policy''s shards. A token is the permission to run one job. When unset, every scheduling field has its default.'
                 properties:
                   cooldown:
                     default: 0s
-                    description: How long a node rests after a medium or heavy job.
+                    description: '`cooldown` is how long a node gets no new token after finishing a medium or heavy job, as a duration such as `30s`. A light job starts no cooldown, and `0s` means none at all.'
                     maxLength: 40
                     type: string
                     x-kubernetes-validations:
@@ -139,14 +139,14 @@ spec:
                       rule: (self != '' && self.matches('^(?:([0-9]{1,9})w)?(?:([0-9]{1,9})d)?(?:([0-9]{1,9})h)?(?:([0-9]{1,9})m)?(?:([0-9]{1,9})s)?$'))
                   cordoned:
                     default: Skip
-                    description: Whether a cordoned node gets tokens.
+                    description: '`cordoned` says whether a cordoned node gets tokens. `Skip` gives a cordoned node none, and `Run` treats a cordoned node like any other.'
                     enum:
                     - Skip
                     - Run
                     type: string
                   fleetTokens:
                     default: 10
-                    description: Jobs at once, across the policy's nodes.
+                    description: '`fleetTokens` is the most tokens that may be in use at once across all of the policy''s nodes. A job takes one token, and a heavy job up to two.'
                     format: int32
                     maximum: 10000
                     minimum: 1
@@ -155,18 +155,18 @@ spec:
                     default:
                       explorationPercent: 1
                       horizon: 30m
-                    description: How growing garbage and a filling disk move a shard forward.
+                    description: '`forecast` sets how the controller favours a shard whose garbage is growing or whose disk is filling, and how the controller corrects stale estimates.'
                     properties:
                       explorationPercent:
                         default: 1
-                        description: The share of grants that go to the longest wait, whatever its score, to correct stale estimates.
+                        description: '`explorationPercent` is the percentage of turns that go to the shard which has waited longest, whatever its score, in case the shard''s estimate is stale. Only `Targeted` mode explores, and 0 turns exploration off.'
                         format: int32
                         maximum: 50
                         minimum: 0
                         type: integer
                       horizon:
                         default: 30m
-                        description: How far ahead to look. A disk that will be full within this time is urgent. `0s` turns the forecast off.
+                        description: '`horizon` is how far ahead the controller projects each shard''s garbage and free space, as a duration such as `30m`. Growing garbage raises a shard''s score, and a shard whose disk will be full within the horizon is urgent. `0s` turns the forecast off.'
                         maxLength: 40
                         type: string
                         x-kubernetes-validations:
@@ -176,7 +176,7 @@ spec:
                     type: object
                   maxWait:
                     default: 6h
-                    description: A shard that has waited this long goes ahead of every score.
+                    description: '`maxWait` is how long a shard with work may wait for a token before the shard becomes urgent, as a duration such as `6h`. Urgent shards go ahead of all others, whatever their scores.'
                     maxLength: 40
                     type: string
                     x-kubernetes-validations:
@@ -185,7 +185,7 @@ spec:
                       rule: (self != '' && self.matches('^(?:([0-9]{1,9})w)?(?:([0-9]{1,9})d)?(?:([0-9]{1,9})h)?(?:([0-9]{1,9})m)?(?:([0-9]{1,9})s)?$'))
                   mode:
                     default: Targeted
-                    description: '`Observe` only scores. `Uniform` has nodes take turns. `Targeted` serves the best scores first.'
+                    description: '`mode` says how the controller picks the next shard to work. `Observe` surveys and scores the shards, and runs no jobs, even in an emergency. `Uniform` has the nodes take turns. `Targeted` serves the best-scored shards first.'
                     enum:
                     - Observe
                     - Uniform
@@ -196,25 +196,25 @@ spec:
                       base: 2
                       floor: 0
                       sensitivityPercent: 100
-                    description: Jobs at once on one node.
+                    description: '`nodeTokens` sets how many tokens one node may hold at once, and how that number falls as the node''s disk gets busy.'
                     properties:
                       base:
                         default: 2
-                        description: The tokens of a cool node.
+                        description: '`base` is the most tokens that a node may hold while its disk is cool, which means a pressure of 50 or less. Policies that share a node share its budget, and the smallest budget among the policies with work there applies.'
                         format: int32
                         maximum: 64
                         minimum: 1
                         type: integer
                       floor:
                         default: 0
-                        description: The tokens of a node that is hot or has no signal.
+                        description: '`floor` is the number of tokens that a node may still hold when its disk is hot or has no signal. The floor may not exceed `nodeTokens.base`. With 0, pressure can take all of a node''s tokens.'
                         format: int32
                         maximum: 64
                         minimum: 0
                         type: integer
                       sensitivityPercent:
                         default: 100
-                        description: How strongly pressure takes tokens away. At 100 a hot node is at the floor; 0 ignores pressure.
+                        description: '`sensitivityPercent` is the percentage of its base tokens that a node loses as its disk''s pressure rises from 50 (cool) to 80 (hot). With 100, a hot node is down to `nodeTokens.floor`. A higher value reaches the floor sooner, and 0 ignores pressure.'
                         format: int32
                         maximum: 1000
                         minimum: 0
@@ -225,7 +225,7 @@ spec:
                       rule: self.floor <= self.base
                   rescoreInterval:
                     default: 60s
-                    description: How often Prometheus is read and every node is scored again.
+                    description: '`rescoreInterval` is how often the controller reads Prometheus and scores every shard again, as a duration of at least `5s`.'
                     maxLength: 40
                     type: string
                     x-kubernetes-validations:
@@ -233,48 +233,48 @@ spec:
                       messageExpression: 'self.matches(''^ *[0-9]{1,4} *((?i:[wdhs][a-z]*|min[a-z]*)|m) *$'') ? ''not a duration: write %s%s''.format([self.find(''[0-9]+''), self.find(''[A-Za-z]'').lowerAscii()]) : ''not a duration: write whole numbers with w, d, h, m or s, largest first, such as 1d12h'''
                       rule: (self != '' && self.matches('^(?:([0-9]{1,9})w)?(?:([0-9]{1,9})d)?(?:([0-9]{1,9})h)?(?:([0-9]{1,9})m)?(?:([0-9]{1,9})s)?$'))
                   spread:
-                    description: Limits on the tokens in each failure domain.
+                    description: '`spread` controls how tokens are divided among failure domains, which `scheduling.topologyKey` defines. When unset, no domain has a limit or is served first.'
                     properties:
                       atLeastOne:
                         default: false
-                        description: Serves first any domain that has work and holds no token.
+                        description: When `atLeastOne` is true, a failure domain that has work and holds no token is served before the other domains. Urgent shards still go first.
                         type: boolean
                       maxTokens:
-                        description: The most tokens that one domain may hold.
+                        description: '`maxTokens` is the most tokens that the policy''s shards in one failure domain may hold at once. When unset, a domain has no limit of its own.'
                         format: int32
                         maximum: 10000
                         minimum: 1
                         type: integer
                     type: object
                   topK:
-                    description: How many of the best scores share the tokens. When unset, twice `fleetTokens`.
+                    description: '`topK` is how many of the best-scored shards share the tokens in `Targeted` mode. When unset, the number is twice `scheduling.fleetTokens`.'
                     format: int32
                     maximum: 20000
                     minimum: 1
                     type: integer
                   topologyKey:
                     default: topology.kubernetes.io/zone
-                    description: The node label that names a failure domain, for `spread` and for a store's replicas.
+                    description: '`topologyKey` is the node label whose value names a node''s failure domain. `scheduling.spread` counts tokens by failure domain, and a pool of stores puts a blob''s replicas in different failure domains.'
                     maxLength: 317
                     minLength: 1
                     type: string
                   tuner:
-                    description: Moves each node's base tokens to hold a latency target.
+                    description: '`tuner` lets the controller raise and lower each node''s base number of tokens in order to hold a latency target. When unset, every node''s base is `scheduling.nodeTokens.base`.'
                     properties:
                       maxBase:
                         default: 4
-                        description: The most tokens that the tuner gives a node. The least is `nodeTokens.floor`.
+                        description: '`maxBase` is the most tokens that the tuner gives a node, and may not be below `nodeTokens.base`. The fewest tokens that the tuner gives is `nodeTokens.floor`.'
                         format: int32
                         maximum: 64
                         minimum: 1
                         type: integer
                       query:
-                        description: PromQL for each node's foreground p99, in seconds.
+                        description: '`query` is a PromQL query for the 99th-percentile latency of each node''s own workload, in seconds. A node with no result has `nodeTokens.base` as its base.'
                         maxLength: 4096
                         minLength: 1
                         type: string
                       targetMilliseconds:
-                        description: The p99 to hold.
+                        description: '`targetMilliseconds` is the 99th-percentile latency, in milliseconds, that the tuner tries to hold on each node. The tuner takes tokens from a slower node, and gives more to a faster one.'
                         format: int32
                         maximum: 3600000
                         minimum: 1
@@ -289,45 +289,46 @@ spec:
                       pressure: 30
                       recentGc: 1
                       yield: 300
-                    description: The weight of each term of the score.
+                    description: '`weights` sets how much each of the four terms counts in a shard''s score. Each term runs from 0 to 1, and only the ratios between the weights matter.'
                     properties:
                       age:
                         default: 10
-                        description: Raises a shard as its wait nears `maxWait`.
+                        description: '`age` is the relative weight of the score term that favours a shard as its wait for a token nears `scheduling.maxWait`. 0 leaves the term out.'
                         format: int32
                         maximum: 10000
                         minimum: 0
                         type: integer
                       pressure:
                         default: 30
-                        description: Lowers a node whose disk is busy, with the foreground or with other jobs.
+                        description: '`pressure` is the relative weight of the score term that penalises a shard whose disk is busy, with the node''s own workload or with other jobs. 0 leaves the term out.'
                         format: int32
                         maximum: 10000
                         minimum: 0
                         type: integer
                       recentGc:
                         default: 1
-                        description: Lowers a node that has just run jobs.
+                        description: '`recentGc` is the relative weight of the score term that penalises a shard whose node has finished jobs in the last few minutes. 0 leaves the term out.'
                         format: int32
                         maximum: 10000
                         minimum: 0
                         type: integer
                       yield:
                         default: 300
-                        description: Raises a shard whose next job frees many bytes per second of work.
+                        description: '`yield` is the relative weight of the score term that favours a shard whose next job frees many bytes per second of work. 0 leaves the term out.'
                         format: int32
                         maximum: 10000
                         minimum: 0
                         type: integer
                     type: object
                   windows:
-                    description: When jobs may run. With none listed, they always may.
+                    description: '`windows` lists the times of the week at which jobs may run. Running jobs are stopped when no window is open. Emergency jobs, and runs requested with the annotation `gleaner.dev/run-now`, ignore windows. When unset or empty, jobs may run at any time.'
                     items:
-                      description: A stretch of local time that comes round every week.
+                      description: A window is a stretch of local time, repeated every week, in which jobs may run.
                       properties:
                         days:
-                          description: The days on which it opens. With none listed, every day.
+                          description: '`days` lists the days of the week on which the window opens. A window that runs past midnight belongs to its opening day. When unset or empty, the window opens every day.'
                           items:
+                            description: A day is written as its full English name, such as `Monday`.
                             enum:
                             - Monday
                             - Tuesday
@@ -340,14 +341,14 @@ spec:
                           maxItems: 7
                           type: array
                         end:
-                          description: When it closes. At or before `start`, this is on the next day.
+                          description: '`end` is the local time of day at which the window closes, as HH:MM, such as `"04:00"`. If `end` is not later than the window''s `start`, the window closes on the next day.'
                           maxLength: 16
                           type: string
                           x-kubernetes-validations:
                           - message: 'not a time of day: write HH:MM from 00:00 to 23:59'
                             rule: self.matches('^([01][0-9]|2[0-3]):[0-5][0-9]$')
                         start:
-                          description: When it opens, such as "22:00".
+                          description: '`start` is the local time of day at which the window opens, as HH:MM, such as `"22:00"`.'
                           maxLength: 16
                           type: string
                           x-kubernetes-validations:
@@ -355,7 +356,7 @@ spec:
                             rule: self.matches('^([01][0-9]|2[0-3]):[0-5][0-9]$')
                         timeZone:
                           default: UTC
-                          description: An IANA time zone, such as Europe/Berlin.
+                          description: '`timeZone` is the IANA time zone, such as `Europe/Berlin`, of the window''s days and times. The window follows daylight saving time.'
                           maxLength: 64
                           minLength: 1
                           type: string
@@ -373,22 +374,22 @@ spec:
                 - message: 'tuner.maxBase is below nodeTokens.base: raise it, or lower the base'
                   rule: '!has(self.tuner) || self.tuner.maxBase >= self.nodeTokens.base'
               shards:
-                description: What to look after on each node.
+                description: '`shards` lists the policy''s shard templates. The controller creates one CacheShard from each template for each selected node. The paths of two `directory` or `store` templates may not overlap, and two stores may not share a port.'
                 items:
-                  description: One thing to look after on every selected node.
+                  description: 'A shard template describes one thing to manage on every selected node. A template sets exactly one driver: `directory`, `trim`, `hook` or `store`.'
                   properties:
                     directory:
-                      description: Evicts from a cache that another program writes.
+                      description: '`directory` selects the driver that evicts from a cache directory which another program writes. The limits are in the shard''s `eviction`. A shard sets exactly one of `directory`, `trim`, `hook` and `store`.'
                       properties:
                         depth:
-                          description: For `Trees`, how many levels below `path` the entries are. When unset, 1.
+                          description: '`depth` is how many directory levels below the shard''s `path` the entries are, and may be set only with the layout `Trees`. When unset, the depth is 1, so each directory directly in the path is an entry.'
                           format: int32
                           maximum: 16
                           minimum: 1
                           type: integer
                         layout:
                           default: Files
-                          description: What one entry is, when it was last used, and which locks guard it.
+                          description: '`layout` says how the cache directory is arranged, and so what one entry is, how an entry''s last use is read, and which locks are taken. With `Files` each file is an entry, and with `Trees` each directory at `directory.depth` is an entry. `BazelDisk` is for Bazel''s `--disk_cache`, `GoBuild` for `GOCACHE`, `Ccache` for `CCACHE_DIR`, `HuggingFace` for `HF_HUB_CACHE`, `Cargo` for `CARGO_HOME`, and `KvBlocks` for the KV-cache offload directory of vLLM or llm-d.'
                           enum:
                           - Files
                           - Trees
@@ -404,24 +405,24 @@ spec:
                       - message: 'depth goes with layout: Trees'
                         rule: '!has(self.depth) || self.layout == ''Trees'''
                     eviction:
-                      description: What to remove and what to keep. With no limit set, nothing is evicted.
+                      description: '`eviction` sets the limits by which a `directory` or `store` shard removes data, and says which data is protected. When unset, or when no limit on size, age or filesystem usage is set, nothing is evicted except under a store''s tenant quotas.'
                       properties:
                         emergencyPercent:
                           default: 95
-                          description: Above this share of the filesystem's space or inodes, or of a store's `maxSize`, the agent applies the other limits without a token. 100 turns that off.
+                          description: '`emergencyPercent` is the percentage of the filesystem''s space or inodes, or of a store''s `eviction.maxSize`, above which the agent runs jobs without waiting for a token. An emergency job applies only the shard''s usual limits. 100 turns emergency jobs off.'
                           format: int32
                           maximum: 100
                           minimum: 1
                           type: integer
                         headroomPercent:
                           default: 5
-                          description: 'How far below a limit eviction stops: a share of `maxSize`, or points of the filesystem.'
+                          description: '`headroomPercent` is how far below a limit eviction stops, so that eviction does not start again at once. For `eviction.maxSize` the headroom is a percentage of the size at which eviction starts: 5 takes a directory from 200Gi to 190Gi. For `eviction.maxFilesystemPercent` and `eviction.maxInodePercent` the headroom is in percentage points: 5 takes 85% to 80%.'
                           format: int32
                           maximum: 90
                           minimum: 0
                           type: integer
                         maxAge:
-                          description: Removes what has not been used for this long.
+                          description: '`maxAge` is how long an entry or blob may go unused before being evicted, as a duration such as `14d`. The duration may not be below `eviction.minAge`. When unset, nothing is evicted because of its age.'
                           maxLength: 40
                           type: string
                           x-kubernetes-validations:
@@ -429,19 +430,19 @@ spec:
                             messageExpression: 'self.matches(''^ *[0-9]{1,4} *((?i:[wdhs][a-z]*|min[a-z]*)|m) *$'') ? ''not a duration: write %s%s''.format([self.find(''[0-9]+''), self.find(''[A-Za-z]'').lowerAscii()]) : ''not a duration: write whole numbers with w, d, h, m or s, largest first, such as 1d12h'''
                             rule: (self != '' && self.matches('^(?:([0-9]{1,9})w)?(?:([0-9]{1,9})d)?(?:([0-9]{1,9})h)?(?:([0-9]{1,9})m)?(?:([0-9]{1,9})s)?$'))
                         maxFilesystemPercent:
-                          description: Evicts once the filesystem is fuller than this, as `df` counts.
+                          description: '`maxFilesystemPercent` is the percentage of the filesystem''s space in use, as `df` counts, above which the shard evicts. A store in a bucket cannot have the limit. When unset, nothing is evicted because of the filesystem''s free space.'
                           format: int32
                           maximum: 99
                           minimum: 1
                           type: integer
                         maxInodePercent:
-                          description: Evicts once more than this share of the filesystem's inodes is in use.
+                          description: '`maxInodePercent` is the percentage of the filesystem''s inodes in use above which the shard evicts. Only a `directory` shard can have the limit. When unset, nothing is evicted because of inodes.'
                           format: int32
                           maximum: 99
                           minimum: 1
                           type: integer
                         maxSize:
-                          description: Evicts, least recently used first, once the shard takes more than this. A store never grows past it, and evicts from `store.gc.fillPercent` of it.
+                          description: '`maxSize` is the most space that the shard should take, as a size such as `200Gi`. A larger directory evicts its least recently used entries. A store keeps its files within the size, and starts to evict at `store.gc.fillPercent` of the size. When unset, nothing is evicted because of the shard''s own size.'
                           maxLength: 32
                           x-kubernetes-int-or-string: true
                           x-kubernetes-validations:
@@ -452,7 +453,7 @@ spec:
                             rule: 'string(self) != self ? self > 0 : !self.matches(''^[0.]+([^0-9.].*)?$'')'
                         minAge:
                           default: 3h
-                          description: Nothing that arrived or was used within this time is removed, however full the disk.
+                          description: '`minAge` is how long an entry or blob is protected after its arrival or its last use, as a duration such as `3h`. Protected data is never removed, however full the disk is.'
                           maxLength: 40
                           type: string
                           x-kubernetes-validations:
@@ -460,7 +461,7 @@ spec:
                             messageExpression: 'self.matches(''^ *[0-9]{1,4} *((?i:[wdhs][a-z]*|min[a-z]*)|m) *$'') ? ''not a duration: write %s%s''.format([self.find(''[0-9]+''), self.find(''[A-Za-z]'').lowerAscii()]) : ''not a duration: write whole numbers with w, d, h, m or s, largest first, such as 1d12h'''
                             rule: (self != '' && self.matches('^(?:([0-9]{1,9})w)?(?:([0-9]{1,9})d)?(?:([0-9]{1,9})h)?(?:([0-9]{1,9})m)?(?:([0-9]{1,9})s)?$'))
                         pinned:
-                          description: Globs, relative to `path`, of what is never removed. One with no `/` matches at any depth, and a directory pins all below it.
+                          description: '`pinned` lists globs, relative to the shard''s `path`, for files that are never removed, such as `toolchains/**`. A glob with no `/` matches at any depth, and a glob that matches a directory pins everything inside. Only a `directory` shard can have pins. When unset, nothing is pinned.'
                           items:
                             maxLength: 256
                             type: string
@@ -477,17 +478,17 @@ spec:
                       - message: 'headroomPercent leaves no room below maxFilesystemPercent or maxInodePercent: lower it'
                         rule: (!has(self.maxFilesystemPercent) || self.maxFilesystemPercent > self.headroomPercent) && (!has(self.maxInodePercent) || self.maxInodePercent > self.headroomPercent)
                     hook:
-                      description: Runs an engine's own garbage collection.
+                      description: '`hook` selects the driver that runs another program''s own garbage collection under a token. A shard sets exactly one of `directory`, `trim`, `hook` and `store`.'
                       properties:
                         name:
-                          description: A hook that the agent's own configuration defines.
+                          description: '`name` is the name of the hook to run, which the agent''s configuration file must define.'
                           maxLength: 63
                           type: string
                           x-kubernetes-validations:
                           - message: use lower-case letters, digits and '-', and start and end with a letter or digit
                             rule: self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?$')
                         reclaimableQuery:
-                          description: PromQL for the bytes that each node could reclaim. It replaces the hook's own survey while Prometheus answers.
+                          description: '`reclaimableQuery` is a PromQL query for the bytes that the hook could reclaim on each node. A node''s series are summed. When the query is unset, or Prometheus gives no result for a node, the figure comes from the hook''s own survey.'
                           maxLength: 4096
                           minLength: 1
                           type: string
@@ -495,32 +496,32 @@ spec:
                       - name
                       type: object
                     hotWhen:
-                      description: When the disk under this shard counts as hot.
+                      description: '`hotWhen` sets the thresholds at which the shard''s disk counts as hot, which is a pressure of 80. The disk is hot when any one threshold is reached, and the agent then starts no job, except in an emergency. When unset, every threshold has its default.'
                       properties:
                         latencyMilliseconds:
                           default: 50
-                          description: Mean time per request.
+                          description: '`latencyMilliseconds` is the mean time per request, in milliseconds, at which the shard''s disk is hot. Latency counts only while the disk is in use for over a fifth of the time. 0 turns the threshold off.'
                           format: int32
                           maximum: 60000
                           minimum: 0
                           type: integer
                         queueDepth:
                           default: 32
-                          description: Mean requests in flight.
+                          description: '`queueDepth` is the mean number of requests in flight at which the shard''s disk is hot. 0 turns the threshold off.'
                           format: int32
                           maximum: 65536
                           minimum: 0
                           type: integer
                         stallPercent:
                           default: 50
-                          description: The share of time that tasks wait for I/O (PSI), times the share of time that this disk is in use.
+                          description: '`stallPercent` is the I/O stall, in percent, at which the shard''s disk is hot. The stall is the share of time that the node''s tasks wait for I/O (PSI), multiplied by the share of time that the disk is in use. 0 turns the threshold off.'
                           format: int32
                           maximum: 100
                           minimum: 0
                           type: integer
                       type: object
                     mountPoint:
-                      description: Nothing runs unless a disk is mounted here and `path` is on it.
+                      description: '`mountPoint` is the absolute path at which the shard''s disk must be mounted, and must be the shard''s `path` or a directory above. The shard stalls unless a disk is mounted there and holds the shard''s directory. When unset, the mount is not checked.'
                       maxLength: 1024
                       type: string
                       x-kubernetes-validations:
@@ -529,14 +530,14 @@ spec:
                       - message: write the path without '.', '..', '//' or control characters
                         rule: '!self.matches(''//|/[.][.]?(/|$)|[[:cntrl:]]'')'
                     name:
-                      description: Unique within the policy.
+                      description: '`name` identifies the shard template, and must be unique within the policy. The name may have lower-case letters, digits and `-`. Each CacheShard created from the template carries the name in the label `gleaner.dev/shard`.'
                       maxLength: 63
                       type: string
                       x-kubernetes-validations:
                       - message: use lower-case letters, digits and '-', and start and end with a letter or digit
                         rule: self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?$')
                     path:
-                      description: The directory on the node. For a hook it is optional, and names the disk whose load counts.
+                      description: '`path` is the absolute path of the shard''s directory on the node, which the agent''s `--allow-path` must allow. A path is required, except for a hook and for a store in a bucket without `retain`. For a hook, the path names the disk whose load counts, and with no path the node''s busiest disk counts.'
                       maxLength: 1024
                       type: string
                       x-kubernetes-validations:
@@ -545,18 +546,18 @@ spec:
                       - message: write the path without '.', '..', '//' or control characters
                         rule: '!self.matches(''//|/[.][.]?(/|$)|[[:cntrl:]]'')'
                     retain:
-                      description: Moves what a source of truth no longer lists to a trash.
+                      description: '`retain` moves to a trash the files or blobs that a source, such as a database, no longer lists. Retain works with a `store`, and with a `directory` whose layout is `Files`. When unset, no source is consulted.'
                       properties:
                         falsePositivePercent:
                           default: 10
-                          description: The share of orphans that a cycle misses. A lower one takes more memory.
+                          description: '`falsePositivePercent` is the percentage of orphans that one cycle''s filter mistakes for listed, and so keeps until a later cycle. A lower percentage makes a larger filter, which takes more memory.'
                           format: int32
                           maximum: 50
                           minimum: 1
                           type: integer
                         interval:
                           default: 5d
-                          description: The time from one cycle to the next.
+                          description: '`interval` is the time from one retain cycle to the next, as a duration such as `5d`. Each cycle reads the source once, and gives the shard a new filter of live keys.'
                           maxLength: 40
                           type: string
                           x-kubernetes-validations:
@@ -564,20 +565,20 @@ spec:
                             messageExpression: 'self.matches(''^ *[0-9]{1,4} *((?i:[wdhs][a-z]*|min[a-z]*)|m) *$'') ? ''not a duration: write %s%s''.format([self.find(''[0-9]+''), self.find(''[A-Za-z]'').lowerAscii()]) : ''not a duration: write whole numbers with w, d, h, m or s, largest first, such as 1d12h'''
                             rule: (self != '' && self.matches('^(?:([0-9]{1,9})w)?(?:([0-9]{1,9})d)?(?:([0-9]{1,9})h)?(?:([0-9]{1,9})m)?(?:([0-9]{1,9})s)?$'))
                         keyPattern:
-                          description: A regular expression for the whole of a file's path below `path`. Its groups, joined, are the key. A file that does not match is kept. When unset, the key is the file's name.
+                          description: '`keyPattern` is a regular expression that finds a file''s key, and must match the whole of the file''s path below the shard''s `path`. The key is the capture groups joined together, or the whole match if there are no groups. A file that does not match is kept. When unset, the key is the file''s name, or the last part of a blob''s URL.'
                           maxLength: 512
                           minLength: 1
                           type: string
                         maxRemovePercent:
                           default: 50
-                          description: If more of the shard than this is not listed, by files or by bytes, the sweep waits for an approval.
+                          description: '`maxRemovePercent` is the largest percentage of the shard, by files or by bytes, that may be missing from the source''s listing before a sweep waits for approval. A sweep also waits if the listing matches little better than chance. Only 100 turns both checks off.'
                           format: int32
                           maximum: 100
                           minimum: 0
                           type: integer
                         skewMargin:
                           default: 3d
-                          description: What was written or touched up to this long before the listing's snapshot is spared too.
+                          description: '`skewMargin` is a safety margin before the source''s snapshot, as a duration such as `3d`. A file or blob that was written or used within the margin, or after the snapshot, is kept even if not listed. The margin should cover the time from writing a file to recording its key in the source.'
                           maxLength: 40
                           type: string
                           x-kubernetes-validations:
@@ -585,7 +586,7 @@ spec:
                             messageExpression: 'self.matches(''^ *[0-9]{1,4} *((?i:[wdhs][a-z]*|min[a-z]*)|m) *$'') ? ''not a duration: write %s%s''.format([self.find(''[0-9]+''), self.find(''[A-Za-z]'').lowerAscii()]) : ''not a duration: write whole numbers with w, d, h, m or s, largest first, such as 1d12h'''
                             rule: (self != '' && self.matches('^(?:([0-9]{1,9})w)?(?:([0-9]{1,9})d)?(?:([0-9]{1,9})h)?(?:([0-9]{1,9})m)?(?:([0-9]{1,9})s)?$'))
                         source:
-                          description: A source that the controller's own configuration defines.
+                          description: '`source` names the database or web server that lists the live keys. The controller must define a source by the same name, with `--retain-source`.'
                           maxLength: 63
                           type: string
                           x-kubernetes-validations:
@@ -593,7 +594,7 @@ spec:
                             rule: self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?$')
                         trashFor:
                           default: 7d
-                          description: How long the trash keeps what was moved to it.
+                          description: '`trashFor` is how long swept files and blobs stay in the trash, from where they can be restored, as a duration such as `7d`. Jobs then delete them for good.'
                           maxLength: 40
                           type: string
                           x-kubernetes-validations:
@@ -604,10 +605,10 @@ spec:
                       - source
                       type: object
                     store:
-                      description: Serves a build cache over HTTP and gRPC, and collects its garbage.
+                      description: '`store` selects the driver that serves Gleaner''s own build cache over HTTP and gRPC, and collects the cache''s garbage. The limits are in the shard''s `eviction`. A shard sets exactly one of `directory`, `trim`, `hook` and `store`.'
                       properties:
                         bucket:
-                          description: Keeps the blobs in S3, in a bucket that the agent's own configuration defines, and not under `path`.
+                          description: '`bucket` names the S3 bucket in which the store keeps its blobs. The agent''s configuration file must define a bucket by the same name. When unset, the blobs are on the node''s disk, under the shard''s `path`.'
                           maxLength: 63
                           type: string
                           x-kubernetes-validations:
@@ -620,31 +621,31 @@ spec:
                             fillPercent: 75
                             patrolInterval: 7d
                             rotateAfter: 90d
-                          description: How garbage is collected.
+                          description: '`gc` sets when and how fast the store evicts, compacts and verifies its blobs. A store in a bucket has no segments, and uses only `gc.fillPercent` and `gc.maxRate`.'
                           properties:
                             choice:
                               default: CostBenefit
-                              description: 'Which segment is compacted next: the emptiest, or the best by emptiness and age.'
+                              description: '`choice` says which segment the store compacts next. `Greedy` picks the segment with the largest share of garbage. `CostBenefit` also favours older segments, whose garbage has stopped growing.'
                               enum:
                               - Greedy
                               - CostBenefit
                               type: string
                             compactPercent:
                               default: 90
-                              description: Compaction starts when the files take this share of `maxSize`. What is above it is the time to wait for a token.
+                              description: '`compactPercent` is the percentage of `eviction.maxSize` that the store''s files, garbage included, may take before the store starts to compact. The remaining space absorbs writes while the shard waits for a token. Without a `maxSize`, the percentage is of the filesystem''s size.'
                               format: int32
                               maximum: 99
                               minimum: 20
                               type: integer
                             fillPercent:
                               default: 75
-                              description: Eviction starts when live blobs take this share of `maxSize`. The rest is over-provisioning.
+                              description: '`fillPercent` is the percentage of `eviction.maxSize` that live blobs may take before the store starts to evict. The remaining space holds garbage until compaction, so the value must be below `gc.compactPercent`. Without a `maxSize`, the field has no effect.'
                               format: int32
                               maximum: 90
                               minimum: 10
                               type: integer
                             maxRate:
-                              description: The most that a job copies or checks in a second, for each of its tokens.
+                              description: '`maxRate` is the most data that a job copies or verifies per second, for each token that the job holds, as a size such as `100Mi`. A rate below `1Ki` counts as `1Ki`. When unset, the rate has no limit.'
                               maxLength: 32
                               x-kubernetes-int-or-string: true
                               x-kubernetes-validations:
@@ -655,7 +656,7 @@ spec:
                                 rule: 'string(self) != self ? self > 0 : !self.matches(''^[0.]+([^0-9.].*)?$'')'
                             patrolInterval:
                               default: 7d
-                              description: The time from one check of every blob to the next. It is at least a second.
+                              description: '`patrolInterval` is the time from one patrol to the next, as a duration such as `7d`. A patrol reads every blob and verifies its checksums. `0s` counts as `1s`.'
                               maxLength: 40
                               type: string
                               x-kubernetes-validations:
@@ -664,7 +665,7 @@ spec:
                                 rule: (self != '' && self.matches('^(?:([0-9]{1,9})w)?(?:([0-9]{1,9})d)?(?:([0-9]{1,9})h)?(?:([0-9]{1,9})m)?(?:([0-9]{1,9})s)?$'))
                             rotateAfter:
                               default: 90d
-                              description: A segment that was written this long ago is copied afresh. It is at least a minute.
+                              description: '`rotateAfter` is the age at which a segment is rewritten even without garbage, as a duration such as `90d`. A duration below `1m` counts as `1m`.'
                               maxLength: 40
                               type: string
                               x-kubernetes-validations:
@@ -677,11 +678,11 @@ spec:
                             rule: self.fillPercent < self.compactPercent
                         hintedHandoff:
                           default: false
-                          description: Remembers the writes that a replica missed, and delivers them under tokens when it is back.
+                          description: When `hintedHandoff` is true, the store remembers the writes that another member of the pool missed, and delivers the writes in a job once the member is back. Hinted handoff needs `store.scope` to be `Pool`.
                           type: boolean
                         idleTimeout:
                           default: 2m
-                          description: A connection that gets nowhere for this long is closed. It is at least a second.
+                          description: '`idleTimeout` is how long a connection may make no progress before the store closes the connection, as a duration such as `2m`. `0s` counts as `1s`.'
                           maxLength: 40
                           type: string
                           x-kubernetes-validations:
@@ -690,7 +691,7 @@ spec:
                             rule: (self != '' && self.matches('^(?:([0-9]{1,9})w)?(?:([0-9]{1,9})d)?(?:([0-9]{1,9})h)?(?:([0-9]{1,9})m)?(?:([0-9]{1,9})s)?$'))
                         maxBlobSize:
                           default: 4Gi
-                          description: A larger blob is refused, and so is one of more than half of `maxSize`.
+                          description: '`maxBlobSize` is the largest blob that the store accepts, as a size such as `4Gi`. The store also refuses a blob that is larger than half of `eviction.maxSize`.'
                           maxLength: 32
                           x-kubernetes-int-or-string: true
                           x-kubernetes-validations:
@@ -701,13 +702,13 @@ spec:
                             rule: 'string(self) != self ? self > 0 : !self.matches(''^[0.]+([^0-9.].*)?$'')'
                         maxConnections:
                           default: 4096
-                          description: Further connections are turned away at once.
+                          description: '`maxConnections` is the most client connections that the store keeps open. Further connections are refused at once, with HTTP status 503.'
                           format: int32
                           maximum: 1000000
                           minimum: 1
                           type: integer
                         memory:
-                          description: The size of the memory tier. When unset, 64Mi. 0 turns it off.
+                          description: '`memory` is the size of the store''s memory tier, which keeps copies of small blobs, as a size such as `256Mi`. When unset, the size is `64Mi`, and 0 turns the tier off. A store in a bucket has no memory tier, and may not set the field.'
                           maxLength: 32
                           x-kubernetes-int-or-string: true
                           x-kubernetes-validations:
@@ -718,53 +719,53 @@ spec:
                             rule: string(self) == self || self >= 0
                         order:
                           default: Lru
-                          description: 'What is evicted first: the least recently used, or the least often.'
+                          description: '`order` says which blobs the store evicts first. `Lru` evicts the least recently used. `Lfu` evicts the least frequently used, and halves a blob''s count of uses for each day without a use.'
                           enum:
                           - Lru
                           - Lfu
                           type: string
                         port:
                           default: 8080
-                          description: For HTTP and gRPC. 0 takes any free port, which the status then shows.
+                          description: '`port` is the TCP port on which the store serves both HTTP and gRPC. With 0 the store takes any free port, which the CacheShard''s `status.store.address` then shows.'
                           format: int32
                           maximum: 65535
                           minimum: 0
                           type: integer
                         rebalance:
                           default: Lazy
-                          description: 'When shards come or go: `Lazy` moves a blob as it is read, and `Active` moves the rest under tokens.'
+                          description: '`rebalance` says how blobs reach their new owners when members join or leave the pool. `Lazy` moves a blob only when a client reads the blob. `Active` also moves all the other blobs, in jobs that take tokens, and needs `store.scope` to be `Pool`.'
                           enum:
                           - Lazy
                           - Active
                           type: string
                         replicas:
                           default: 1
-                          description: How many of the pool's shards hold each blob.
+                          description: '`replicas` is how many members of the pool hold a copy of each blob. A value above 1 needs `store.scope` to be `Pool`.'
                           format: int32
                           maximum: 8
                           minimum: 1
                           type: integer
                         scope:
                           default: Pool
-                          description: With `Pool` the shards of this entry are one cache. With `Node` each is a cache by itself.
+                          description: '`scope` says whether stores on different nodes act together. With `Pool`, the stores of one shard template are one cache, and any member answers for any key. With `Node`, each store is a separate cache.'
                           enum:
                           - Pool
                           - Node
                           type: string
                         tenants:
-                          description: Limits for some tenants. A tenant is the first part of a URL's prefix or of an instance name.
+                          description: '`tenants` sets limits for individual tenants of the store. A tenant is the first part of a blob''s URL prefix or gRPC instance name. A tenant that is not listed has no limits of its own.'
                           items:
-                            description: Limits for one tenant.
+                            description: Each item of `tenants` sets the limits of one tenant.
                             properties:
                               name:
-                                description: The empty name is for keys with no prefix.
+                                description: '`name` is the tenant to limit: the first part of a URL prefix or gRPC instance name, with no `/`. The empty name is the tenant of keys that have no prefix.'
                                 maxLength: 128
                                 type: string
                                 x-kubernetes-validations:
                                 - message: 'a tenant is the first part of a prefix: leave out the ''/'' and what follows it'
                                   rule: '!self.contains(''/'')'
                               quota:
-                                description: The most that it may hold on each shard. Its own blobs are evicted from 90% of that up.
+                                description: '`quota` is the most that the tenant may hold in each store, as a size such as `50Gi`. The tenant''s own blobs are evicted above 90% of the quota, and a write that would exceed the quota is refused. When unset, the tenant has no quota.'
                                 maxLength: 32
                                 x-kubernetes-int-or-string: true
                                 x-kubernetes-validations:
@@ -774,7 +775,7 @@ spec:
                                 - message: 'must be above zero: leave the field out for no limit'
                                   rule: 'string(self) != self ? self > 0 : !self.matches(''^[0.]+([^0-9.].*)?$'')'
                               shards:
-                                description: Keeps its blobs on this many of the pool's shards, or on `replicas` if that is more.
+                                description: '`shards` is how many members of the pool the tenant''s blobs are confined to. A number below `store.replicas` counts as `store.replicas`. When unset, the tenant''s blobs are spread over every member.'
                                 format: int32
                                 maximum: 1000
                                 minimum: 1
@@ -788,7 +789,7 @@ spec:
                           - name
                           x-kubernetes-list-type: map
                         writeQuorum:
-                          description: How many replicas must take a write. When unset, more than half.
+                          description: '`writeQuorum` is how many replicas must take a write before the write is acknowledged, and may not exceed `store.replicas`. When unset, the quorum is the smallest majority of the replicas.'
                           format: int32
                           maximum: 8
                           minimum: 1
@@ -802,11 +803,11 @@ spec:
                       - message: 'a shard in a bucket has no memory tier: remove memory'
                         rule: '!has(self.bucket) || !has(self.memory)'
                     trim:
-                      description: Tells the SSD under `path` which blocks are free.
+                      description: '`trim` selects the driver that tells the SSD under the shard''s `path` which blocks are free. A shard sets exactly one of `directory`, `trim`, `hook` and `store`.'
                       properties:
                         maxInterval:
                           default: 7d
-                          description: A pass is due after this long, whatever was freed.
+                          description: '`maxInterval` is the time after one trim pass at which the next is due, however little was freed, as a duration such as `7d`.'
                           maxLength: 40
                           type: string
                           x-kubernetes-validations:
@@ -815,7 +816,7 @@ spec:
                             rule: (self != '' && self.matches('^(?:([0-9]{1,9})w)?(?:([0-9]{1,9})d)?(?:([0-9]{1,9})h)?(?:([0-9]{1,9})m)?(?:([0-9]{1,9})s)?$'))
                         minFreed:
                           default: 1Gi
-                          description: A pass is due once other programs have freed this much. Gleaner's own evictions always make one due.
+                          description: '`minFreed` is how much space must have been freed on the filesystem to make a trim pass due, as a size such as `1Gi`. Any eviction by Gleaner on the filesystem makes a pass due, however small.'
                           maxLength: 32
                           x-kubernetes-int-or-string: true
                           x-kubernetes-validations:
@@ -826,7 +827,7 @@ spec:
                             rule: 'string(self) != self ? self > 0 : !self.matches(''^[0.]+([^0-9.].*)?$'')'
                         minInterval:
                           default: 0s
-                          description: The shortest time from one pass to the next.
+                          description: '`minInterval` is the shortest time after one trim pass before freed space makes another due, as a duration such as `1h`. A pass that is due by `trim.maxInterval`, or requested with the annotation `gleaner.dev/run-now`, does not wait.'
                           maxLength: 40
                           type: string
                           x-kubernetes-validations:
@@ -866,33 +867,33 @@ spec:
                 - message: 'two stores have the same port, which is 8080 unless set: give each its own'
                   rule: self.all(a, !has(a.store) || a.store.port == 0 || self.exists_one(b, has(b.store) && b.store.port == a.store.port))
               signals:
-                description: The PromQL that says how busy each node is. The defaults read node_exporter and the agent.
+                description: '`signals` replaces the PromQL queries that tell the controller how busy each node''s disks are. The queries run at every `scheduling.rescoreInterval`, if the controller has a `--prometheus-url`. When unset, the default queries read node_exporter''s metrics and the agent''s.'
                 properties:
                   latency:
-                    description: Mean seconds per request, by `device`.
+                    description: '`latency` is a PromQL query for the mean time per disk request, in seconds, by node and `device`. Each shard compares the result with its `hotWhen.latencyMilliseconds`. When unset, the default query reads node_exporter. The empty string turns the signal off.'
                     maxLength: 4096
                     type: string
                   nodeLabel:
-                    description: The series label that holds a Node's name. `node` and then `instance` are tried after it.
+                    description: '`nodeLabel` names the Prometheus label whose value is a Node''s name or address. The controller tries the named label first, then `node`, then `instance`. When unset, only `node` and `instance` are tried.'
                     maxLength: 128
                     minLength: 1
                     type: string
                   pressure:
-                    description: Any measure of load from 0 to 1, where 0.8 is hot. The default is the agent's own reading.
+                    description: '`pressure` is a PromQL query for any measure of a node''s load, from 0 to 1, where 0.8 and above is hot. When unset, the default query reads the agent''s metric `gleaner_shard_pressure_ratio`. The empty string turns the signal off.'
                     maxLength: 4096
                     type: string
                   queueDepth:
-                    description: Mean requests in flight, by `device`.
+                    description: '`queueDepth` is a PromQL query for the mean number of disk requests in flight, by node and `device`. Each shard compares the result with its `hotWhen.queueDepth`. When unset, the default query reads node_exporter. The empty string turns the signal off.'
                     maxLength: 4096
                     type: string
                   stall:
-                    description: The share of time, from 0 to 1, that tasks wait for I/O, by `device`.
+                    description: '`stall` is a PromQL query for the share of time, from 0 to 1, that tasks wait for I/O, by node and `device`. Each shard compares the result with its `hotWhen.stallPercent`. When unset, the default query reads node_exporter. The empty string turns the signal off.'
                     maxLength: 4096
                     type: string
                 type: object
               suspend:
                 default: false
-                description: Stops all jobs, emergency ones too. Surveys go on.
+                description: When `suspend` is true, the policy's shards run no jobs, even in an emergency. Surveys go on, and stores go on serving.
                 type: boolean
             required:
             - nodeSelector
@@ -901,15 +902,15 @@ spec:
           status:
             default:
               observedGeneration: -1
-            description: What the controller last saw.
+            description: '`status` is the controller''s latest report on the policy and its shards.'
             properties:
               activeJobs:
                 default: 0
-                description: Jobs that hold a token.
+                description: '`activeJobs` is the number of the policy''s shards that hold a token for a job.'
                 format: int32
                 type: integer
               conditions:
-                description: '`Ready`, `Reconciling` and `Stalled`, then any warnings.'
+                description: '`conditions` says whether the policy works. `Ready` is true while the policy works, which includes waiting for a token or a window. `Reconciling` is true while the policy is expected to become ready without help, and `Stalled` is true when a person must change something. Any further conditions are warnings.'
                 items:
                   description: Condition contains details for one aspect of the current state of this API Resource.
                   properties:
@@ -946,18 +947,18 @@ spec:
                 - type
                 x-kubernetes-list-type: map
               display:
-                description: The sizes above, rounded for people.
+                description: '`display` holds the policy''s used, reclaimable and reclaimed sizes as rounded text, for the columns of `kubectl get`.'
                 properties:
                   reclaimable:
-                    description: '`reclaimableBytes`.'
+                    description: '`reclaimable` is `status.reclaimableBytes` as rounded text, such as `1.5 GiB`.'
                     maxLength: 16
                     type: string
                   reclaimed:
-                    description: '`reclaimedBytes`.'
+                    description: '`reclaimed` is `status.reclaimedBytes` as rounded text, such as `1.5 GiB`.'
                     maxLength: 16
                     type: string
                   used:
-                    description: '`usedBytes`.'
+                    description: '`used` is `status.usedBytes` as rounded text, such as `1.5 GiB`.'
                     maxLength: 16
                     type: string
                 required:
@@ -967,41 +968,41 @@ spec:
                 type: object
               nodes:
                 default: 0
-                description: Nodes that have a shard of this policy.
+                description: '`nodes` is the number of nodes that have a CacheShard under the policy.'
                 format: int32
                 type: integer
               observedGeneration:
                 default: -1
-                description: The generation that this status describes.
+                description: '`observedGeneration` is the `metadata.generation` of the policy that the status describes. The value is -1 until the controller first reports.'
                 format: int64
                 type: integer
               ranking:
-                description: The twenty best-scored shards that have work.
+                description: '`ranking` lists the policy''s best-scored shards that have work, best first, up to twenty.'
                 items:
-                  description: One place in the ranking.
+                  description: Each item of the ranking describes one shard that has work.
                   properties:
                     node:
-                      description: The node.
+                      description: '`node` is the name of the ranked shard''s node.'
                       maxLength: 253
                       type: string
                     pressurePercent:
-                      description: The load on its disk, where 80 is hot. Absent when there is no signal.
+                      description: '`pressurePercent` says how busy the shard''s disk is, from 0 to 100, where 80 and above is hot. The field is absent when the disk has no signal.'
                       format: int32
                       type: integer
                     reclaimableBytes:
-                      description: What the shard could give back.
+                      description: '`reclaimableBytes` is the space that the shard could give back now, in bytes.'
                       format: int64
                       type: integer
                     score:
-                      description: From 0 to 1000.
+                      description: '`score` says how much the shard deserves the next token, from 0 (least) to 1000 (most).'
                       format: int32
                       type: integer
                     shard:
-                      description: The CacheShard.
+                      description: '`shard` is the name of the ranked CacheShard.'
                       maxLength: 253
                       type: string
                     state:
-                      description: '`Working`, or why it holds no token.'
+                      description: '`state` is `Working` if the shard holds a token. Otherwise `state` is the reason that the shard holds none, such as `Hot` or `NoTokens`.'
                       maxLength: 64
                       type: string
                   required:
@@ -1015,37 +1016,37 @@ spec:
                 type: array
               reclaimableBytes:
                 default: 0
-                description: The sum over the policy's shards.
+                description: '`reclaimableBytes` is the space that the policy''s shards could give back now, in bytes, summed over all nodes. Trim shards count only if the policy does nothing but trim.'
                 format: int64
                 type: integer
               reclaimedBytes:
                 default: 0
-                description: The sum over the policy's present shards.
+                description: '`reclaimedBytes` is the space that the policy''s existing shards have given back, in bytes, so the sum falls when a CacheShard is deleted. Trim shards count only if the policy does nothing but trim.'
                 format: int64
                 type: integer
               retain:
-                description: The latest retain cycle of each source that its shards name.
+                description: '`retain` describes the latest retain cycle of each source that the policy''s shards name. The field is absent if no shard uses retain.'
                 items:
-                  description: The latest cycle of one source, over all the shards that name it.
+                  description: Each item of `retain` describes the latest cycle of one source. A cycle reads the source once, and builds a filter for each shard that is due, whichever policy the shard is under.
                   properties:
                     buildMilliseconds:
-                      description: How long it took until every filter was built.
+                      description: '`buildMilliseconds` is how long the cycle took to read the source and build every filter, in milliseconds. The value is 0 until the filters are built.'
                       format: int64
                       type: integer
                     filterBytes:
-                      description: The size of all the filters.
+                      description: '`filterBytes` is the total size of the filters that the cycle has built, in bytes.'
                       format: int64
                       type: integer
                     keys:
-                      description: Keys read so far.
+                      description: '`keys` is the number of keys that the cycle has read from the source so far.'
                       format: int64
                       type: integer
                     message:
-                      description: Why it failed.
+                      description: '`message` says why the cycle failed. The field is absent unless the cycle has failed.'
                       maxLength: 1024
                       type: string
                     phase:
-                      description: How far it has got.
+                      description: '`phase` says how far the cycle has got. `Waiting`: no cycle has begun. `Reading`: the controller is reading keys from the source. `Building`: the workers are building filters. `Publishing`: the controller is announcing the filters to the shards. `Complete`: the cycle has ended, although some shards may have been skipped. `Failed`: the cycle was given up.'
                       enum:
                       - Waiting
                       - Reading
@@ -1055,35 +1056,35 @@ spec:
                       - Failed
                       type: string
                     published:
-                      description: Shards that have been given a filter.
+                      description: '`published` is the number of shards that the cycle has given a filter, across all policies.'
                       format: int32
                       type: integer
                     session:
-                      description: The cycle's name.
+                      description: '`session` is the cycle''s unique name, which each shard that gets a filter shows in its own `status.retain.session`. The field is absent until a cycle has begun.'
                       maxLength: 64
                       type: string
                     shards:
                       additionalProperties:
                         format: int32
                         type: integer
-                      description: How many of this policy's shards are in each state.
+                      description: '`shards` counts this policy''s shards that use the source. Each key is a value of a CacheShard''s `status.retain.state`, such as `Swept`, and each value is a number of shards.'
                       maxProperties: 16
                       type: object
                     skipped:
-                      description: Shards that get none in this cycle.
+                      description: '`skipped` is the number of shards that were due for a filter and got none from the cycle, across all policies.'
                       format: int32
                       type: integer
                     skippedNodes:
-                      description: The first twenty of those.
+                      description: '`skippedNodes` gives the node and the reason for each of the first twenty shards that got no filter from the cycle.'
                       items:
-                        description: A node that got no filter.
+                        description: Each item of `skippedNodes` describes one shard that got no filter from the cycle.
                         properties:
                           node:
-                            description: The node.
+                            description: '`node` is the name of the node whose shard got no filter.'
                             maxLength: 253
                             type: string
                           reason:
-                            description: Why.
+                            description: '`reason` is a message that says why the shard got no filter.'
                             maxLength: 1024
                             type: string
                         required:
@@ -1093,19 +1094,19 @@ spec:
                       maxItems: 20
                       type: array
                     source:
-                      description: The source.
+                      description: '`source` is the name of the retain source that the cycle reads.'
                       maxLength: 63
                       type: string
                     startTime:
-                      description: When it began.
+                      description: '`startTime` is when the cycle began. The field is absent until a cycle has begun.'
                       format: date-time
                       type: string
                     unusedKeys:
-                      description: Those of them that are for nodes which take no part in this cycle.
+                      description: '`unusedKeys` is the number of keys that the source listed for nodes which take no part in the cycle.'
                       format: int64
                       type: integer
                     workers:
-                      description: Workers that answered. With none deployed, the controller's own is the one.
+                      description: '`workers` is the number of retain workers that build the cycle''s filters. Where no workers are deployed, the controller builds the filters and counts as one worker.'
                       format: int32
                       type: integer
                   required:
@@ -1122,16 +1123,16 @@ spec:
                 maxItems: 16
                 type: array
               scoreboard:
-                description: The ConfigMap, as NAMESPACE/NAME, with the whole ranking that `gleaner status` and `gleaner explain` read.
+                description: '`scoreboard` names the ConfigMap, as NAMESPACE/NAME, that holds the policy''s whole ranking. `gleaner status` and `gleaner explain` read the ConfigMap.'
                 maxLength: 317
                 type: string
               shards:
                 default: 0
-                description: CacheShards under this policy.
+                description: '`shards` is the number of CacheShards under the policy.'
                 format: int32
                 type: integer
               signalSource:
-                description: Where pressure is read from at present.
+                description: '`signalSource` says where the controller gets each disk''s pressure. `Prometheus` means from the policy''s queries. `Agents` means from the shards'' statuses, because Prometheus is not configured or has failed, or every signal is turned off. The field is absent before the first reading, and while Prometheus refuses a query as invalid.'
                 enum:
                 - Prometheus
                 - Agents
@@ -1140,12 +1141,12 @@ spec:
                 additionalProperties:
                   format: int32
                   type: integer
-                description: How many shards hold no token, by reason.
+                description: '`skipped` counts the policy''s shards that hold no token. Each key is a reason, such as `Hot` or `NothingToReclaim`, and each value is a number of shards.'
                 maxProperties: 32
                 type: object
               usedBytes:
                 default: 0
-                description: The sum over the policy's shards.
+                description: '`usedBytes` is the space that the policy''s shards take, in bytes, summed over all nodes.'
                 format: int64
                 type: integer
             type: object

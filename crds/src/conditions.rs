@@ -1,4 +1,7 @@
-//! Conditions, set the way Flux and Helm read them.
+//! Builds and reads the conditions in a policy's or a shard's status.
+//!
+//! Every status has the three conditions `Ready`, `Reconciling` and `Stalled`, of which exactly one is true. That is
+//! the convention by which Flux and Helm tell whether an object is healthy. Each warning is one more condition.
 
 use jiff::Timestamp;
 pub use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
@@ -6,11 +9,14 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 
 pub use crate::reason::Reason;
 
+/// The type of the condition that is true while the object works.
 pub const READY: &str = "Ready";
+/// The type of the condition that is true while the object is expected to become ready by itself.
 pub const RECONCILING: &str = "Reconciling";
+/// The type of the condition that is true while the object needs a person.
 pub const STALLED: &str = "Stalled";
 
-const MAX_MESSAGE: usize = 1024;
+const MAX_MESSAGE_BYTES: usize = 1024;
 
 /// Something that is wrong: a reason for programs, and a message for people that names the cause and the fix.
 #[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, thiserror::Error)]
@@ -21,6 +27,7 @@ pub struct Problem {
 }
 
 impl Problem {
+    /// Makes a problem whose message has been through [`safe_message`].
     pub fn new(reason: Reason, message: impl AsRef<str>) -> Self {
         Self { reason, message: safe_message(message.as_ref()) }
     }
@@ -30,23 +37,27 @@ impl Problem {
 /// A message may quote a file name or a server's reply, and ends up in a terminal.
 pub fn safe_message(text: &str) -> String {
     let mut message = printable(text);
-    message.truncate(message.floor_char_boundary(MAX_MESSAGE));
+    message.truncate(message.floor_char_boundary(MAX_MESSAGE_BYTES));
     message
 }
 
-/// `text` with its control characters written as escapes.
+/// Returns `text` with its control characters written as escapes, so that it cannot drive a terminal.
 pub fn printable(text: &str) -> String {
-    let mut safe = String::with_capacity(text.len());
-    for c in text.chars() {
-        if c.is_control() { safe.extend(c.escape_default()) } else { safe.push(c) }
+    let mut escaped = String::with_capacity(text.len());
+    for character in text.chars() {
+        if character.is_control() {
+            escaped.extend(character.escape_default());
+        } else {
+            escaped.push(character);
+        }
     }
-    safe
+    escaped
 }
 
 /// Which of the three standard conditions is true of an object, and why.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Health {
-    condition: &'static str,
+    true_condition: &'static str,
     reason: Reason,
     message: String,
 }
@@ -54,17 +65,17 @@ pub struct Health {
 impl Health {
     /// The object works. That includes waiting for a token or a window.
     pub fn ready(reason: Reason, message: impl AsRef<str>) -> Self {
-        Self { condition: READY, reason, message: safe_message(message.as_ref()) }
+        Self { true_condition: READY, reason, message: safe_message(message.as_ref()) }
     }
 
     /// The object is not ready, and is expected to become so by itself.
     pub fn reconciling(reason: Reason, message: impl AsRef<str>) -> Self {
-        Self { condition: RECONCILING, reason, message: safe_message(message.as_ref()) }
+        Self { true_condition: RECONCILING, reason, message: safe_message(message.as_ref()) }
     }
 
     /// The object cannot work until a person changes something.
     pub fn stalled(problem: Problem) -> Self {
-        Self { condition: STALLED, reason: problem.reason, message: problem.message }
+        Self { true_condition: STALLED, reason: problem.reason, message: problem.message }
     }
 }
 
@@ -73,7 +84,8 @@ pub fn reason_of(condition: &Condition) -> Reason {
     Reason::from(condition.reason.as_str())
 }
 
-/// The three standard conditions, then one for each warning, with its reason as its type.
+/// Builds a status's whole list: the three standard conditions, then one for each warning, with its reason as its type.
+///
 /// A condition whose status is the same as in `previous` keeps its transition time.
 pub fn build(
     health: &Health,
@@ -82,12 +94,10 @@ pub fn build(
     previous: &[Condition],
     now: Timestamp,
 ) -> Vec<Condition> {
-    let holds = health.condition;
-    let condition = |kind: &str, holds: bool, reason: &str, message: &str| {
-        let status = if holds { "True" } else { "False" };
-        let unchanged = previous.iter().find(|old| old.type_ == kind && old.status == status);
+    let new_condition = |type_: &str, status: &str, reason: &str, message: &str| {
+        let unchanged = previous.iter().find(|old| old.type_ == type_ && old.status == status);
         Condition {
-            type_: kind.into(),
+            type_: type_.into(),
             status: status.into(),
             reason: reason.into(),
             message: message.into(),
@@ -95,44 +105,55 @@ pub fn build(
             last_transition_time: unchanged.map_or_else(|| whole_seconds(now), |old| old.last_transition_time.clone()),
         }
     };
-    let standard = [READY, RECONCILING, STALLED].map(|kind| {
-        let speaks = kind == READY || kind == holds;
-        let (reason, message) = if speaks { (health.reason.as_str(), &*health.message) } else { (holds, "") };
-        condition(kind, kind == holds, reason, message)
+
+    let standard_conditions = [READY, RECONCILING, STALLED].map(|type_| {
+        if type_ == health.true_condition {
+            new_condition(type_, "True", health.reason.as_str(), &health.message)
+        } else if type_ == READY {
+            // `kubectl get` shows the reason and message of `Ready`, so it has them even when it is false.
+            new_condition(type_, "False", health.reason.as_str(), &health.message)
+        } else {
+            // Every condition needs a reason, so this one names the condition that is true instead.
+            new_condition(type_, "False", health.true_condition, "")
+        }
     });
-    let warnings =
-        warnings.iter().map(|note| condition(note.reason.as_str(), true, note.reason.as_str(), &note.message));
-    standard.into_iter().chain(warnings).collect()
+    let warning_conditions = warnings.iter().map(|warning| {
+        let reason = warning.reason.as_str();
+        new_condition(reason, "True", reason, &warning.message)
+    });
+    standard_conditions.into_iter().chain(warning_conditions).collect()
 }
 
-/// `time` as the API server will store it.
+/// Drops the fraction of a second from `time`, as the API server will when it stores it.
 pub fn whole_seconds(time: Timestamp) -> Time {
     Time(Timestamp::from_second(time.as_second()).unwrap_or(time))
 }
 
-/// The condition of type `kind`, if it is true.
-pub fn holding<'a>(conditions: &'a [Condition], kind: &str) -> Option<&'a Condition> {
-    conditions.iter().find(|condition| condition.type_ == kind && condition.status == "True")
+/// Finds the condition of type `type_`, if it is present and true.
+pub fn holding<'a>(conditions: &'a [Condition], type_: &str) -> Option<&'a Condition> {
+    conditions.iter().find(|condition| condition.type_ == type_ && condition.status == "True")
 }
 
-/// Whether two lists say the same, apart from the wording of their messages.
-pub fn agree(a: &[Condition], b: &[Condition]) -> bool {
-    fn gist(condition: &Condition) -> (&str, &str, &str) {
-        (&condition.type_, &condition.status, &condition.reason)
-    }
-    a.iter().map(gist).eq(b.iter().map(gist))
+/// Whether two lists have the same types, statuses and reasons in the same order. Messages and times may differ.
+pub fn agree(left: &[Condition], right: &[Condition]) -> bool {
+    let is_same = |(left, right): (&Condition, &Condition)| {
+        left.type_ == right.type_ && left.status == right.status && left.reason == right.reason
+    };
+    left.len() == right.len() && left.iter().zip(right).all(is_same)
 }
 
-/// The conditions that are true in `new` and were not, for that reason, in `old`.
+/// The conditions that are true in `new`, and that in `old` were not true or had another reason.
 pub fn news<'a>(old: &'a [Condition], new: &'a [Condition]) -> impl Iterator<Item = &'a Condition> {
-    let known =
-        |condition: &Condition| holding(old, &condition.type_).is_some_and(|was| was.reason == condition.reason);
-    new.iter().filter(move |condition| condition.status == "True" && !known(condition))
+    let was_already_true = |condition: &Condition| {
+        holding(old, &condition.type_).is_some_and(|earlier| earlier.reason == condition.reason)
+    };
+    new.iter().filter(move |condition| condition.status == "True" && !was_already_true(condition))
 }
 
-/// The `observedGeneration` of an object that nothing has looked at. Without
-/// it, Flux and Helm would take a missing status for a healthy one.
-pub(crate) fn unobserved() -> i64 {
+/// The `observedGeneration` of an object that no controller or agent has reported on.
+///
+/// The CRDs give it as a default, because Flux and Helm would take a missing status for a healthy one.
+pub(crate) fn unobserved_generation() -> i64 {
     -1
 }
 

@@ -1,9 +1,8 @@
-//! The grant: the tokens that one node holds, carried by its Lease.
+//! The grant: all the tokens that one node holds, and how the node's Lease carries them.
 //!
-//! A token is good for one job on one shard. The controller writes it as
-//! `Offered`; the agent claims it in the shard's status; the controller confirms
-//! it to that one agent process; and the agent returns it, again in the status.
-//! `docs/architecture.md` explains why this keeps the budget without comparing clocks.
+//! A token is good for one job on one shard. The controller writes it as `Offered`, and the agent claims it in the
+//! shard's status. The controller then confirms it to that one agent process, which runs the job and returns the token,
+//! again in the status. `docs/architecture.md` explains why this keeps the budget without comparing clocks.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -19,25 +18,29 @@ use crate::names;
 pub const ANNOTATION: &str = "gleaner.dev/grant";
 /// The label on every Lease that carries a grant.
 pub const LABEL: &str = "gleaner.dev/grant";
+/// The version of the grant's format. It starts the annotation, and is the value of the label.
 const VERSION: &str = "v1";
 
+/// All the tokens that one node holds. Only the controller writes a grant.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Grant {
-    /// Differs after every write, so that a reader can tell a renewal from a reread.
+    /// A number that changes with every write, so that an agent can tell a renewal from a second read of the same
+    /// Lease.
     pub epoch: i64,
-    /// By the name of the CacheShard.
+    /// The token of each shard that has one, by the name of the CacheShard.
     pub shards: BTreeMap<String, Token>,
 }
 
+/// The controller's permission to run one job on one shard.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Token {
-    /// Never used twice.
+    /// The number by which the agent's claim names this token. It is never used twice.
     pub id: i64,
-    /// How much of the budgets the job takes: two for a heavy one.
+    /// How many tokens the job counts as in each budget: one, or two for a heavy job.
     pub tokens: u32,
-    /// The policy whose `fleetTokens` it counts against; empty for a shard with no policy.
+    /// The policy whose `fleetTokens` the job counts against. It is empty for a shard with no policy.
     pub policy: String,
     /// The generation of the CacheShard that the job was planned for.
     pub generation: i64,
@@ -45,10 +48,11 @@ pub struct Token {
     pub stage: Stage,
 }
 
+/// How far a token has got between its offer and its return.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "stage")]
 pub enum Stage {
-    /// No job may start yet, so the controller can take it back at once.
+    /// No job may start yet, so the controller can take the token back at once.
     Offered,
     /// The named agent process may work for as long as it sees fresh renewals.
     Confirmed { agent: String },
@@ -56,6 +60,7 @@ pub enum Stage {
     Revoked { agent: String },
 }
 
+/// Why no grant can be read from a Lease.
 #[derive(Debug, thiserror::Error)]
 pub enum GrantError {
     #[error("the Lease has no {ANNOTATION} annotation")]
@@ -67,14 +72,18 @@ pub enum GrantError {
 }
 
 impl Grant {
+    /// Reads the grant that `lease` carries.
     pub fn from_lease(lease: &Lease) -> Result<Self, GrantError> {
-        let text = lease.metadata.annotations.as_ref().and_then(|all| all.get(ANNOTATION));
-        match text.and_then(|text| text.split_once(' ')).ok_or(GrantError::Missing)? {
-            (VERSION, json) => Ok(serde_json::from_str(json)?),
-            (version, _) => Err(GrantError::Version(version.into())),
+        let annotation = lease.metadata.annotations.as_ref().and_then(|annotations| annotations.get(ANNOTATION));
+        let (version, json) = annotation.and_then(|text| text.split_once(' ')).ok_or(GrantError::Missing)?;
+        if version != VERSION {
+            return Err(GrantError::Version(version.into()));
         }
+        Ok(serde_json::from_str(json)?)
     }
 
+    /// Builds the Lease that carries this grant to `node`, and that lasts for `duration` from each renewal.
+    ///
     /// `now` goes into `renewTime` for people to read. No program compares it with a clock.
     pub fn to_lease(&self, node: &str, duration: Duration, now: Timestamp) -> Lease {
         let json = serde_json::to_string(self).expect("a map with string keys");
@@ -95,13 +104,13 @@ impl Grant {
     }
 }
 
-/// How long one renewal of `lease` lasts.
+/// How long one renewal of `lease` lasts. It is zero if the Lease gives no valid duration.
 pub fn duration(lease: &Lease) -> Duration {
     let seconds = lease.spec.as_ref().and_then(|spec| spec.lease_duration_seconds);
     Duration::from_secs(seconds.and_then(|seconds| u64::try_from(seconds).ok()).unwrap_or(0))
 }
 
-/// Who holds `lease`: for a grant, the node.
+/// Who holds `lease`, if anyone does: the node for a grant, or the leading controller for the leader's Lease.
 pub fn holder(lease: &Lease) -> Option<&str> {
     lease.spec.as_ref()?.holder_identity.as_deref().filter(|holder| !holder.is_empty())
 }

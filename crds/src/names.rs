@@ -1,33 +1,38 @@
-//! The names of the objects that Gleaner makes, and the labels and annotations that it reads.
+//! The names of the objects that Gleaner creates, the labels and annotations that it reads, and the checks on names
+//! that users give.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-/// Label on a stamped-out CacheShard: its policy.
+/// The label that names the policy from which the controller created a CacheShard.
 pub const POLICY_LABEL: &str = "gleaner.dev/policy";
-/// Label on a stamped-out CacheShard: its name in the policy's `shards`.
+/// The label that names the shard template from which the controller created a CacheShard.
 pub const SHARD_LABEL: &str = "gleaner.dev/shard";
-/// Label or annotation on a Node: `"true"` stops all work there.
+/// A label or annotation on a Node. The value `"true"` stops all work on the node.
 pub const OPT_OUT: &str = "gleaner.dev/opt-out";
-/// Annotation on a GcPolicy or CacheShard: each new value asks for one run.
+/// An annotation on a GcPolicy or CacheShard. Each new value requests one run.
 pub const RUN_NOW: &str = "gleaner.dev/run-now";
-/// Annotation on a stamped-out CacheShard: the controller's copy of its policy's [`RUN_NOW`].
+/// The annotation in which the controller copies a policy's [`RUN_NOW`] to each CacheShard that it created.
 pub const POLICY_RUN_NOW: &str = "gleaner.dev/policy-run-now";
-/// Annotation on a stamped-out store: its node's value of the policy's `topologyKey`. Replicas go to different ones.
+/// The annotation in which the controller gives a store's CacheShard its node's value of the policy's `topologyKey`.
+/// A blob's replicas go to stores with different values.
 pub const FAILURE_DOMAIN: &str = "gleaner.dev/failure-domain";
-/// Annotation on a CacheShard: the retain filter that the controller has published for it.
+/// The annotation in which the controller announces a CacheShard's retain filter.
 pub const RETAIN_FILTER: &str = "gleaner.dev/retain-filter";
-/// Annotation on a CacheShard: lets one sweep pass `maxRemovePercent`. The status gives its value.
+/// An annotation on a CacheShard that lets one sweep exceed `maxRemovePercent`. The shard's status gives the value.
 pub const APPROVE_RETAIN: &str = "gleaner.dev/approve-retain";
-/// Annotation on a CacheShard: each new value has its trash restored.
+/// An annotation on a CacheShard. Each new value makes the agent restore the shard's trash.
 pub const RESTORE: &str = "gleaner.dev/restore";
-/// The Lease that the leading controller holds.
+/// The name of the Lease that the leading controller holds.
 pub const LEADER_LEASE: &str = "gleaner-controller";
 
-const MAX_NAME: usize = 253;
+/// The length of the longest name that Kubernetes allows for an object.
+const MAX_NAME_BYTES: usize = 253;
+/// How many bytes of a SHA-256 go, in hex, at the end of a generated name.
+const HASH_SUFFIX_BYTES: usize = 5;
 
-/// A name that can serve as a label value.
+/// The name of a shard template, a hook, a bucket or a retain source. It is valid as a label value.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
 #[schemars(extend("maxLength" = 63, "x-kubernetes-validations" = [{
     "rule": "self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?$')",
@@ -35,33 +40,42 @@ const MAX_NAME: usize = 253;
 }]))]
 pub struct ShortName(pub String);
 
-/// The CacheShard that `policy` stamps out for its entry `shard` on `node`.
-pub fn shard(policy: &str, shard: &str, node: &str) -> String {
+/// The name of the CacheShard that the controller creates on `node` for the shard template `template` of `policy`.
+pub fn shard(policy: &str, template: &str, node: &str) -> String {
     // Joined with dashes alone, ("a-b", "c") and ("a", "b-c") would collide.
-    hashed(&format!("{policy}-{shard}-{node}"), &format!("{policy}/{shard}/{node}"))
+    with_hash_suffix(&format!("{policy}-{template}-{node}"), &format!("{policy}/{template}/{node}"))
 }
 
-/// The Lease that carries `node`'s grant.
+/// The name of the Lease that carries `node`'s grant. A name that would be too long is abbreviated, and stays unique.
 pub fn lease(node: &str) -> String {
-    fitted(format!("grant-{node}"))
+    let name = format!("grant-{node}");
+    if name.len() <= MAX_NAME_BYTES { name } else { with_hash_suffix(&name, &name) }
 }
 
-/// Checks a node's name from a command line. It goes into a field selector, where a comma would mean something.
-pub fn node(text: &str) -> Result<String, &'static str> {
-    let plain =
-        !text.is_empty() && text.chars().all(|c| c.is_ascii_lowercase() || c.is_ascii_digit() || ".-".contains(c));
-    plain.then(|| text.into()).ok_or("give the name as `kubectl get nodes` shows it")
+/// A text that cannot be the name of a node.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("give the name as `kubectl get nodes` shows it")]
+pub struct InvalidNodeName;
+
+/// Checks a node's name that comes from outside the cluster, such as from a command line, and returns it.
+///
+/// The name goes into a field selector, where a comma would start another condition.
+pub fn node(text: &str) -> Result<String, InvalidNodeName> {
+    let is_allowed = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || c == '.' || c == '-';
+    if text.is_empty() || !text.chars().all(is_allowed) {
+        return Err(InvalidNodeName);
+    }
+    Ok(text.into())
 }
 
-/// `name` if it is short enough for an object, or else a unique abbreviation.
-fn fitted(name: String) -> String {
-    if name.len() <= MAX_NAME { name } else { hashed(&name, &name) }
-}
-
-fn hashed(readable: &str, identity: &str) -> String {
-    let hash: String = Sha256::digest(identity)[..5].iter().map(|byte| format!("{byte:02x}")).collect();
-    let head = &readable[..readable.floor_char_boundary(MAX_NAME - hash.len() - 1)];
-    format!("{}-{hash}", head.trim_end_matches(['.', '-']))
+/// Makes a valid object name from as much of `readable` as fits, a dash, and a hash of `identity`.
+fn with_hash_suffix(readable: &str, identity: &str) -> String {
+    let hash = hex::encode(&Sha256::digest(identity)[..HASH_SUFFIX_BYTES]);
+    let max_prefix_bytes = MAX_NAME_BYTES - hash.len() - "-".len();
+    let prefix = &readable[..readable.floor_char_boundary(max_prefix_bytes)];
+    // The cut may fall just after a dot, and a valid name has no dash there.
+    let prefix = prefix.trim_end_matches(['.', '-']);
+    format!("{prefix}-{hash}")
 }
 
 #[cfg(test)]
@@ -83,7 +97,8 @@ mod tests {
     fn the_longest_node_names_stay_valid_and_distinct() {
         let long = |last| format!("{}{last}", "a.".repeat(126));
         for name in [lease as fn(&str) -> String, |node| shard("p", "s", node)] {
-            let (x, y) = (name(&long('x')), name(&long('y')));
+            let x = name(&long('x'));
+            let y = name(&long('y'));
             assert!(x.len() <= 253 && !x.contains(".-"), "{x}");
             assert_ne!(x, y);
         }

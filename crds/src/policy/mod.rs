@@ -1,4 +1,7 @@
-//! GcPolicy: which nodes, which shards, and how their work is scheduled.
+//! The GcPolicy resource: which nodes to manage, which shards to manage on each, and how their work is scheduled.
+//!
+//! Users write a policy's spec, and the controller writes its status. Agents work from the CacheShards that the
+//! controller creates from the policy.
 
 mod scheduling;
 mod selector;
@@ -21,7 +24,7 @@ pub use window::{Day, Window};
 use crate::names::ShortName;
 use crate::shard::ShardConfig;
 
-/// Selects nodes, lists the shards to look after on each, and says how their work is scheduled.
+/// `spec` selects nodes, lists the shards to manage on each, and says how their jobs are scheduled.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[kube(
     group = "gleaner.dev",
@@ -47,21 +50,29 @@ use crate::shard::ShardConfig;
 )]
 #[serde(rename_all = "camelCase")]
 pub struct GcPolicySpec {
-    /// The nodes to look after. `{}` selects every node.
+    /// `nodeSelector` selects the nodes that the policy manages, by their labels. A node must meet every part of the
+    /// selector. The empty selector `{}` selects every node.
     pub node_selector: NodeSelector,
-    /// Stops all jobs, emergency ones too. Surveys go on.
+    /// When `suspend` is true, the policy's shards run no jobs, even in an emergency. Surveys go on, and stores go on
+    /// serving.
     #[serde(default)]
     pub suspend: bool,
-    /// Schedules and reports as usual, but changes nothing on any disk.
+    /// When `dryRun` is true, the policy's shards take tokens and report what they would reclaim, but no job changes
+    /// anything. Stores go on serving.
     #[serde(default)]
     pub dry_run: bool,
-    /// How tokens are shared out.
+    /// `scheduling` says how the controller shares tokens among the policy's shards. A token is the permission to run
+    /// one job. When unset, every scheduling field has its default.
     #[serde(default)]
     pub scheduling: Scheduling,
-    /// The PromQL that says how busy each node is. The defaults read node_exporter and the agent.
+    /// `signals` replaces the PromQL queries that tell the controller how busy each node's disks are. The queries run
+    /// at every `scheduling.rescoreInterval`, if the controller has a `--prometheus-url`. When unset, the default
+    /// queries read node_exporter's metrics and the agent's.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub signals: Option<Signals>,
-    /// What to look after on each node.
+    /// `shards` lists the policy's shard templates. The controller creates one CacheShard from each template for each
+    /// selected node. The paths of two `directory` or `store` templates may not overlap, and two stores may not share a
+    /// port.
     #[schemars(
         length(min = 1, max = 16),
         extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["name"]),
@@ -79,17 +90,20 @@ pub struct GcPolicySpec {
     pub shards: Vec<ShardTemplate>,
 }
 
-/// One thing to look after on every selected node.
+/// A shard template describes one thing to manage on every selected node. A template sets exactly one driver:
+/// `directory`, `trim`, `hook` or `store`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct ShardTemplate {
-    /// Unique within the policy.
+    /// `name` identifies the shard template, and must be unique within the policy. The name may have lower-case
+    /// letters, digits and `-`. Each CacheShard created from the template carries the name in the label
+    /// `gleaner.dev/shard`.
     pub name: ShortName,
     #[serde(flatten)]
     pub config: ShardConfig,
 }
 
 impl GcPolicySpec {
-    /// Whether jobs may change anything.
+    /// Whether the policy's jobs may change anything: it is not suspended, in a dry run or in `Observe` mode.
     pub fn allows_changes(&self) -> bool {
         !self.suspend && !self.dry_run && self.scheduling.mode != Mode::Observe
     }

@@ -1,10 +1,13 @@
-//! x
+//! The reasons that a shard holds no token.
+//!
+//! A variant's name appears in a policy's status, in the scoreboard and in metrics, so a released variant is never
+//! renamed.
 
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-/// Why a shard holds no token.
+/// Why a shard holds no token. [`Skip::explanation`] says what each variant means.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Skip {
     NoTokens,
@@ -26,6 +29,7 @@ pub enum Skip {
 }
 
 impl Skip {
+    /// Every variant, in the order of their declaration.
     pub const ALL: [Self; 16] = [
         Self::NoTokens,
         Self::NodeBusy,
@@ -50,6 +54,7 @@ impl Skip {
         skip.map_or_else(|| "Working".into(), |skip| skip.to_string())
     }
 
+    /// What the skip means, as a clause about the shard for `gleaner explain`.
     pub fn explanation(self) -> &'static str {
         match self {
             Self::NoTokens => "every fleet token is in use",

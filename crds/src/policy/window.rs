@@ -1,23 +1,26 @@
-//! x
+//! Maintenance windows: the times of the week at which a policy's jobs may run.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-/// A stretch of local time that comes round every week.
+/// A window is a stretch of local time, repeated every week, in which jobs may run.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Window {
-    /// The days on which it opens. With none listed, every day.
+    /// `days` lists the days of the week on which the window opens. A window that runs past midnight belongs to its
+    /// opening day. When unset or empty, the window opens every day.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 7))]
     pub days: Vec<Day>,
-    /// When it opens, such as "22:00".
-    #[schemars(length(max = 16), extend("x-kubernetes-validations" = clock_time()))]
+    /// `start` is the local time of day at which the window opens, as HH:MM, such as `"22:00"`.
+    #[schemars(length(max = 16), extend("x-kubernetes-validations" = time_of_day_rules()))]
     pub start: String,
-    /// When it closes. At or before `start`, this is on the next day.
-    #[schemars(length(max = 16), extend("x-kubernetes-validations" = clock_time()))]
+    /// `end` is the local time of day at which the window closes, as HH:MM, such as `"04:00"`. If `end` is not later
+    /// than the window's `start`, the window closes on the next day.
+    #[schemars(length(max = 16), extend("x-kubernetes-validations" = time_of_day_rules()))]
     pub end: String,
-    /// An IANA time zone, such as Europe/Berlin.
+    /// `timeZone` is the IANA time zone, such as `Europe/Berlin`, of the window's days and times. The window follows
+    /// daylight saving time.
     #[serde(default = "Window::default_time_zone")]
     #[schemars(length(min = 1, max = 64))]
     pub time_zone: String,
@@ -29,13 +32,16 @@ impl Window {
     }
 }
 
-fn clock_time() -> serde_json::Value {
+/// The CEL rules for a time of day.
+fn time_of_day_rules() -> serde_json::Value {
     serde_json::json!([{
         "rule": "self.matches('^([01][0-9]|2[0-3]):[0-5][0-9]$')",
         "message": "not a time of day: write HH:MM from 00:00 to 23:59",
     }])
 }
 
+/// A day is written as its full English name, such as `Monday`.
+// The controller casts a day to its offset from Monday, so the order of the variants matters.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum Day {
     Monday,

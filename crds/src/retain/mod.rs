@@ -1,4 +1,7 @@
-//! Retain: removing what a source of truth no longer lists.
+//! Retain: removing the files or blobs that a source, such as a database, no longer lists.
+//!
+//! This module holds what the controller, the retain workers and the agents must agree on: a shard's `retain` settings,
+//! the [`Filter`] of live keys, the [`Publication`] that announces a filter, and the statuses.
 
 mod filter;
 mod publication;
@@ -15,66 +18,90 @@ pub use status::{Cycle, CyclePhase, RetainState, RetainStatus, SkippedNode};
 use crate::Span;
 use crate::names::ShortName;
 
-/// Moves what a source of truth no longer lists to a trash.
+/// The most memory that a compiled `keyPattern` may take.
+const MAX_COMPILED_PATTERN_BYTES: usize = 1 << 20;
+
+/// A shard's `retain` block: which source lists its live keys, and how cautiously the other keys are removed.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Retain {
-    /// A source that the controller's own configuration defines.
+    /// `source` names the database or web server that lists the live keys. The controller must define a source by the
+    /// same name, with `--retain-source`.
     pub source: ShortName,
-    /// The time from one cycle to the next.
+    /// `interval` is the time from one retain cycle to the next, as a duration such as `5d`. Each cycle reads the
+    /// source once, and gives the shard a new filter of live keys.
     #[serde(default = "days::<5>")]
     pub interval: Span,
-    /// What was written or touched up to this long before the listing's snapshot is spared too.
+    /// `skewMargin` is a safety margin before the source's snapshot, as a duration such as `3d`. A file or blob that
+    /// was written or used within the margin, or after the snapshot, is kept even if not listed. The margin should
+    /// cover the time from writing a file to recording its key in the source.
     #[serde(default = "days::<3>")]
     pub skew_margin: Span,
-    /// If more of the shard than this is not listed, by files or by bytes, the sweep waits for an approval.
+    /// `maxRemovePercent` is the largest percentage of the shard, by files or by bytes, that may be missing from the
+    /// source's listing before a sweep waits for approval. A sweep also waits if the listing matches little better than
+    /// chance. Only 100 turns both checks off.
     #[serde(default = "percent::<50>")]
     #[schemars(range(min = 0, max = 100))]
     pub max_remove_percent: i32,
-    /// The share of orphans that a cycle misses. A lower one takes more memory.
+    /// `falsePositivePercent` is the percentage of orphans that one cycle's filter mistakes for listed, and so keeps
+    /// until a later cycle. A lower percentage makes a larger filter, which takes more memory.
     #[serde(default = "percent::<10>")]
     #[schemars(range(min = 1, max = 50))]
     pub false_positive_percent: i32,
-    /// How long the trash keeps what was moved to it.
+    /// `trashFor` is how long swept files and blobs stay in the trash, from where they can be restored, as a duration
+    /// such as `7d`. Jobs then delete them for good.
     #[serde(default = "days::<7>")]
     pub trash_for: Span,
-    /// A regular expression for the whole of a file's path below `path`. Its groups, joined, are the key. A file that does not match is kept. When unset, the key is the file's name.
+    /// `keyPattern` is a regular expression that finds a file's key, and must match the whole of the file's path below
+    /// the shard's `path`. The key is the capture groups joined together, or the whole match if there are no groups. A
+    /// file that does not match is kept. When unset, the key is the file's name, or the last part of a blob's URL.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1, max = 512))]
     pub key_pattern: Option<String>,
 }
 
+// Serde takes a default only as the path of a function, so these two take their value as a const parameter.
 fn days<const N: u64>() -> Span {
-    Span::seconds(N * 86_400)
+    Span::days(N)
 }
 
 fn percent<const N: i32>() -> i32 {
     N
 }
 
-/// From a path to its key.
-pub struct KeyMap(Option<Regex>);
-
 impl Retain {
-    /// No CEL rule can check a regular expression, so this may fail on an object that the API server took.
+    /// Compiles `keyPattern`. No CEL rule can check a regular expression, so this may fail on an object that the API
+    /// server accepted.
     pub fn key_map(&self) -> Result<KeyMap, regex::Error> {
-        let compile = |pattern: &str| RegexBuilder::new(pattern).size_limit(1 << 20).build();
-        // By itself first, or one such as `a)|(b` would escape its anchors.
-        let anchored = |pattern: &String| compile(pattern).and_then(|_| compile(&format!("^(?:{pattern})$")));
-        self.key_pattern.as_ref().map(anchored).transpose().map(KeyMap)
+        let Some(pattern) = &self.key_pattern else { return Ok(KeyMap { pattern: None }) };
+        let compile = |pattern: &str| RegexBuilder::new(pattern).size_limit(MAX_COMPILED_PATTERN_BYTES).build();
+
+        // The pattern must be valid by itself, or one such as `a)|(b` would escape the anchors.
+        compile(pattern)?;
+        let anchored = compile(&format!("^(?:{pattern})$"))?;
+        Ok(KeyMap { pattern: Some(anchored) })
     }
 }
 
+/// Finds the key under which a source would list a file or blob.
+pub struct KeyMap {
+    /// The shard's `keyPattern`, anchored at both ends. With none, the key is the last part of the path.
+    pattern: Option<Regex>,
+}
+
 impl KeyMap {
+    /// The key for `path`, which is relative to the shard. `None` if the pattern does not match or the key is empty.
     pub fn key(&self, path: &str) -> Option<String> {
-        let key: String = match &self.0 {
+        let key: String = match &self.pattern {
             None => path.rsplit('/').next()?.into(),
             Some(pattern) => {
                 let groups = pattern.captures(path)?;
-                groups.iter().skip(usize::from(groups.len() > 1)).flatten().map(|group| group.as_str()).collect()
+                // Group 0 is the whole match, which is the key only if the pattern has no groups of its own.
+                let first_group = if groups.len() > 1 { 1 } else { 0 };
+                groups.iter().skip(first_group).flatten().map(|group| group.as_str()).collect()
             }
         };
-        Some(key).filter(|key| !key.is_empty())
+        if key.is_empty() { None } else { Some(key) }
     }
 }
 
@@ -84,7 +111,7 @@ mod tests {
 
     #[test]
     fn a_key_is_the_name_or_the_groups_of_a_pattern_that_matches_the_whole_path() {
-        let map = |pattern: Option<&str>| {
+        let key_map = |pattern: Option<&str>| {
             serde_json::from_value::<Retain>(serde_json::json!({"source": "s", "keyPattern": pattern}))
                 .unwrap()
                 .key_map()
@@ -98,8 +125,8 @@ mod tests {
             (Some("a|b"), "ab", None),
             (Some("(x)?.+"), "ab", None),
         ] {
-            assert_eq!(map(pattern).unwrap().key(path).as_deref(), key, "{pattern:?} {path}");
+            assert_eq!(key_map(pattern).unwrap().key(path).as_deref(), key, "{pattern:?} {path}");
         }
-        assert!(map(Some("a)|(b")).is_err());
+        assert!(key_map(Some("a)|(b")).is_err());
     }
 }

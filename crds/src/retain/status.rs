@@ -1,4 +1,4 @@
-//! How retain stands, for a shard and for a source.
+//! Retain's part of each status: an agent's report on one shard, and the controller's report on one source.
 
 use std::collections::BTreeMap;
 
@@ -6,41 +6,52 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-/// How retain stands on one shard.
+/// What retain is doing on one shard, and what is in the shard's trash.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct RetainStatus {
-    /// The cycle whose filter it has, or has refused.
+    /// `session` names the retain cycle whose filter the shard has, or has refused. The field is absent until a filter
+    /// has been published for the shard.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 64))]
     pub session: Option<String>,
-    /// What it is doing with that filter.
+    /// `state` says what retain is doing on the shard. `NoFilter`: the shard has no filter yet. `Refused`: the filter
+    /// could not be fetched, is not trusted or is too old. `Counting`: the agent is counting orphans. `NeedsApproval`:
+    /// the sweep would remove too much, and waits for a person. `Sweeping`: jobs are moving orphans to the trash.
+    /// `Swept`: the sweep is over, or found no orphans. `Restoring`: the trash is being restored. `Restored`: a restore
+    /// has ended, and the shard waits for a new filter.
     pub state: RetainState,
-    /// Files that the filter would have moved to the trash and that are not there yet.
+    /// `orphans` is the number of files or blobs that the current filter does not list and that are still to be moved
+    /// to the trash. The number is 0 until the agent has counted the whole shard.
     pub orphans: i64,
-    /// Their size.
+    /// `orphanBytes` is the size of the files or blobs that are still to be moved to the trash, in bytes.
     pub orphan_bytes: i64,
-    /// Files in the trash.
+    /// `trashFiles` is the number of files or blobs in the shard's trash.
     pub trash_files: i64,
-    /// Their size.
+    /// `trashBytes` is the size of the files or blobs in the shard's trash, in bytes.
     pub trash_bytes: i64,
-    /// While it needs one, the value of the gleaner.dev/approve-retain annotation that lets the sweep go ahead.
+    /// `approval` is the value to give the CacheShard's annotation `gleaner.dev/approve-retain` in order to let the
+    /// sweep go ahead. The field is present only while the sweep waits for approval.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 128))]
     pub approval: Option<String>,
-    /// The cycle that was current at the last restore. Its filter is not used again.
+    /// `revokedSession` names the retain cycle that was current when the trash was last restored. The shard never uses
+    /// the named cycle's filter again. The field is absent if there has been no restore.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 64))]
     pub revoked_session: Option<String>,
-    /// The latest value of the gleaner.dev/restore annotation that has been served.
+    /// `handledRestore` is the latest value of the CacheShard's annotation `gleaner.dev/restore` for which the agent
+    /// has restored the trash. The field is absent if there has been no restore.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 256))]
     pub handled_restore: Option<String>,
-    /// Files that it left in the trash. While there are any and the annotation stays, the trash is not emptied.
+    /// `unrestoredFiles` is the number of files or blobs that the last restore had to leave in the trash. The trash is
+    /// not emptied while any are left and the annotation `gleaner.dev/restore` remains.
     #[serde(default)]
     pub unrestored_files: i64,
 }
 
+/// What retain is doing on a shard. [`RetainStatus::state`] explains each value.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum RetainState {
     #[default]
@@ -54,50 +65,60 @@ pub enum RetainState {
     Restored,
 }
 
-/// The latest cycle of one source, over all the shards that name it.
+/// Each item of `retain` describes the latest cycle of one source. A cycle reads the source once, and builds a filter
+/// for each shard that is due, whichever policy the shard is under.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Cycle {
-    /// The source.
+    /// `source` is the name of the retain source that the cycle reads.
     #[schemars(length(max = 63))]
     pub source: String,
-    /// The cycle's name.
+    /// `session` is the cycle's unique name, which each shard that gets a filter shows in its own
+    /// `status.retain.session`. The field is absent until a cycle has begun.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 64))]
     pub session: Option<String>,
-    /// How far it has got.
+    /// `phase` says how far the cycle has got. `Waiting`: no cycle has begun. `Reading`: the controller is reading keys
+    /// from the source. `Building`: the workers are building filters. `Publishing`: the controller is announcing the
+    /// filters to the shards. `Complete`: the cycle has ended, although some shards may have been skipped. `Failed`:
+    /// the cycle was given up.
     pub phase: CyclePhase,
-    /// Why it failed.
+    /// `message` says why the cycle failed. The field is absent unless the cycle has failed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 1024))]
     pub message: Option<String>,
-    /// When it began.
+    /// `startTime` is when the cycle began. The field is absent until a cycle has begun.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub start_time: Option<Time>,
-    /// How long it took until every filter was built.
+    /// `buildMilliseconds` is how long the cycle took to read the source and build every filter, in milliseconds. The
+    /// value is 0 until the filters are built.
     pub build_milliseconds: i64,
-    /// Keys read so far.
+    /// `keys` is the number of keys that the cycle has read from the source so far.
     pub keys: i64,
-    /// Those of them that are for nodes which take no part in this cycle.
+    /// `unusedKeys` is the number of keys that the source listed for nodes which take no part in the cycle.
     pub unused_keys: i64,
-    /// Workers that answered. With none deployed, the controller's own is the one.
+    /// `workers` is the number of retain workers that build the cycle's filters. Where no workers are deployed, the
+    /// controller builds the filters and counts as one worker.
     pub workers: i32,
-    /// The size of all the filters.
+    /// `filterBytes` is the total size of the filters that the cycle has built, in bytes.
     pub filter_bytes: i64,
-    /// Shards that have been given a filter.
+    /// `published` is the number of shards that the cycle has given a filter, across all policies.
     pub published: i32,
-    /// Shards that get none in this cycle.
+    /// `skipped` is the number of shards that were due for a filter and got none from the cycle, across all policies.
     pub skipped: i32,
-    /// The first twenty of those.
+    /// `skippedNodes` gives the node and the reason for each of the first twenty shards that got no filter from the
+    /// cycle.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 20))]
     pub skipped_nodes: Vec<SkippedNode>,
-    /// How many of this policy's shards are in each state.
+    /// `shards` counts this policy's shards that use the source. Each key is a value of a CacheShard's
+    /// `status.retain.state`, such as `Swept`, and each value is a number of shards.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     #[schemars(extend("maxProperties" = 16))]
     pub shards: BTreeMap<String, i32>,
 }
 
+/// How far a cycle has got. [`Cycle::phase`] explains each value.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum CyclePhase {
     #[default]
@@ -109,13 +130,13 @@ pub enum CyclePhase {
     Failed,
 }
 
-/// A node that got no filter.
+/// Each item of `skippedNodes` describes one shard that got no filter from the cycle.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct SkippedNode {
-    /// The node.
+    /// `node` is the name of the node whose shard got no filter.
     #[schemars(length(max = 253))]
     pub node: String,
-    /// Why.
+    /// `reason` is a message that says why the shard got no filter.
     #[schemars(length(max = 1024))]
     pub reason: String,
 }

@@ -1,4 +1,4 @@
-//! How a shard is looked after: its path, its driver and its limits.
+//! The settings that a policy's shard template and a CacheShard's spec have in common.
 
 use std::path::Path;
 
@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::{DriverConfig, Eviction, HotWhen};
 use crate::retain::Retain;
 
-// What an entry of a policy's `shards` and a CacheShard's spec have in common.
+/// How one shard is managed: its path, its driver and its limits.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 #[schemars(extend("x-kubernetes-validations" = [{
@@ -39,21 +39,30 @@ use crate::retain::Retain;
     "message": "mountPoint must be path or a directory above it",
 }]))]
 pub struct ShardConfig {
-    /// The directory on the node. For a hook it is optional, and names the disk whose load counts.
+    /// `path` is the absolute path of the shard's directory on the node, which the agent's `--allow-path` must allow. A
+    /// path is required, except for a hook and for a store in a bucket without `retain`. For a hook, the path names the
+    /// disk whose load counts, and with no path the node's busiest disk counts.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub path: Option<HostPath>,
-    /// Nothing runs unless a disk is mounted here and `path` is on it.
+    /// `mountPoint` is the absolute path at which the shard's disk must be mounted, and must be the shard's `path` or a
+    /// directory above. The shard stalls unless a disk is mounted there and holds the shard's directory. When unset,
+    /// the mount is not checked.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub mount_point: Option<HostPath>,
     #[serde(flatten)]
     pub driver: DriverConfig,
-    /// What to remove and what to keep. With no limit set, nothing is evicted.
+    /// `eviction` sets the limits by which a `directory` or `store` shard removes data, and says which data is
+    /// protected. When unset, or when no limit on size, age or filesystem usage is set, nothing is evicted except under
+    /// a store's tenant quotas.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub eviction: Option<Eviction>,
-    /// Moves what a source of truth no longer lists to a trash.
+    /// `retain` moves to a trash the files or blobs that a source, such as a database, no longer lists. Retain works
+    /// with a `store`, and with a `directory` whose layout is `Files`. When unset, no source is consulted.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub retain: Option<Retain>,
-    /// When the disk under this shard counts as hot.
+    /// `hotWhen` sets the thresholds at which the shard's disk counts as hot, which is a pressure of 80. The disk is
+    /// hot when any one threshold is reached, and the agent then starts no job, except in an emergency. When unset,
+    /// every threshold has its default.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub hot_when: Option<HotWhen>,
 }

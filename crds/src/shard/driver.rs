@@ -12,16 +12,21 @@ use super::{Directory, Hook, Store, Trim};
 // A plain comment, because a doc comment here would become the description of the whole shard in the CRD.
 #[derive(Default, Serialize, Deserialize, JsonSchema)]
 struct DriverFields {
-    /// Evicts from a cache that another program writes.
+    /// `directory` selects the driver that evicts from a cache directory which another program writes. The limits are
+    /// in the shard's `eviction`. A shard sets exactly one of `directory`, `trim`, `hook` and `store`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     directory: Option<Directory>,
-    /// Tells the SSD under `path` which blocks are free.
+    /// `trim` selects the driver that tells the SSD under the shard's `path` which blocks are free. A shard sets
+    /// exactly one of `directory`, `trim`, `hook` and `store`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     trim: Option<Trim>,
-    /// Runs an engine's own garbage collection.
+    /// `hook` selects the driver that runs another program's own garbage collection under a token. A shard sets exactly
+    /// one of `directory`, `trim`, `hook` and `store`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     hook: Option<Hook>,
-    /// Serves a build cache over HTTP and gRPC, and collects its garbage.
+    /// `store` selects the driver that serves Gleaner's own build cache over HTTP and gRPC, and collects the cache's
+    /// garbage. The limits are in the shard's `eviction`. A shard sets exactly one of `directory`, `trim`, `hook` and
+    /// `store`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     store: Option<Store>,
 }

@@ -1,24 +1,30 @@
-//! x
+//! When a shard's disk counts as hot, and how a reading of the disk's load becomes a pressure from 0 to 100.
+//!
+//! The controller and the agent both convert their readings here, so that they agree on what is hot.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-/// Pressure is scaled so that a disk is hot from here up.
+/// The pressure from which a disk is hot. Each signal is scaled so that its threshold gives this pressure.
 pub const HOT_PERCENT: f64 = 80.0;
-/// Below this, pressure takes no token away.
+/// The pressure above which a node starts to lose tokens.
 pub const WARM_PERCENT: f64 = 50.0;
 
-/// A disk is hot when any one of these is reached. 0 turns one off.
+/// The thresholds of a disk's load. The disk is hot when any one of them is reached.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
 pub struct HotWhen {
-    /// Mean time per request.
+    /// `latencyMilliseconds` is the mean time per request, in milliseconds, at which the shard's disk is hot. Latency
+    /// counts only while the disk is in use for over a fifth of the time. 0 turns the threshold off.
     #[schemars(range(min = 0, max = 60_000))]
     pub latency_milliseconds: i32,
-    /// Mean requests in flight.
+    /// `queueDepth` is the mean number of requests in flight at which the shard's disk is hot. 0 turns the threshold
+    /// off.
     #[schemars(range(min = 0, max = 65_536))]
     pub queue_depth: i32,
-    /// The share of time that tasks wait for I/O (PSI), times the share of time that this disk is in use.
+    /// `stallPercent` is the I/O stall, in percent, at which the shard's disk is hot. The stall is the share of time
+    /// that the node's tasks wait for I/O (PSI), multiplied by the share of time that the disk is in use. 0 turns the
+    /// threshold off.
     #[schemars(range(min = 0, max = 100))]
     pub stall_percent: i32,
 }
@@ -30,23 +36,28 @@ impl Default for HotWhen {
 }
 
 impl HotWhen {
-    /// Pressure, in percent, from a mean latency in seconds.
+    /// Converts a mean latency in seconds to a pressure in percent.
     pub fn of_latency(self, seconds: f64) -> f64 {
         pressure(seconds * 1000.0, self.latency_milliseconds)
     }
 
-    /// Pressure, in percent, from a mean queue depth.
+    /// Converts a mean queue depth to a pressure in percent.
     pub fn of_queue_depth(self, depth: f64) -> f64 {
         pressure(depth, self.queue_depth)
     }
 
-    /// Pressure, in percent, from a stall share between 0 and 1.
+    /// Converts a stalled share of time, from 0 to 1, to a pressure in percent.
     pub fn of_stall(self, share: f64) -> f64 {
         pressure(share * 100.0, self.stall_percent)
     }
 }
 
-/// An idle disk's latency is NaN, which means neither busy nor unknown.
-fn pressure(value: f64, hot_at: i32) -> f64 {
-    if hot_at <= 0 || value.is_nan() { 0.0 } else { (HOT_PERCENT * value / f64::from(hot_at)).clamp(0.0, 100.0) }
+/// Scales `reading` to a pressure from 0 to 100, so that a reading equal to `threshold` is just hot.
+fn pressure(reading: f64, threshold: i32) -> f64 {
+    let is_turned_off = threshold <= 0;
+    // An idle disk's latency is NaN, which means neither busy nor unknown.
+    if is_turned_off || reading.is_nan() {
+        return 0.0;
+    }
+    (HOT_PERCENT * reading / f64::from(threshold)).clamp(0.0, 100.0)
 }

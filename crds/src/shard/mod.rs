@@ -1,4 +1,7 @@
-//! CacheShard: one thing to look after on one node.
+//! The CacheShard resource: one thing that Gleaner manages on one node, such as a cache directory.
+//!
+//! The controller creates CacheShards from a policy's shard templates, and a user may also write one. The agent on the
+//! shard's node reads the spec, and writes the status.
 
 mod config;
 mod directory;
@@ -29,7 +32,11 @@ pub use trim::{Trim, TrimProgress};
 use crate::names;
 use crate::retain::Audience;
 
-/// One thing to look after on one node.
+/// How much of each run-now annotation counts, so that a shard's and its policy's together fit in the status.
+const MAX_RUN_REQUEST_CHARS: usize = 100;
+
+/// `spec` says what to manage on which node, and sets exactly one driver: `directory`, `trim`, `hook` or `store`. If a
+/// GcPolicy created the shard, the controller overwrites any edit to the spec.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[kube(
     group = "gleaner.dev",
@@ -42,7 +49,8 @@ use crate::retain::Audience;
     derive = "PartialEq",
     selectable = ".spec.nodeName",
     selectable = ".spec.policy",
-    doc = "A CacheShard is one thing that Gleaner looks after on one node. A GcPolicy stamps them out.",
+    doc = "A CacheShard is one thing that Gleaner manages on one node, such as a cache directory. \
+           The controller creates one for each shard template of a GcPolicy and each node that the policy selects.",
     printcolumn(name = "Node", type_ = "string", json_path = ".spec.nodeName"),
     printcolumn(name = "Policy", type_ = "string", json_path = ".spec.policy", priority = "1"),
     printcolumn(name = "Path", type_ = "string", json_path = ".spec.path", priority = "1"),
@@ -56,23 +64,29 @@ use crate::retain::Audience;
 )]
 #[serde(rename_all = "camelCase")]
 pub struct CacheShardSpec {
-    /// The node. It cannot be changed.
+    /// `nodeName` is the name of the node that the shard is on. The name cannot be changed after the CacheShard is
+    /// created.
     #[schemars(length(min = 1, max = 253), extend("x-kubernetes-validations" = [{
         "rule": "self == oldSelf",
         "message": "nodeName cannot be changed: create a new CacheShard",
     }]))]
     pub node_name: String,
-    /// The GcPolicy that schedules it. Shards with none share one budget, with the default scheduling.
+    /// `policy` names the GcPolicy whose budgets and scheduling apply to the shard. When unset, the shard has the
+    /// default scheduling, and shares one budget with all other shards that name no policy.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1, max = 63))]
     pub policy: Option<String>,
-    /// Stops all jobs, emergency ones too.
+    /// When `suspend` is true, the shard runs no jobs, even in an emergency. Surveys go on, and a store goes on
+    /// serving. In a shard that a GcPolicy created, the controller sets `suspend` if the policy is suspended or the
+    /// node has opted out.
     #[serde(default)]
     pub suspend: bool,
-    /// Surveys and scores, but runs no job.
+    /// When `observe` is true, the shard is surveyed and scored, but gets no token and runs no jobs. In a shard that a
+    /// GcPolicy created, the controller sets `observe` if the policy's mode is `Observe`.
     #[serde(default)]
     pub observe: bool,
-    /// Takes tokens and reports, but changes nothing.
+    /// When `dryRun` is true, the shard takes tokens and reports what its jobs would reclaim, but no job changes
+    /// anything. In a shard that a GcPolicy created, the controller copies `dryRun` from the policy.
     #[serde(default)]
     pub dry_run: bool,
     #[serde(flatten)]
@@ -80,47 +94,63 @@ pub struct CacheShardSpec {
 }
 
 impl CacheShardSpec {
-    /// Whether jobs may change anything.
+    /// Whether the shard's jobs may change anything: it is not suspended, observed or in a dry run.
     pub fn allows_changes(&self) -> bool {
         !self.suspend && !self.observe && !self.dry_run
     }
 }
 
 impl CacheShard {
-    /// The status, if it describes the present spec.
+    /// The shard's status, unless that is missing or describes an earlier spec.
     pub fn current_status(&self) -> Option<&CacheShardStatus> {
         self.status.as_ref().filter(|status| Some(status.observed_generation) == self.metadata.generation)
     }
 
-    /// The policy that stamped it out. One written by hand has none, and is never changed or removed.
+    /// The name of the policy that created the shard.
+    ///
+    /// A shard that a user wrote has no such owner, and the controller never changes or deletes it.
     pub fn owner(&self) -> Option<&str> {
         let mut owners = self.metadata.owner_references.iter().flatten();
-        let ours = owners.find(|owner| owner.kind == "GcPolicy" && owner.api_version.starts_with("gleaner.dev/"));
-        ours.filter(|owner| owner.controller == Some(true)).map(|owner| owner.name.as_str())
+        let policy = owners.find(|owner| owner.kind == "GcPolicy" && owner.api_version.starts_with("gleaner.dev/"))?;
+        if policy.controller == Some(true) { Some(&policy.name) } else { None }
     }
 
-    /// The label selector for all the shards of the policy entry that it comes from.
+    /// The label selector for all the shards that come from the same shard template as this one. A shard without the
+    /// policy's labels has none.
     pub fn siblings(&self) -> Option<String> {
-        let label = |key: &str| Some(format!("{key}={}", self.metadata.labels.as_ref()?.get(key)?));
-        Some(format!("{},{}", label(names::POLICY_LABEL)?, label(names::SHARD_LABEL)?))
+        let labels = self.metadata.labels.as_ref()?;
+        let policy = labels.get(names::POLICY_LABEL)?;
+        let template = labels.get(names::SHARD_LABEL)?;
+        Some(format!("{}={policy},{}={template}", names::POLICY_LABEL, names::SHARD_LABEL))
     }
 
-    /// A text that changes whenever a run is asked for, of this shard or of its policy.
+    /// A text that changes whenever a user requests a run, of this shard or of its policy.
     pub fn run_request(&self) -> Option<String> {
         let annotations = self.metadata.annotations.as_ref()?;
-        let values = [names::RUN_NOW, names::POLICY_RUN_NOW].into_iter().filter_map(|key| annotations.get(key));
-        values.map(|value| value.chars().take(100).collect::<String>()).reduce(|own, policy| format!("{own} {policy}"))
+        [names::RUN_NOW, names::POLICY_RUN_NOW]
+            .into_iter()
+            .filter_map(|key| annotations.get(key))
+            .map(|request| request.chars().take(MAX_RUN_REQUEST_CHARS).collect::<String>())
+            .reduce(|shard_request, policy_request| format!("{shard_request} {policy_request}"))
     }
 
-    /// The node whose keys the shard keeps. In a pool any shard may hold any key, so each keeps those of every node.
+    /// The node whose listed keys retain keeps on this shard.
+    ///
+    /// A member of a pool has no such node: any member may hold any key, so each keeps the keys of every node.
     pub fn retained_node(&self) -> Option<&str> {
-        let pooled = self.spec.config.driver.store().is_some_and(|store| store.scope == Scope::Pool);
-        Some(&*self.spec.node_name).filter(|_| !pooled || self.siblings().is_none())
+        let has_pool_scope = self.spec.config.driver.store().is_some_and(|store| store.scope == Scope::Pool);
+        let is_pool_member = has_pool_scope && self.siblings().is_some();
+        if is_pool_member { None } else { Some(&self.spec.node_name) }
     }
 
-    /// Whom a filter must be made for, for this shard to use it.
+    /// The audience that a retain filter must name for this shard to use it. The members of a pool share one. `None` if
+    /// the shard does not use retain.
     pub fn audience(&self) -> Option<Audience> {
-        let whom = if self.retained_node().is_some() { self.metadata.uid.clone() } else { self.siblings() };
-        Some(Audience::of(&whom?, &self.spec.config.retain.as_ref()?.source.0))
+        let shard_or_pool = match self.retained_node() {
+            Some(_) => self.metadata.uid.clone()?,
+            None => self.siblings()?,
+        };
+        let retain = self.spec.config.retain.as_ref()?;
+        Some(Audience::of(&shard_or_pool, &retain.source.0))
     }
 }

@@ -1,23 +1,27 @@
-//! What `eviction.pinned` means.
+//! Matches paths against the globs in a shard's `eviction.pinned`.
 
 use std::path::Path;
 
 use globset::{GlobBuilder, GlobSet, GlobSetBuilder};
 
-/// Compiled pins. Wherever a glob could be read two ways, it is read the way that keeps more.
+/// A shard's compiled pins. Wherever a glob could be read in two ways, it is read in the way that keeps more.
 #[derive(Clone, Debug, Default)]
 pub struct Pins(GlobSet);
 
 impl Pins {
+    /// Compiles `globs`. A glob with no `/` matches at any depth, and a glob for a directory matches all that is in it.
     pub fn new(globs: &[String]) -> Result<Self, globset::Error> {
         let mut set = GlobSetBuilder::new();
         for glob in globs {
             let glob = glob.trim_end_matches('/');
-            let anywhere = if glob.contains('/') { "" } else { "**/" };
-            // Checked alone first, so that an error quotes what the user wrote.
+            // The glob is first compiled alone, so that an error quotes what the user wrote.
             GlobBuilder::new(glob).build()?;
-            for below in ["", "/**"] {
-                set.add(GlobBuilder::new(&format!("{anywhere}{glob}{below}")).literal_separator(true).build()?);
+
+            let prefix = if glob.contains('/') { "" } else { "**/" };
+            let itself = format!("{prefix}{glob}");
+            let its_contents = format!("{itself}/**");
+            for pattern in [itself, its_contents] {
+                set.add(GlobBuilder::new(&pattern).literal_separator(true).build()?);
             }
         }
         set.build().map(Self)
@@ -27,7 +31,7 @@ impl Pins {
         self.0.is_empty()
     }
 
-    /// `path` is relative to the shard.
+    /// Whether any glob matches `path`, which is relative to the shard's directory.
     pub fn hold(&self, path: &Path) -> bool {
         self.0.is_match(path)
     }
@@ -38,8 +42,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_pin_holds_what_its_author_would_expect() {
-        for (glob, path, held) in [
+    fn a_pin_matches_what_its_author_would_expect() {
+        for (glob, path, is_pinned) in [
             ("toolchains/**", "toolchains/gcc/bin/cc", true),
             ("toolchains/**", "other/toolchains/cc", false),
             ("toolchains", "other/toolchains/cc", true),
@@ -51,7 +55,7 @@ mod tests {
             ("*.bin", "line\nbreak/a.bin", true),
             ("**", "anything", true),
         ] {
-            assert_eq!(Pins::new(&[glob.into()]).unwrap().hold(Path::new(path)), held, "{glob} {path}");
+            assert_eq!(Pins::new(&[glob.into()]).unwrap().hold(Path::new(path)), is_pinned, "{glob} {path}");
         }
         assert!(Pins::new(&["[oops".into()]).unwrap_err().to_string().contains("'[oops'"));
     }

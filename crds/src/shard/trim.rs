@@ -1,37 +1,44 @@
-//! x
+//! The settings and the status of the `trim` driver, which tells an SSD which blocks are free.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{Bytes, Span};
 
-/// The SSD under a filesystem.
+/// When a trim pass over the filesystem is due.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
 pub struct Trim {
-    /// A pass is due once other programs have freed this much. Gleaner's own evictions always make one due.
+    /// `minFreed` is how much space must have been freed on the filesystem to make a trim pass due, as a size such as
+    /// `1Gi`. Any eviction by Gleaner on the filesystem makes a pass due, however small.
     pub min_freed: Bytes,
-    /// The shortest time from one pass to the next.
+    /// `minInterval` is the shortest time after one trim pass before freed space makes another due, as a duration such
+    /// as `1h`. A pass that is due by `trim.maxInterval`, or requested with the annotation `gleaner.dev/run-now`, does
+    /// not wait.
     pub min_interval: Span,
-    /// A pass is due after this long, whatever was freed.
+    /// `maxInterval` is the time after one trim pass at which the next is due, however little was freed, as a duration
+    /// such as `7d`.
     pub max_interval: Span,
 }
 
 impl Default for Trim {
     fn default() -> Self {
-        Self { min_freed: Bytes(1 << 30), min_interval: Span::seconds(0), max_interval: Span::seconds(7 * 86_400) }
+        Self { min_freed: Bytes(1 << 30), min_interval: Span::seconds(0), max_interval: Span::days(7) }
     }
 }
 
-/// Where trimming stands.
+/// How far trimming has got. The agent reads this back after a restart, and resumes the pass.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct TrimProgress {
-    /// Where the next slice starts. Absent between passes.
+    /// `offsetBytes` is the offset in the filesystem, in bytes, at which the next slice of the current trim pass
+    /// starts. The field is absent between passes.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub offset_bytes: Option<i64>,
-    /// Freed on the filesystem since the last whole pass began.
+    /// `freedBytes` is the agent's estimate of the space freed on the filesystem since the last completed trim pass
+    /// began, in bytes.
     pub freed_bytes: i64,
-    /// Whether Gleaner's own evictions have made a pass due.
+    /// `evicted` is true if Gleaner has evicted data on the filesystem since the latest trim pass began, which makes
+    /// another pass due.
     pub evicted: bool,
 }
