@@ -152,4 +152,13 @@ mod tests {
         assert_eq!(reason, Reason::Other("NotInventedYet".into()));
         assert_eq!(reason.to_string(), "NotInventedYet");
     }
+
+    #[test]
+    fn the_manual_explains_every_reason() {
+        let pages = [include_str!("../../docs/troubleshooting.md"), include_str!("../../docs/directories.md")];
+        let is_in_manual = |reason: &Reason| pages.iter().any(|page| page.contains(&format!("`{reason}`")));
+        let known_reasons = Reason::iter().filter(|reason| !matches!(reason, Reason::Other(_)));
+        let missing: Vec<Reason> = known_reasons.filter(|reason| !is_in_manual(reason)).collect();
+        assert!(missing.is_empty(), "add these to docs/troubleshooting.md: {missing:?}");
+    }
 }
