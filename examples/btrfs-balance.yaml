@@ -1,4 +1,5 @@
-# Runs the hook that agent/btrfs-balance.yaml defines. A policy can name a hook, and no more.
+# This policy runs the hook that examples/agent/btrfs-balance.yaml defines. A policy can only name a hook: the command
+# itself is in the agent's configuration. See docs/hooks.md.
 apiVersion: gleaner.dev/v1alpha1
 kind: GcPolicy
 metadata:
@@ -8,5 +9,6 @@ spec:
     matchLabels: {filesystem: btrfs}
   shards:
     - name: balance
-      path: /mnt/data # the disk whose load decides when it may run
+      # The hook starts only while the disk under this path is not busy.
+      path: /mnt/data
       hook: {name: btrfs-balance}

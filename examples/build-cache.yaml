@@ -1,4 +1,5 @@
-# One cache for Bazel, ccache, sccache and Gradle across the build nodes, with three copies of each blob.
+# This policy serves one build cache for Bazel, ccache, sccache and Gradle across the build nodes, with three copies of
+# each blob. See docs/store.md for the chart values that it needs, and docs/pool.md for replication.
 apiVersion: gleaner.dev/v1alpha1
 kind: GcPolicy
 metadata:
@@ -13,7 +14,8 @@ spec:
       store:
         port: 8080
         memory: 128Mi
-        replicas: 3 # two must take a write, so all goes on while a node is down
+        # Two of the three replicas must take each write, so reads and writes go on while one node is down.
+        replicas: 3
         tenants:
           - {name: experiments, quota: 50Gi}
       eviction:

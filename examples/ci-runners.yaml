@@ -1,4 +1,5 @@
-# Build caches on CI nodes, with a daily trim of the SSD under them.
+# This policy keeps three caches on CI nodes within their limits, and trims the SSD under them at most once a day. See
+# docs/directories.md and docs/trim.md.
 apiVersion: gleaner.dev/v1alpha1
 kind: GcPolicy
 metadata:
@@ -9,7 +10,8 @@ spec:
   shards:
     - name: bazel
       path: /mnt/ssd/bazel-disk
-      mountPoint: /mnt/ssd # do nothing if the SSD is not mounted
+      # If the SSD is not mounted here, the agent leaves this shard alone.
+      mountPoint: /mnt/ssd
       directory: {layout: BazelDisk}
       eviction: {maxSize: 200Gi, maxAge: 14d, maxFilesystemPercent: 85}
     - name: go
@@ -18,7 +20,8 @@ spec:
       eviction: {maxSize: 50Gi, maxFilesystemPercent: 85}
     - name: tools
       path: /mnt/ssd/tools
-      directory: {layout: Trees, depth: 2} # NAME/VERSION goes whole or not at all
+      # Each NAME/VERSION directory is kept or evicted as a whole.
+      directory: {layout: Trees, depth: 2}
       eviction:
         maxAge: 30d
         pinned: ["toolchains/**"]

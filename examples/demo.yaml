@@ -1,4 +1,4 @@
-# The policy that `make demo` runs. Its times are short so that there is something to watch.
+# This is the policy that `make demo` runs. Its times are short, so that there is something to watch.
 apiVersion: gleaner.dev/v1alpha1
 kind: GcPolicy
 metadata:
@@ -7,7 +7,8 @@ spec:
   nodeSelector:
     matchLabels: {pool: demo}
   scheduling:
-    mode: Observe # score only; the demo then switches to Targeted
+    # At first the shards are only scored. The demo then switches to Targeted.
+    mode: Observe
     rescoreInterval: 5s
     fleetTokens: 1
   shards:
@@ -16,4 +17,5 @@ spec:
       directory: {}
       eviction:
         maxAge: 14d
-        minAge: 1s # the default, 3h, would protect the files that the demo has just made
+        # The default, 3h, would protect the files that the demo has just made.
+        minAge: 1s

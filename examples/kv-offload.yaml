@@ -1,5 +1,5 @@
-# KV-cache blocks that vLLM or llm-d offload to a local NVMe drive. They turn over in
-# minutes, so mount the drive with strictatime,lazytime and every read will count as a use.
+# This policy evicts the KV-cache blocks that vLLM or llm-d offload to a local NVMe drive. The blocks turn over within
+# minutes, so mount the drive with strictatime,lazytime. Every read then counts as a use. See docs/directories.md.
 apiVersion: gleaner.dev/v1alpha1
 kind: GcPolicy
 metadata:

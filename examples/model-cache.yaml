@@ -1,4 +1,5 @@
-# Hugging Face models on GPU nodes, evicted only at night and one node per zone at a time.
+# This policy evicts Hugging Face models from GPU nodes. Its jobs run only at night, and only one at a time in each
+# zone. See docs/directories.md and docs/scheduling.md.
 apiVersion: gleaner.dev/v1alpha1
 kind: GcPolicy
 metadata:
@@ -16,5 +17,6 @@ spec:
       directory: {layout: HuggingFace}
       eviction:
         maxFilesystemPercent: 80
-        minAge: 2d # under relatime a read shows only once a day
+        # A relatime mount records a file's reads only once a day, so minAge must be longer than a day.
+        minAge: 2d
         pinned: ["models--meta-llama--*"]

@@ -1,4 +1,5 @@
-# In place of an fstrim cron job: two nodes at a time, never a busy one, and at least weekly.
+# This policy replaces an fstrim cron job. It trims two nodes at a time, and waits while a node's disk is busy. A node
+# is due once 50 GiB has been freed on it, and at least once a week. See docs/trim.md.
 apiVersion: gleaner.dev/v1alpha1
 kind: GcPolicy
 metadata:

@@ -1,4 +1,5 @@
-# Some nodes look richer, but their data is erasure-coded and costs five times as much to move.
+# Some nodes have more garbage, but their data is erasure-coded and costs five times as much to move.
+# This scenario for `gleaner simulate` shows why a job reports its costPercent.
 version: 1
 seconds: 1800
 segmentBytes: 1073741824

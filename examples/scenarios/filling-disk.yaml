@@ -1,4 +1,6 @@
-# Two nodes with poor segments are filling their disks while richer nodes take every token.
+# Two nodes with little garbage in each segment are filling their disks, while nodes with more garbage would take every
+# token.
+# This scenario for `gleaner simulate` shows how the forecast makes a filling disk urgent.
 version: 1
 seconds: 1800
 segmentBytes: 1073741824

@@ -1,4 +1,5 @@
-# Every node has the same yield, but two keep making garbage.
+# Every node's jobs free the same amount, but two nodes keep making new garbage.
+# This scenario for `gleaner simulate` shows how the forecast favours growing garbage.
 version: 1
 seconds: 1800
 segmentBytes: 1073741824

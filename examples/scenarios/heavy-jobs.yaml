@@ -1,4 +1,5 @@
-# Few nodes with long jobs, and tokens to spare.
+# A few nodes have long jobs, and there are tokens to spare.
+# This scenario for `gleaner simulate` shows what a second token does for a heavy job.
 version: 1
 seconds: 1800
 segmentBytes: 1073741824

@@ -1,4 +1,5 @@
-# Two jobs at once, on top of the foreground, leave a disk no spare time.
+# On these nodes, two jobs at once on top of the node's own workload leave the disk no spare capacity.
+# This scenario for `gleaner simulate` shows what the tuner does.
 version: 1
 seconds: 1800
 segmentBytes: 1073741824

@@ -1,4 +1,5 @@
-# Nearly all the garbage is in one zone, so by score alone the other never gets a token.
+# Nearly all the garbage is in one zone, so by score alone the other zone never gets a token.
+# This scenario for `gleaner simulate` shows what spread, maxWait, cooldown and windows do.
 version: 1
 seconds: 1800
 segmentBytes: 1073741824

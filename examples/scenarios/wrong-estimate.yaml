@@ -1,4 +1,5 @@
-# The richest nodes overstate what their jobs cost, until a first job shows the truth.
+# The nodes with the most garbage overstate what their jobs cost, until a first job shows the true cost.
+# This scenario for `gleaner simulate` shows what forecast.explorationPercent does.
 version: 1
 seconds: 1800
 segmentBytes: 1073741824

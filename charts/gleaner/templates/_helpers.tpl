@@ -1,4 +1,7 @@
-{{/* These take a list: the root context and a component. Names are fixed, as a cluster has one Gleaner. */}}
+{{/*
+The next three templates take a list of the root context and a component's name, such as "agent". The names of
+objects do not include the release's name, because a cluster has only one Gleaner.
+*/}}
 
 {{- define "gleaner.selector" -}}
 app.kubernetes.io/name: gleaner
@@ -18,7 +21,7 @@ namespace: {{ (index . 0).Release.Namespace | quote }}
 labels: {{- include "gleaner.labels" . | nindent 2 }}
 {{- end }}
 
-{{/* Takes a list: the root context and a component's values. */}}
+{{/* Renders the pod fields that all components share. It takes a list of the root context and a component's values. */}}
 {{- define "gleaner.placement" -}}
 {{- $values := index . 1 -}}
 enableServiceLinks: false
@@ -29,7 +32,7 @@ enableServiceLinks: false
 {{- end }}
 {{- end }}
 
-{{/* These take the root context. */}}
+{{/* The next three templates take the root context. */}}
 
 {{- define "gleaner.image" -}}
 {{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}
@@ -47,7 +50,7 @@ securityContext:
   seccompProfile: {type: RuntimeDefault}
 {{- end }}
 
-{{/* Takes the port's name. */}}
+{{/* Renders a container's liveness and readiness probes. It takes the name of the port to probe. */}}
 {{- define "gleaner.probes" -}}
 livenessProbe:
   httpGet: {path: /healthz, port: {{ . }}}
@@ -58,7 +61,7 @@ readinessProbe:
   timeoutSeconds: 5
 {{- end }}
 
-{{/* Takes the capabilities to keep. */}}
+{{/* Renders a container's security context. It takes the list of capabilities to keep, and drops all others. */}}
 {{- define "gleaner.confinement" -}}
 securityContext:
   allowPrivilegeEscalation: false
@@ -70,7 +73,7 @@ securityContext:
     {{- end }}
 {{- end }}
 
-{{/* Takes an argument. Kubernetes would expand $(NAME) in it. */}}
+{{/* Renders one argument of a container. It doubles each $, because Kubernetes would otherwise expand $(NAME). */}}
 {{- define "gleaner.argument" -}}
 - {{ replace "$" "$$" . | toJson }}
 {{- end }}

@@ -1,5 +1,6 @@
 {{- if .Values.admissionPolicy.enabled }}
-# RBAC cannot tell one of a DaemonSet's pods from another. The node's name in a pod's token can.
+# This policy lets an agent write the statuses of its own node's CacheShards only. RBAC cannot do that, because all of a
+# DaemonSet's pods share one service account. The policy reads the node's name from the pod's credentials.
 apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingAdmissionPolicy
 metadata:

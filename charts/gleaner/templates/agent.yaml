@@ -12,11 +12,15 @@
 {{- $path := ternary (dict "path" $entry) $entry (kindIs "string" $entry) | deepCopy | merge (dict "volume" (printf "host-%d" $index)) }}
 {{- $paths = append $paths $path }}
 {{- if $path.trim }}{{ $trimmed = append $trimmed $path }}{{ end }}
-{{- /* To enter other users' directories; to unlink in sticky ones and leave atimes alone; to see which files are open. */}}
+{{- /*
+DAC_OVERRIDE lets the agent enter other users' directories. FOWNER lets it unlink files in sticky directories and
+leave atimes alone. LEASE lets it see which files are open. A read-only path needs only DAC_OVERRIDE.
+*/}}
 {{- $capabilities = concat $capabilities (ternary (list "DAC_OVERRIDE") (list "DAC_OVERRIDE" "FOWNER" "LEASE") (not (not $path.readOnly))) | uniq }}
 {{- end }}
 {{- $config := dict "apiVersion" "gleaner.dev/v1alpha1" "kind" "AgentConfig" "hooks" $agent.hooks "buckets" $store.buckets | toJson }}
-# A Secret, because the controller may write ConfigMaps here, and whoever can write this can run a command on every node.
+# Whoever can write the agent's configuration can run a command on every node. So the configuration is a Secret, and not
+# a ConfigMap, because the controller may write ConfigMaps in this namespace.
 apiVersion: v1
 kind: Secret
 metadata: {{- include "gleaner.metadata" $self | nindent 2 }}
@@ -42,7 +46,7 @@ spec:
       hostNetwork: true
       dnsPolicy: ClusterFirstWithHostNet
       {{- end }}
-      # The token is mounted by hand, so that the trim container does not get it.
+      # The service account's credentials are mounted explicitly below, so that the trim container does not get them.
       automountServiceAccountToken: false
       securityContext:
         runAsUser: 0
@@ -146,13 +150,13 @@ spec:
               - configMap: {name: kube-root-ca.crt, items: [{key: ca.crt, path: ca.crt}]}
               - downwardAPI: {items: [{path: namespace, fieldRef: {apiVersion: v1, fieldPath: metadata.namespace}}]}
         {{- if $trimmed }}
-        # In memory, since the node's disk may be full.
+        # The trim helper's socket is kept in memory, because the node's disk may be full.
         - name: socket
           emptyDir: {medium: Memory, sizeLimit: 1Mi}
         {{- end }}
         {{- range $paths }}
         - name: {{ .volume }}
-          # Without the type, the runtime would create a directory that is missing.
+          # Without `type: Directory`, the container runtime would create the directory if it were missing.
           hostPath: {path: {{ quote .path }}, type: Directory}
         {{- end }}
         {{- range $agent.extraVolumes }}

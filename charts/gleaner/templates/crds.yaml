@@ -1,4 +1,7 @@
-{{- /* Helm never upgrades a chart's crds/ folder, so they are templates. The files are links to the generated ones. */}}
+{{- /*
+The CRDs are templates, because Helm never upgrades what is in a chart's crds/ folder. The two files that are read
+here are symbolic links to the generated CRDs in the repository's crds/ folder.
+*/}}
 {{- if .Values.crds.install }}
 {{- $keep := "\nmetadata:\n  annotations:\n    helm.sh/resource-policy: keep\n    argocd.argoproj.io/sync-options: Delete=false\n" }}
 {{- range list "gcpolicies" "cacheshards" }}

@@ -9,7 +9,8 @@ spec:
   policyTypes: [Ingress{{ if .egress }}, Egress{{ end }}]
   {{- $own := list (dict "podSelector" (dict "matchLabels" (dict "app.kubernetes.io/name" "gleaner"))) }}
   ingress:
-    # A pool's peers, and retain's calls and downloads.
+    # Gleaner's own pods may reach each other. The members of a pool call their peers, the controller calls the retain
+    # workers, and agents download retain's filters.
     - from: {{ toJson $own }}
     {{- with .metricsFrom }}
     - from: {{ toJson . }}

@@ -5,7 +5,7 @@ apiVersion: apps/v1
 kind: Deployment
 metadata: {{- include "gleaner.metadata" $self | nindent 2 }}
 spec:
-  {{- /* Left out unless set, so that an upgrade does not undo `kubectl scale`. */}}
+  {{- /* `replicas` is left out unless the value is set, so that an upgrade does not undo `kubectl scale`. */}}
   {{- if not (kindIs "invalid" $workers.replicas) }}
   replicas: {{ $workers.replicas }}
   {{- end }}
@@ -35,7 +35,7 @@ spec:
             - {name: token, mountPath: /etc/gleaner/retain, readOnly: true}
             - {name: scratch, mountPath: /tmp}
       volumes:
-        # The token alone: a worker has no use for the sources' passwords.
+        # A worker gets only the shared secret under the key `token`. It has no use for the sources' passwords.
         - name: token
           secret:
             secretName: {{ required "set retain.secretName to a Secret with the key `token`" .Values.retain.secretName | quote }}

@@ -4,7 +4,7 @@ kind: Service
 metadata: {{- include "gleaner.metadata" (list $ "store") | nindent 2 }}
 spec:
   selector: {{- include "gleaner.selector" (list $ "agent") | nindent 4 }}
-  # A pod's own node answers if its agent is ready, and otherwise any other.
+  # A client reaches the agent on its own node if that agent is ready, and otherwise any other agent.
   trafficDistribution: PreferSameNode
   ports:
     {{- range . }}

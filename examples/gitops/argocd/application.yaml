@@ -1,11 +1,13 @@
-# Installs the chart from your own copy of this repository, with your policies beside it.
+# This Argo CD Application installs the chart from your own copy of this repository, together with the policies in its
+# `policies` folder. Apply health.yaml too, so that Argo CD can tell whether a policy is healthy.
 apiVersion: argoproj.io/v1alpha1
 kind: Application
 metadata:
   name: gleaner
   namespace: argocd
   annotations:
-    # The server fills in defaults within `shards`, which a client-side diff would show for ever.
+    # The API server fills in defaults inside a policy's `shards`. A client-side diff would always report those as a
+    # difference.
     argocd.argoproj.io/compare-options: ServerSideDiff=true
 spec:
   project: default
@@ -26,4 +28,5 @@ spec:
     automated: {prune: true, selfHeal: true}
     syncOptions: [CreateNamespace=true, ServerSideApply=true]
     managedNamespaceMetadata:
-      labels: {pod-security.kubernetes.io/enforce: privileged} # the agent has host paths
+      # The agent mounts host paths, which only the privileged Pod Security level allows.
+      labels: {pod-security.kubernetes.io/enforce: privileged}

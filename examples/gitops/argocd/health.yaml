@@ -1,4 +1,4 @@
-# Teaches Argo CD to read a policy's conditions:
+# This patch adds a health check, with which Argo CD can read a GcPolicy's conditions. Apply it with:
 #   kubectl patch configmap argocd-cm -n argocd --patch-file health.yaml
 data:
   resource.customizations.health.gleaner.dev_GcPolicy: |

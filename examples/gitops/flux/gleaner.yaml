@@ -1,9 +1,11 @@
-# Installs the chart from your own copy of this repository, and then your policies.
+# These Flux resources install the chart from your own copy of this repository, and then apply the policies in its
+# `policies` folder.
 apiVersion: v1
 kind: Namespace
 metadata:
   name: gleaner
-  labels: {pod-security.kubernetes.io/enforce: privileged} # the agent has host paths
+  # The agent mounts host paths, which only the privileged Pod Security level allows.
+  labels: {pod-security.kubernetes.io/enforce: privileged}
 ---
 apiVersion: source.toolkit.fluxcd.io/v1
 kind: GitRepository
@@ -28,7 +30,8 @@ spec:
     agent:
       paths: [{path: /mnt/ssd, trim: true}]
 ---
-# Flux reads Ready, Reconciling and Stalled by itself. Until the chart has installed the CRDs, this retries.
+# Flux understands a policy's Ready, Reconciling and Stalled conditions without any setup. This Kustomization fails and
+# is retried until the chart has installed the CRDs.
 apiVersion: kustomize.toolkit.fluxcd.io/v1
 kind: Kustomization
 metadata: {name: gleaner-policies, namespace: gleaner}
