@@ -1,4 +1,4 @@
-//! The controller's metrics. They are by policy: what is by node comes from the agents.
+//! The controller's metrics. They are by policy, and the agents export whatever is by node.
 
 use std::time::Duration;
 
@@ -11,46 +11,51 @@ use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 
 use super::policy::{Policy, Signals};
+use super::summary::saturating_i64;
 use crate::schedule::{Release, Tokens};
 use crate::signals::Failure;
 
+/// Handles to the registered metrics. Clones share their values.
 #[derive(Clone)]
 pub struct Metrics {
     leader: Gauge,
     tokens: Family<Labels, Gauge>,
     fleet_tokens: Family<Labels, Gauge>,
     shards: Family<Labels, Gauge>,
-    urgent: Family<Labels, Gauge>,
-    reclaimable: Family<Labels, Gauge>,
-    source: Family<Labels, Gauge>,
-    degraded: Family<Labels, Gauge>,
+    urgent_shards: Family<Labels, Gauge>,
+    reclaimable_bytes: Family<Labels, Gauge>,
+    signal_source: Family<Labels, Gauge>,
+    signals_degraded: Family<Labels, Gauge>,
     grants: Family<Labels, Counter>,
     releases: Family<Labels, Counter>,
     rescores: Family<Labels, Counter>,
-    writes: Family<Labels, Counter>,
+    api_writes: Family<Labels, Counter>,
     token_wait: Histogram,
-    turn: Histogram,
+    turn_duration: Histogram,
 }
 
 impl Metrics {
     pub fn register(registry: &mut Registry) -> Self {
+        // The buckets run from a quarter of a second to 18 hours.
         let token_wait = Histogram::new(exponential_buckets(0.25, 4.0, 10));
         registry.register("token_wait_seconds", "How long a shard had work before it got a token", token_wait.clone());
-        let turn = Histogram::new(exponential_buckets(0.0001, 4.0, 8));
-        registry.register("planner_turn_seconds", "How long one turn of the planner loop took", turn.clone());
+        // The buckets run from 0.1 ms to 1.6 s.
+        let turn_duration = Histogram::new(exponential_buckets(0.0001, 4.0, 8));
+        registry.register("planner_turn_seconds", "How long one turn of the planner loop took", turn_duration.clone());
+
         Self {
             leader: add(registry, "leader", "1 on the leading controller"),
             tokens: add(registry, "policy_tokens", "Tokens that the policy's jobs hold"),
             fleet_tokens: add(registry, "policy_fleet_tokens", "The policy's budget"),
             shards: add(registry, "policy_shards", "Shards by state: Working, or the reason for a skip"),
-            urgent: add(
+            urgent_shards: add(
                 registry,
                 "policy_urgent_shards",
                 "Shards that have waited maxWait, were asked for, or whose disk is filling",
             ),
-            reclaimable: add(registry, "policy_reclaimable_bytes", "What the policy's shards could give back"),
-            source: add(registry, "policy_signal_source", "1 for the source of pressure that is in force"),
-            degraded: add(
+            reclaimable_bytes: add(registry, "policy_reclaimable_bytes", "What the policy's shards could give back"),
+            signal_source: add(registry, "policy_signal_source", "1 for the source of pressure that is in force"),
+            signals_degraded: add(
                 registry,
                 "policy_signals_degraded",
                 "1 while Prometheus is configured and its answers cannot be used",
@@ -58,9 +63,9 @@ impl Metrics {
             grants: add(registry, "grants", "Tokens offered"),
             releases: add(registry, "releases", "Tokens that came back, by how"),
             rescores: add(registry, "rescores", "Re-scores, by how reading the signals went"),
-            writes: add(registry, "api_writes", "Writes to the API server, apart from leader election and Events"),
+            api_writes: add(registry, "api_writes", "Writes to the API server, apart from leader election and Events"),
             token_wait,
-            turn,
+            turn_duration,
         }
     }
 
@@ -68,44 +73,43 @@ impl Metrics {
         self.leader.set(1);
     }
 
+    /// A standby knows nothing about the policies, so it exports none of their gauges.
     pub fn end_term(&self) {
         self.leader.set(0);
-        self.forget_policies();
+        self.clear_policy_gauges();
     }
 
-    /// Drops every policy's gauges. Those that still exist come back with the next `show`.
-    pub fn forget_policies(&self) {
-        for family in [
-            &self.tokens,
-            &self.fleet_tokens,
-            &self.shards,
-            &self.urgent,
-            &self.reclaimable,
-            &self.source,
-            &self.degraded,
-        ] {
-            family.clear();
-        }
+    /// Drops every policy's gauges. Those of a policy that still exists come back with [`Self::set_policy_gauges`].
+    pub fn clear_policy_gauges(&self) {
+        self.tokens.clear();
+        self.fleet_tokens.clear();
+        self.shards.clear();
+        self.urgent_shards.clear();
+        self.reclaimable_bytes.clear();
+        self.signal_source.clear();
+        self.signals_degraded.clear();
     }
 
-    pub fn show(&self, name: &str, policy: &Policy, held: Tokens) {
-        let set = |family: &Family<Labels, Gauge>, extra: Option<(&'static str, String)>, value: i64| {
-            family.get_or_create(&[("policy", name.to_string())].into_iter().chain(extra).collect()).set(value);
-        };
-        set(&self.tokens, None, held.into());
-        set(&self.fleet_tokens, None, policy.object.spec.scheduling.fleet_tokens.into());
-        set(&self.urgent, None, policy.board.urgent);
-        set(&self.reclaimable, None, policy.board.reclaimable.try_into().unwrap_or(i64::MAX));
-        set(&self.degraded, None, matches!(policy.signals, Signals::Failed(_)).into());
+    /// Sets every gauge of the policy called `name`.
+    pub fn set_policy_gauges(&self, name: &str, policy: &Policy, tokens_held: Tokens) {
+        let summary = &policy.summary;
+        let is_degraded = matches!(policy.signals, Signals::Failed(_));
+        let labels = vec![("policy", name.to_string())];
+        self.tokens.get_or_create(&labels).set(tokens_held.into());
+        self.fleet_tokens.get_or_create(&labels).set(policy.object.spec.scheduling.fleet_tokens.into());
+        self.urgent_shards.get_or_create(&labels).set(summary.urgent_count);
+        self.reclaimable_bytes.get_or_create(&labels).set(saturating_i64(summary.reclaimable_bytes));
+        self.signals_degraded.get_or_create(&labels).set(is_degraded.into());
+
+        // Every state and source is set, so that one which no longer applies goes back to zero.
         for state in [None].into_iter().chain(Skip::ALL.map(Some)) {
-            set(
-                &self.shards,
-                Some(("state", Skip::state(state))),
-                policy.board.states.get(&state).copied().unwrap_or(0),
-            );
+            let labels = vec![("policy", name.to_string()), ("state", Skip::state(state))];
+            self.shards.get_or_create(&labels).set(summary.count_in_state(state));
         }
         for source in [SignalSource::Prometheus, SignalSource::Agents] {
-            set(&self.source, Some(("source", format!("{source:?}"))), (policy.source() == Some(source)).into());
+            let labels = vec![("policy", name.to_string()), ("source", format!("{source:?}"))];
+            let is_in_force = policy.signal_source() == Some(source);
+            self.signal_source.get_or_create(&labels).set(is_in_force.into());
         }
     }
 
@@ -127,13 +131,14 @@ impl Metrics {
         self.rescores.get_or_create(&vec![("policy", policy.into()), ("result", result.into())]).inc();
     }
 
-    pub fn count_write(&self, kind: &'static str, ok: bool) {
-        self.writes
-            .get_or_create(&vec![("kind", kind.into()), ("result", if ok { "Ok" } else { "Error" }.into())])
-            .inc();
+    /// Counts one write to an object of this `kind`, such as `Lease`.
+    pub fn count_write(&self, kind: &'static str, has_succeeded: bool) {
+        let result = if has_succeeded { "Ok" } else { "Error" };
+        self.api_writes.get_or_create(&vec![("kind", kind.into()), ("result", result.into())]).inc();
     }
 
-    pub fn time_turn(&self, took: Duration) {
-        self.turn.observe(took.as_secs_f64());
+    /// Records how long one turn of the leader's loop took.
+    pub fn observe_turn(&self, duration: Duration) {
+        self.turn_duration.observe(duration.as_secs_f64());
     }
 }

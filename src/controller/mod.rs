@@ -1,10 +1,20 @@
-//! The controller: one leader that stamps out shards, scores nodes and grants tokens.
+//! The controller. One replica is the leader, which creates shards, scores them and grants tokens.
 //!
-//! `leader` is the only loop, and the only owner of `state`. What it calls is
-//! pure (`stamp`, `view`, `ledger`, `board`, `status`), except for `writer`,
-//! which carries out what they decide.
+//! Start at `leader`, which has the only loop. It feeds every change in the cluster into `state`, asks the modules
+//! below what to do, and has `writer` do it. Those modules make no calls and read no clock, so their tests need no
+//! cluster.
+//!
+//! | Module | Decides |
+//! |---|---|
+//! | `shard_write`, `backlog` | Which CacheShards to create, change or delete, and in what order |
+//! | `shard_report` | What the planner in [`crate::schedule`] is told about a shard |
+//! | `ledger` | What each node's Lease says, and when a token is free again |
+//! | `summary`, `status` | A policy's totals, ranking and conditions |
+//! | `publish` | When a status or a scoreboard is worth a write, and which Events follow |
+//!
+//! `fleet` and `policy` hold the leader's copy of the cluster's objects. `election` decides which replica leads.
 
-mod board;
+mod backlog;
 mod election;
 mod fleet;
 mod leader;
@@ -12,17 +22,23 @@ mod ledger;
 mod metrics;
 mod policy;
 mod publish;
-mod stamp;
+mod shard_report;
+mod shard_write;
 mod state;
 mod status;
-mod view;
+mod summary;
 mod writer;
 
+#[cfg(test)]
+mod fixtures;
+
 use std::net::SocketAddr;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
 use gleaner_crds::Span;
+use gleaner_crds::units::UnitError;
 use gleaner_daemon::cluster::ClusterOptions;
 use gleaner_daemon::events::Events;
 use gleaner_daemon::logs::LogOptions;
@@ -36,6 +52,9 @@ use crate::signals::{Prometheus, PrometheusOptions};
 use election::Election;
 use metrics::Metrics;
 
+const LEASE_DURATION_SECONDS: RangeInclusive<u64> = 2..=600;
+
+// The flags of `gleaner controller`. This is a plain comment, because clap could show a doc comment as help.
 #[derive(clap::Args, Clone, Debug)]
 pub struct Options {
     /// Namespace for the Leases; the agents must be given the same
@@ -45,7 +64,7 @@ pub struct Options {
     #[arg(long, value_name = "ADDR", value_parser = probes::address)]
     listen: Option<SocketAddr>,
     /// How long a grant, and leadership, last without a renewal (2s to 10m)
-    #[arg(long, value_name = "DURATION", default_value = "15s", value_parser = lease_duration)]
+    #[arg(long, value_name = "DURATION", default_value = "15s", value_parser = parse_lease_duration)]
     lease_duration: Duration,
     #[command(flatten)]
     prometheus: PrometheusOptions,
@@ -57,14 +76,26 @@ pub struct Options {
     logs: LogOptions,
 }
 
-fn lease_duration(text: &str) -> Result<Duration, String> {
-    let Span(duration) = text.parse().map_err(|error| format!("{error}"))?;
-    (2..=600).contains(&duration.as_secs()).then_some(duration).ok_or_else(|| "choose from 2s to 10m".into())
+#[derive(Debug, thiserror::Error)]
+enum LeaseDurationError {
+    #[error(transparent)]
+    Malformed(#[from] UnitError),
+    #[error("choose from 2s to 10m")]
+    OutOfRange,
 }
 
-/// What outlives any one term of leadership.
+fn parse_lease_duration(text: &str) -> Result<Duration, LeaseDurationError> {
+    let Span(duration) = text.parse()?;
+    if !LEASE_DURATION_SECONDS.contains(&duration.as_secs()) {
+        return Err(LeaseDurationError::OutOfRange);
+    }
+    Ok(duration)
+}
+
+/// The clients, settings and metrics that outlive any one term of leadership.
 struct Context {
     client: Client,
+    /// The namespace of the Leases and the scoreboards.
     namespace: String,
     lease_duration: Duration,
     prometheus: Option<Prometheus>,
@@ -75,13 +106,15 @@ struct Context {
     probe_state: Arc<ProbeState>,
 }
 
+/// Runs one replica of the controller, until it is told to stop or meets an error that it cannot retry.
 pub async fn run(options: Options) -> anyhow::Result<()> {
     options.logs.install();
-    let stop = process::stop_requested()?;
+    let stop_requested = process::stop_requested()?;
     let identity = process::identity();
     let prometheus = Prometheus::new(&options.prometheus)?;
     let sources = options.retain.sources()?;
     let (client, server) = options.cluster.locate().await?;
+
     let mut registry = Registry::with_prefix("gleaner");
     let context = Context {
         events: Events::start(client.clone(), "gleaner-controller", &identity),
@@ -99,27 +132,46 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let mut election = Election::new(leases, identity, context.lease_duration);
 
     let result = tokio::select! {
-        result = serve_terms(&context, &mut election) => result,
+        result = lead_whenever_elected(&context, &mut election) => result,
         result = probes => result.map_err(Into::into),
-        () = stop => Ok(()),
+        () = stop_requested => Ok(()),
     };
-    // Grants stay as they are: the next leader takes them over, or they expire.
+
+    // The grants stay as they are. The next leader takes them over, or they expire.
     election.resign().await;
     tracing::info!("stopped");
     result
 }
 
-async fn serve_terms(context: &Context, election: &mut Election) -> anyhow::Result<()> {
+/// Waits as a standby, leads until the term is lost, and becomes a standby again.
+async fn lead_whenever_elected(context: &Context, election: &mut Election) -> anyhow::Result<()> {
     loop {
         let term = election.win(&context.probe_state).await;
         tracing::info!("leading");
         context.metrics.start_term();
+
         tokio::select! {
             result = leader::lead(context, &term) => result?,
-            () = election.keep(&term) => {}
+            () = election.renew_until_lost(&term) => {}
         }
+
         tracing::warn!("no longer leading");
         context.metrics.end_term();
         context.retain_metrics.clear();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_lease_lasts_from_two_seconds_to_ten_minutes() {
+        assert_eq!(parse_lease_duration("2s").unwrap(), Duration::from_secs(2));
+        assert_eq!(parse_lease_duration("10m").unwrap(), Duration::from_secs(600));
+        for text in ["1s", "10m1s"] {
+            assert_eq!(parse_lease_duration(text).unwrap_err().to_string(), "choose from 2s to 10m");
+        }
+        assert!(parse_lease_duration("soon").unwrap_err().to_string().starts_with("\"soon\" is not a duration"));
     }
 }

@@ -1,19 +1,25 @@
-//! Who gets the next token.
+//! The planner, which decides which shard gets the next token.
 //!
-//! Nothing here reads a clock, a random number or a socket: time and signals
-//! come in as arguments, so the controller and the simulator run the same code.
+//! Nothing here reads a clock, a random number or a socket. Time and signals come in as arguments, so the controller
+//! and the simulator run the same code.
 //!
-//! Each shard passes the `gate`s or is skipped with a reason. Those that pass
-//! wait in their policy's `pool`, ordered by `score`, and `Planner::plan` hands
-//! out whatever the budgets have left. A report re-ranks only its own node.
+//! 1. The caller gives the [`Planner`] each policy's [`Rules`], and a [`Report`] on each shard.
+//! 2. `shard` scores the shard and takes it through the *gates*, which are checks such as "is its disk cool enough?".
+//!    A shard that fails a gate is skipped, with that gate's reason.
+//! 3. A shard that passes every gate waits in its policy's queue, which is in `policy_queue`.
+//! 4. [`Planner::plan`] grants whatever tokens the budgets have left to the shards that the queues choose.
+//! 5. The caller calls [`Planner::release`] when a job has stopped, and its tokens can be granted again.
+//!
+//! A new report ranks only the shards of its own node again, so its cost hardly grows with the fleet.
 
 mod forecast;
-mod gate;
+mod node;
 mod planner;
-mod pool;
-mod queue;
+mod policy_queue;
+mod ranked_set;
 mod rules;
 mod score;
+mod shard;
 mod tokens;
 mod tuner;
 mod window;
@@ -40,37 +46,42 @@ pub type Name = Arc<str>;
 /// A count of tokens.
 pub type Tokens = u32;
 
+/// The present time, on both of the clocks that scheduling needs.
 #[derive(Clone, Copy, Debug)]
 pub struct Now {
-    /// On a monotonic clock, from any fixed start.
+    /// The time on a monotonic clock, from any fixed start. Every wait and timeout is measured on this clock.
     pub elapsed: Duration,
-    /// For maintenance windows alone.
+    /// The time of day. The planner uses it only for maintenance windows.
     pub wall: Timestamp,
 }
 
-/// All that the planner knows about one shard.
+/// Everything that the planner is told about one shard.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Report {
     pub node: Name,
+    /// The policy whose budget the shard's jobs count against.
     pub policy: Name,
+    /// The node's failure domain. It is empty if the node has none.
     pub domain: Name,
-    /// A reason of the shard's or the node's own to get no token.
+    /// Why the state of the shard or of its node rules out a token, if it does. Setting it revokes a running job.
     pub held_back: Option<Skip>,
+    /// What the next job would free and cost. `None` if there is nothing to do.
     pub next_job: Option<NextJob>,
+    /// What all of the shard's waiting work would free.
     pub reclaimable: Bytes,
-    /// A running total.
+    /// The running total of what the shard's jobs have freed.
     pub reclaimed: Bytes,
-    /// Room left on its filesystem.
+    /// The free space on the shard's filesystem.
     pub available: Option<Bytes>,
-    /// In percent. `None` when nothing fresh is known.
+    /// How busy the shard's disk is, in percent. `None` if there is no fresh reading.
     pub pressure: Option<f64>,
-    /// The foreground p99 in seconds, for the tuner.
+    /// The p99 latency of the node's foreground work in seconds, for the tuner.
     pub p99: Option<f64>,
-    /// Someone asked for a run now.
-    pub requested: bool,
+    /// Whether a user has asked for a run that the shard has not finished yet.
+    pub is_run_requested: bool,
 }
 
-/// Tokens that a job holds. They may outlive its shard, node and policy.
+/// The tokens that one job holds. They may outlive the job's shard, node and policy.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Holding {
     pub shard: Name,
@@ -79,40 +90,46 @@ pub struct Holding {
     pub tokens: Tokens,
 }
 
+/// Something that the planner has decided, and that its caller must carry out.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Decision {
+    /// The shard may run one job. Its tokens already count against the budgets.
     Grant {
         holding: Holding,
+        /// How long the shard had work before it got these tokens.
         waited: Duration,
     },
     /// The job must stop. Its tokens count until they are released.
     Revoke(Holding),
 }
 
-/// Why tokens came back.
+/// Why a job's tokens came back. The variants' names appear in a metric label and in the log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Release {
+    /// The job did its share of the work.
     Finished,
     /// The agent found its disk busy. The node rests, and the token goes elsewhere.
     Hot,
-    /// The job failed or met a lock. The shard rests, and its neighbours go on.
+    /// The job failed or met a lock. The shard rests, and the node's other shards carry on.
     Blocked,
-    /// For no fault of the node's.
+    /// The job was revoked or interrupted. The node is not to blame, so it does not rest.
     Withdrawn,
     /// The agent did not answer.
     Unanswered,
 }
 
-/// Where a shard stands, and why.
+/// What the planner has concluded about one shard: its score, and why it holds no token.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Standing {
-    /// From 0 to 1.
+pub struct Assessment {
+    /// How much the shard deserves the next token, from 0 to 1.
     pub score: f64,
+    /// The terms that the score is made of.
     pub terms: Terms,
-    /// The tokens that its node may hold at present.
+    /// The tokens that the shard's node may hold under the present pressure.
     pub node_tokens: Tokens,
-    /// `None` while it holds a token.
+    /// Why the shard holds no token. `None` while it holds one.
     pub skip: Option<Skip>,
-    /// It goes ahead of every score: it was asked for, its disk is filling, or it has waited `maxWait`.
-    pub urgent: bool,
+    /// Whether the shard goes ahead of every score, because a run was asked for, its disk is filling, or it has
+    /// waited `maxWait`.
+    pub is_urgent: bool,
 }

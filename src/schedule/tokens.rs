@@ -1,38 +1,46 @@
-//! How many tokens a node may hold, and how many a job takes.
+//! How many tokens a node may hold under pressure, and how many a job takes.
 
 use gleaner_crds::shard::{HOT_PERCENT, JobSize, NextJob, WARM_PERCENT};
 
 use super::{Rules, Tokens};
 
-/// A node that lost its tokens to heat gets them back only this far below
-/// where it lost them. GC raises the pressure that it is judged by, and one
-/// threshold would make it start and stop on every reading.
+/// The tokens that a heavy job takes if it is not cut smaller. Any other job takes one.
+pub const HEAVY_JOB_TOKENS: Tokens = 2;
+
+/// A node that lost all its tokens to pressure gets them back only this far below where it lost them. A job raises
+/// the pressure on its own disk, so with a single threshold the node would start and stop on every reading.
 const COOLING_MARGIN_PERCENT: f64 = 10.0;
 
-/// A signal as a percentage. What is not a number from zero up says nothing.
-pub fn sane(pressure: Option<f64>) -> Option<f64> {
+/// A reported pressure as a percentage from 0 to 100. A negative value or NaN counts as no reading.
+pub fn valid_pressure(pressure: Option<f64>) -> Option<f64> {
     pressure.filter(|percent| *percent >= 0.0).map(|percent| percent.min(100.0))
 }
 
-/// The share of its base tokens that a node keeps under `pressure`.
-pub fn scale(rules: &Rules, pressure: f64, was_hot: bool) -> f64 {
-    let at = |percent: f64| {
+/// The share of its base tokens that a node keeps, from 0 to 1. `was_hot` says that its last share was 0.
+pub fn share_under_pressure(rules: &Rules, pressure_percent: f64, was_hot: bool) -> f64 {
+    let share_at = |percent: f64| {
         let heat = ((percent - WARM_PERCENT) / (HOT_PERCENT - WARM_PERCENT)).clamp(0.0, 1.0);
         (1.0 - rules.sensitivity * heat).max(0.0)
     };
-    let cooling = was_hot && pressure > WARM_PERCENT && at(pressure + COOLING_MARGIN_PERCENT) == 0.0;
-    if cooling { 0.0 } else { at(pressure) }
+    let is_within_margin = share_at(pressure_percent + COOLING_MARGIN_PERCENT) == 0.0;
+    let is_still_cooling = was_hot && pressure_percent > WARM_PERCENT && is_within_margin;
+    if is_still_cooling { 0.0 } else { share_at(pressure_percent) }
 }
 
-/// Rounds up, so that the slightest pressure does not take a node's only token.
-pub fn for_node(rules: &Rules, base: Tokens, scale: f64) -> Tokens {
-    ((f64::from(base) * scale).ceil() as Tokens).max(rules.floor)
+/// The tokens that a node may hold if it keeps `share` of `base`.
+/// The result is rounded up, so that the slightest pressure does not take a node's only token.
+pub fn for_node(rules: &Rules, base: Tokens, share: f64) -> Tokens {
+    let tokens = (f64::from(base) * share).ceil() as Tokens;
+    tokens.max(rules.min_node_tokens)
 }
 
-/// The fewest tokens that `job` can run on. Where a budget is a single token, a heavy job takes all of it.
-pub fn needed(rules: &Rules, job: &NextJob, node_budget: Tokens) -> Tokens {
-    let whole = job.size == JobSize::Heavy && !job.divisible;
-    if whole { node_budget.min(rules.fleet_tokens).min(rules.domain_tokens).clamp(1, 2) } else { 1 }
+/// The fewest tokens that `job` can run on. Where a budget is a single token, even a heavy job runs on that one.
+pub fn needed_by_job(rules: &Rules, job: &NextJob, node_budget: Tokens) -> Tokens {
+    if job.size != JobSize::Heavy || job.divisible {
+        return 1;
+    }
+    let smallest_budget = node_budget.min(rules.fleet_tokens).min(rules.domain_tokens);
+    smallest_budget.clamp(1, HEAVY_JOB_TOKENS)
 }
 
 #[cfg(test)]
@@ -44,16 +52,17 @@ mod tests {
     #[test]
     fn tokens_fall_with_pressure_and_only_past_the_cool_band() {
         let rules = Rules::new(&Scheduling::default()).unwrap();
-        let tokens =
-            |base| [0.0, 50.0, 64.0, 66.0, 79.0, 80.0].map(|p| for_node(&rules, base, scale(&rules, p, false)));
-        assert_eq!(tokens(2), [2, 2, 2, 1, 1, 0]);
-        assert_eq!(tokens(1), [1, 1, 1, 1, 1, 0]);
+        let pressures = [0.0, 50.0, 64.0, 66.0, 79.0, 80.0];
+        let shares = pressures.map(|percent| share_under_pressure(&rules, percent, false));
+        assert_eq!(shares.map(|share| for_node(&rules, 2, share)), [2, 2, 2, 1, 1, 0]);
+        assert_eq!(shares.map(|share| for_node(&rules, 1, share)), [1, 1, 1, 1, 1, 0]);
     }
 
     #[test]
     fn a_hot_node_must_cool_further_than_it_warmed() {
         let rules = Rules::new(&Scheduling::default()).unwrap();
-        assert_eq!(scale(&rules, 75.0, true), 0.0);
-        assert!(scale(&rules, 75.0, false) > 0.0 && scale(&rules, 69.0, true) > 0.0);
+        assert_eq!(share_under_pressure(&rules, 75.0, true), 0.0);
+        assert!(share_under_pressure(&rules, 75.0, false) > 0.0);
+        assert!(share_under_pressure(&rules, 69.0, true) > 0.0);
     }
 }

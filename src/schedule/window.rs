@@ -1,10 +1,13 @@
-//! Maintenance windows.
+//! Maintenance windows: the times of the week at which a policy's jobs may run.
+
+use std::ops::Range;
 
 use gleaner_crds::policy::{Day, Window};
 use jiff::Timestamp;
 use jiff::civil::{Date, Time};
 use jiff::tz::TimeZone;
 
+/// A mistake in one of a policy's windows. Each variant has the window's index, and the text that is wrong.
 #[derive(Debug, thiserror::Error, PartialEq, Eq)]
 pub enum WindowError {
     #[error("spec.scheduling.windows[{0}].timeZone: {1:?} is not an IANA time zone: write one such as Europe/Berlin")]
@@ -13,54 +16,67 @@ pub enum WindowError {
     Time(usize, String),
 }
 
+/// All of one policy's windows, parsed.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Windows(Vec<Weekly>);
+pub struct Windows(Vec<WeeklyWindow>);
 
 #[derive(Clone, Debug, PartialEq)]
-struct Weekly {
+struct WeeklyWindow {
+    /// The days on which the window opens. An empty list means every day.
     days: Vec<Day>,
     start: Time,
+    /// If this is not after `start`, it is a time on the next day.
     end: Time,
     zone: TimeZone,
 }
 
 impl Windows {
     pub fn new(windows: &[Window]) -> Result<Self, WindowError> {
-        let parse = |(index, window): (usize, &Window)| {
-            let time = |text: &String| text.parse().map_err(|_| WindowError::Time(index, text.clone()));
-            let zone =
-                TimeZone::get(&window.time_zone).map_err(|_| WindowError::Zone(index, window.time_zone.clone()))?;
-            Ok(Weekly { days: window.days.clone(), start: time(&window.start)?, end: time(&window.end)?, zone })
-        };
-        windows.iter().enumerate().map(parse).collect::<Result<_, _>>().map(Self)
+        let parsed = windows.iter().enumerate().map(|(index, window)| WeeklyWindow::parse(index, window));
+        Ok(Self(parsed.collect::<Result<_, _>>()?))
     }
 
-    pub fn open_at(&self, now: Timestamp) -> bool {
-        self.0.is_empty()
-            || self.0.iter().any(|window| {
-                // One that runs past midnight belongs to the day on which it opened.
-                let today = window.zone.to_datetime(now).date();
-                [Ok(today), today.yesterday()].into_iter().flatten().any(|day| window.covers(day, now) == Some(true))
-            })
+    /// Whether jobs may run at `now`. A policy with no windows may always run them.
+    pub fn is_open_at(&self, now: Timestamp) -> bool {
+        self.0.is_empty() || self.0.iter().any(|window| window.is_open_at(now))
     }
 }
 
-impl Weekly {
-    /// Whether the window that opens on `day` holds `now`.
-    fn covers(&self, day: Date, now: Timestamp) -> Option<bool> {
+impl WeeklyWindow {
+    fn parse(index: usize, window: &Window) -> Result<Self, WindowError> {
+        let parse_time = |text: &String| text.parse().map_err(|_| WindowError::Time(index, text.clone()));
+        let zone = TimeZone::get(&window.time_zone).map_err(|_| WindowError::Zone(index, window.time_zone.clone()))?;
+        Ok(Self { days: window.days.clone(), start: parse_time(&window.start)?, end: parse_time(&window.end)?, zone })
+    }
+
+    fn is_open_at(&self, now: Timestamp) -> bool {
+        // A window that runs past midnight belongs to the day on which it opened.
+        let today = self.zone.to_datetime(now).date();
+        let covers_now = |day: Date| self.opening_on(day).is_some_and(|opening| opening.contains(&now));
+        covers_now(today) || today.yesterday().is_ok_and(covers_now)
+    }
+
+    /// From when to when the window is open, if it opens on `day`.
+    fn opening_on(&self, day: Date) -> Option<Range<Timestamp>> {
         let weekday = day.weekday().to_monday_zero_offset();
-        if !self.days.is_empty() && !self.days.iter().any(|listed| *listed as i8 == weekday) {
-            return Some(false);
+        let is_listed = self.days.is_empty() || self.days.iter().any(|listed| *listed as i8 == weekday);
+        if !is_listed {
+            return None;
         }
-        let last_day = if self.end <= self.start { day.tomorrow().ok()? } else { day };
-        // A time that the clocks skip falls an hour later, and one that they repeat is its first occurrence.
-        let instant = |day: Date, time: Time| self.zone.to_timestamp(day.to_datetime(time)).ok();
-        let (opens, mut closes) = (instant(day, self.start)?, instant(last_day, self.end)?);
+
+        let closing_day = if self.end <= self.start { day.tomorrow().ok()? } else { day };
+        let opens = self.timestamp(day, self.start)?;
+        let mut closes = self.timestamp(closing_day, self.end)?;
         if closes <= opens {
-            // The clocks skipped its start. It keeps its length rather than be lost.
+            // Daylight saving skipped the window's start. The window keeps its length, so that it is not lost.
             closes = opens.checked_add(self.end.duration_since(self.start)).ok()?;
         }
-        Some((opens..closes).contains(&now))
+        Some(opens..closes)
+    }
+
+    /// A time that the clocks skip falls an hour later, and a time that they repeat means its first occurrence.
+    fn timestamp(&self, day: Date, time: Time) -> Option<Timestamp> {
+        self.zone.to_timestamp(day.to_datetime(time)).ok()
     }
 }
 
@@ -72,26 +88,26 @@ mod tests {
         let window =
             Window { days: days.to_vec(), start: start.into(), end: end.into(), time_zone: "Europe/Berlin".into() };
         let windows = Windows::new(&[window]).unwrap();
-        move |time| windows.open_at(time.parse().unwrap())
+        move |time| windows.is_open_at(time.parse().unwrap())
     }
 
     #[test]
     fn a_friday_night_window_stays_open_past_midnight() {
-        let open = berlin(&[Day::Friday], "22:00", "04:00");
-        assert!(!open("2026-01-09T21:59+01"));
-        assert!(open("2026-01-09T22:00+01"));
-        assert!(open("2026-01-10T03:59+01"));
-        assert!(!open("2026-01-10T04:00+01"));
-        assert!(!open("2026-01-09T03:00+01"), "Friday's small hours belong to Thursday's window");
-        assert!(!open("2026-01-10T23:00+01"));
+        let is_open = berlin(&[Day::Friday], "22:00", "04:00");
+        assert!(!is_open("2026-01-09T21:59+01"));
+        assert!(is_open("2026-01-09T22:00+01"));
+        assert!(is_open("2026-01-10T03:59+01"));
+        assert!(!is_open("2026-01-10T04:00+01"));
+        assert!(!is_open("2026-01-09T03:00+01"), "Friday's small hours belong to Thursday's window");
+        assert!(!is_open("2026-01-10T23:00+01"));
     }
 
     #[test]
     fn a_window_follows_local_time_across_daylight_saving() {
-        let open = berlin(&[Day::Saturday], "22:00", "04:00");
-        assert!(open("2026-03-29T03:59+02") && !open("2026-03-29T04:00+02"));
-        assert!(open("2026-10-25T02:30+02") && open("2026-10-25T02:30+01"));
-        assert!(open("2026-10-25T03:59+01") && !open("2026-10-25T04:00+01"));
+        let is_open = berlin(&[Day::Saturday], "22:00", "04:00");
+        assert!(is_open("2026-03-29T03:59+02") && !is_open("2026-03-29T04:00+02"));
+        assert!(is_open("2026-10-25T02:30+02") && is_open("2026-10-25T02:30+01"));
+        assert!(is_open("2026-10-25T03:59+01") && !is_open("2026-10-25T04:00+01"));
     }
 
     #[test]
@@ -102,8 +118,8 @@ mod tests {
 
     #[test]
     fn equal_ends_make_a_whole_day() {
-        let open = berlin(&[Day::Sunday], "00:00", "00:00");
-        assert!(open("2026-01-11T00:00+01") && open("2026-01-11T23:59+01") && !open("2026-01-12T00:00+01"));
+        let is_open = berlin(&[Day::Sunday], "00:00", "00:00");
+        assert!(is_open("2026-01-11T00:00+01") && is_open("2026-01-11T23:59+01") && !is_open("2026-01-12T00:00+01"));
     }
 
     #[test]

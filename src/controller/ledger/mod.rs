@@ -1,262 +1,249 @@
-//! The life of every token, from its offer to its release.
+//! The ledger, which tracks every token from its offer until it is free again, and says what each Lease should hold.
 //!
-//! The rule that keeps the budget: a token is released only after a write
-//! without it has succeeded, and it is left out of a write only when no job can
-//! be running on it. That is when it was never confirmed, when its agent has
-//! returned it, or when a whole lease has passed since its revocation was stored.
+//! One rule keeps the budgets. A token is released only after a write without it has succeeded, and it is left out of
+//! a write only when no job can be running on it. That is so in three cases:
+//!
+//! - The token was never confirmed.
+//! - Its agent has returned it.
+//! - Its agent is silent, and more than a whole lease has passed since its revocation was stored.
+//!
+//! `token` has the stages of one token. This file groups tokens by node, since one Lease carries all of a node's.
+
+mod token;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use gleaner_crds::grant::{Grant, Stage, Token};
-use gleaner_crds::shard::{CacheShardStatus, Outcome};
+use gleaner_crds::shard::CacheShardStatus;
+use k8s_openapi::api::coordination::v1::Lease;
+use kube::ResourceExt;
 
 use crate::schedule::{Holding, Name, Release};
+use token::TrackedToken;
 
-/// The stored Lease that a write must replace. The API server refuses the write if it has changed.
+/// A Lease is renewed this many times in one lease duration.
+const RENEWALS_PER_LEASE: u32 = 5;
+/// A write whose result is unknown is tried again this many times in one lease duration.
+const RETRIES_PER_LEASE: u32 = 15;
+
+/// One version of a stored Lease. The API server refuses a write that names any version but the present one.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Version {
+pub struct LeaseVersion {
     pub uid: String,
     pub resource_version: String,
 }
 
-/// A grant with no tokens is written by deleting the Lease.
-#[derive(Clone, Debug)]
-pub struct Write {
-    pub node: Name,
-    pub grant: Grant,
-    pub replaces: Option<Version>,
+impl LeaseVersion {
+    /// The version of `lease`. Every Lease that comes from the API server has one.
+    pub fn of(lease: &Lease) -> Option<Self> {
+        Some(Self { uid: lease.uid()?, resource_version: lease.resource_version()? })
+    }
 }
 
+/// A write to one node's Lease. A grant with no tokens is written by deleting the Lease.
 #[derive(Clone, Debug)]
-pub enum Written {
-    Stored(Option<Version>),
-    /// Refused, because the Lease is now at this version.
-    Outdated(Option<Version>),
-    /// It may or may not have been stored.
+pub struct LeaseWrite {
+    pub node: Name,
+    pub grant: Grant,
+    /// The version that the write must replace. `None` if there should be no Lease yet.
+    pub replaces: Option<LeaseVersion>,
+}
+
+/// How a [`LeaseWrite`] went. A version of `None` means that the Lease does not exist.
+#[derive(Clone, Debug)]
+pub enum WriteResult {
+    /// The write succeeded, and left the Lease at this version.
+    Stored(Option<LeaseVersion>),
+    /// The write was refused, because the Lease is at this other version.
+    Conflict(Option<LeaseVersion>),
+    /// The write may or may not have been stored.
     Unknown,
 }
 
-#[derive(Debug)]
-struct Entry {
-    token: Token,
-    /// When it was offered, or its agent last showed life.
-    heard: Duration,
-    heartbeat: i32,
-    /// How long its agent may go on after the last renewal.
-    lease: Duration,
-    /// When its job has surely stopped. Set once the revocation is stored.
-    expires: Option<Duration>,
-    /// Set once no job can be running on it.
-    leaving: Option<Release>,
-    unanswered: bool,
+/// A shard's token that is free to be granted again.
+#[derive(Debug, PartialEq, Eq)]
+pub struct ReleasedToken {
+    pub shard: Name,
+    pub why: Release,
 }
 
+/// Every token that counts against a budget, by node.
+#[derive(Debug)]
+pub struct Ledger {
+    lease_duration: Duration,
+    /// The last number used as an epoch or as a token's id. Each needs only to differ from all earlier ones.
+    last_id: i64,
+    nodes: BTreeMap<Name, NodeLease>,
+}
+
+/// One node's tokens, and the state of the Lease that carries them.
 #[derive(Debug, Default)]
-struct Account {
-    stored: Option<Version>,
-    entries: BTreeMap<Name, Entry>,
+struct NodeLease {
+    /// `None` if the Lease does not exist, as far as the ledger knows.
+    stored_version: Option<LeaseVersion>,
+    /// By shard.
+    tokens: BTreeMap<Name, TrackedToken>,
+    /// The grant that is being written.
     in_flight: Option<Grant>,
     next_write: Duration,
 }
 
-#[derive(Debug)]
-pub struct Ledger {
-    lease: Duration,
-    /// The source of epochs and token ids. They need only differ from all earlier ones.
-    counter: i64,
-    accounts: BTreeMap<Name, Account>,
-}
-
 impl Ledger {
-    pub fn new(lease: Duration, first_id: i64) -> Self {
-        Self { lease, counter: first_id, accounts: BTreeMap::new() }
+    /// Epochs and token ids count up from `last_id`.
+    pub fn new(lease_duration: Duration, last_id: i64) -> Self {
+        Self { lease_duration, last_id, nodes: BTreeMap::new() }
     }
 
-    /// Takes over a Lease from an earlier leader, and returns the tokens that must be counted.
-    /// It is rewritten at once, which makes any late write of that leader's fail.
+    /// Takes over a Lease from an earlier leader, and returns the tokens that the planner must count.
+    /// The Lease is due for a write at once, which makes any late write of that leader's fail.
     pub fn adopt(
         &mut self,
         node: Name,
         grant: Grant,
-        lease: Duration,
-        version: Version,
+        inherited_duration: Duration,
+        version: LeaseVersion,
         now: Duration,
     ) -> Vec<Holding> {
-        let account = self.accounts.entry(node.clone()).or_default();
-        account.stored = Some(version);
-        let adopt = |(shard, mut token): (String, Token)| {
-            // Its confirmation may be on its way, so an offer has to be waited out like a running job.
-            if token.stage == Stage::Offered {
-                token.stage = Stage::Revoked { agent: String::new() };
-            }
+        // The agent may last have seen a renewal by either leader, so the longer duration is the safe one.
+        let lease_duration = inherited_duration.max(self.lease_duration);
+        let lease = self.nodes.entry(node.clone()).or_default();
+        lease.stored_version = Some(version);
+
+        let mut holdings = Vec::new();
+        for (shard, token) in grant.shards {
             let shard = Name::from(shard);
-            let holding = Holding {
-                shard: shard.clone(),
-                node: node.clone(),
-                policy: token.policy.as_str().into(),
-                tokens: token.tokens,
-            };
-            account.entries.insert(shard, Entry::new(token, lease.max(self.lease), now));
-            holding
-        };
-        grant.shards.into_iter().map(adopt).collect()
+            let policy = token.policy.as_str().into();
+            holdings.push(Holding { shard: shard.clone(), node: node.clone(), policy, tokens: token.tokens });
+            lease.tokens.insert(shard, TrackedToken::inherited(token, lease_duration, now));
+        }
+        holdings
     }
 
+    /// Offers a token that the planner has granted. `generation` is that of the CacheShard that the job is for.
     pub fn offer(&mut self, holding: &Holding, generation: i64, now: Duration) {
-        self.counter += 1;
+        self.last_id += 1;
         let token = Token {
-            id: self.counter,
+            id: self.last_id,
             tokens: holding.tokens,
             policy: holding.policy.to_string(),
             generation,
             stage: Stage::Offered,
         };
-        let account = self.accounts.entry(holding.node.clone()).or_default();
-        account.entries.insert(holding.shard.clone(), Entry::new(token, self.lease, now));
-        account.next_write = now;
+        let lease = self.nodes.entry(holding.node.clone()).or_default();
+        lease.tokens.insert(holding.shard.clone(), TrackedToken::new(token, self.lease_duration, now));
+        lease.next_write = now;
     }
 
+    /// Tells `shard`'s job to stop. Its token is released later, once the job has surely stopped.
     pub fn revoke(&mut self, node: &str, shard: &str, now: Duration) {
-        self.edit(node, shard, now, Entry::revoke);
+        self.update_token(node, shard, now, TrackedToken::revoke);
     }
 
-    /// Takes in what a shard's status says about its token.
-    pub fn observe(&mut self, node: &str, shard: &str, status: &CacheShardStatus, now: Duration) {
-        self.edit(node, shard, now, |entry| {
-            let claim = status.claim.as_ref().filter(|claim| claim.token == entry.token.id);
-            let by_holder = match &entry.token.stage {
-                Stage::Offered => true,
-                Stage::Confirmed { agent } | Stage::Revoked { agent } => agent.is_empty() || *agent == status.agent,
-            };
-            match (claim.filter(|_| by_holder), &entry.token.stage) {
-                (Some(claim), _) if claim.outcome.is_some() => entry.leaving = claim.outcome.map(release),
-                (Some(_), Stage::Offered) => {
-                    (entry.token.stage, entry.heard) = (Stage::Confirmed { agent: status.agent.clone() }, now);
-                }
-                (Some(claim), _) if claim.heartbeat != entry.heartbeat => {
-                    (entry.heartbeat, entry.heard) = (claim.heartbeat, now)
-                }
-                // Another process now speaks for the node. The holder may be dead, or only cut off.
-                (None, Stage::Confirmed { .. }) => entry.revoke(),
-                _ => {}
-            }
-        });
+    /// Takes in what a shard's status says about its token: a claim, a heartbeat or an outcome.
+    pub fn observe_status(&mut self, node: &str, shard: &str, status: &CacheShardStatus, now: Duration) {
+        self.update_token(node, shard, now, |token| token.observe_status(status, now));
     }
 
-    fn edit(&mut self, node: &str, shard: &str, now: Duration, change: impl FnOnce(&mut Entry)) {
-        let Some(account) = self.accounts.get_mut(node) else { return };
-        if account.entries.get_mut(shard).is_some_and(|entry| entry.edit(change)) {
-            account.next_write = now;
+    /// Applies `change` to `shard`'s token, if it has one, and makes a write due if the Lease must show the result.
+    fn update_token(&mut self, node: &str, shard: &str, now: Duration, change: impl FnOnce(&mut TrackedToken)) {
+        let Some(lease) = self.nodes.get_mut(node) else { return };
+        let Some(token) = lease.tokens.get_mut(shard) else { return };
+        let needs_write = token.update(change);
+        if needs_write {
+            lease.next_write = now;
         }
     }
 
-    /// Applies the timeouts, and returns the writes that are due. Each node has at most one in flight.
-    pub fn due(&mut self, now: Duration) -> Vec<Write> {
+    /// Applies the timeouts, and returns the writes that are due.
+    /// A node gets no further write until [`Self::finish_write`] has the result of this one.
+    pub fn take_due_writes(&mut self, now: Duration) -> Vec<LeaseWrite> {
         let mut writes = Vec::new();
-        for (node, account) in &mut self.accounts {
-            for entry in account.entries.values_mut() {
-                if entry.edit(|entry| entry.time_out(now)) {
-                    account.next_write = now;
-                }
+        for (node, lease) in &mut self.nodes {
+            lease.apply_timeouts(now);
+            if lease.in_flight.is_some() || now < lease.next_write {
+                continue;
             }
-            if account.in_flight.is_none() && account.next_write <= now {
-                self.counter += 1;
-                let staying = account.entries.iter().filter(|(_, entry)| entry.leaving.is_none());
-                let shards = staying.map(|(shard, entry)| (shard.to_string(), entry.token.clone())).collect();
-                let grant = Grant { epoch: self.counter, shards };
-                (account.in_flight, account.next_write) = (Some(grant.clone()), now + self.lease / 5);
-                writes.push(Write { node: node.clone(), grant, replaces: account.stored.clone() });
-            }
+
+            self.last_id += 1;
+            let grant = lease.grant(self.last_id);
+            lease.in_flight = Some(grant.clone());
+            lease.next_write = now + self.lease_duration / RENEWALS_PER_LEASE;
+            writes.push(LeaseWrite { node: node.clone(), grant, replaces: lease.stored_version.clone() });
         }
         writes
     }
 
-    /// Takes the result of a write, and returns the shards whose tokens are now free.
-    pub fn written(&mut self, node: &str, result: Written, now: Duration) -> Vec<(Name, Release)> {
-        let Some(account) = self.accounts.get_mut(node) else { return Vec::new() };
-        let sent = account.in_flight.take().unwrap_or_default();
-        let mut released = Vec::new();
+    /// Takes the result of the write to `node`'s Lease, and returns the tokens that the write has freed.
+    pub fn finish_write(&mut self, node: &str, result: WriteResult, now: Duration) -> Vec<ReleasedToken> {
+        let Some(lease) = self.nodes.get_mut(node) else { return Vec::new() };
+        let sent = lease.in_flight.take().unwrap_or_default();
         match result {
-            Written::Stored(version) => {
-                account.stored = version;
-                account.entries.retain(|shard, entry| match (sent.shards.get(&**shard), entry.leaving) {
-                    (None, Some(why)) => {
-                        released.push((shard.clone(), why));
-                        false
-                    }
-                    (Some(Token { stage: Stage::Revoked { .. }, .. }), _) => {
-                        // The extra third is for a last step to end, and for clocks that run at different rates.
-                        entry.expires.get_or_insert(now + entry.lease + entry.lease / 3);
-                        true
-                    }
-                    _ => true,
-                });
-                if account.entries.is_empty() && account.stored.is_none() {
-                    self.accounts.remove(node);
+            WriteResult::Stored(version) => {
+                let released = lease.record_stored(&sent, version, now);
+                if lease.tokens.is_empty() && lease.stored_version.is_none() {
+                    self.nodes.remove(node);
                 }
+                released
             }
-            Written::Outdated(version) => {
-                // Someone deleted the Lease. Nothing fences a create, so one must never carry a live token.
-                if account.stored.is_some() && version.is_none() {
-                    account.entries.values_mut().for_each(Entry::revoke);
-                }
-                (account.stored, account.next_write) = (version, now);
+            WriteResult::Conflict(version) => {
+                lease.record_conflict(version, now);
+                Vec::new()
             }
-            Written::Unknown => account.next_write = now + self.lease / 15,
+            WriteResult::Unknown => {
+                lease.next_write = now + self.lease_duration / RETRIES_PER_LEASE;
+                Vec::new()
+            }
+        }
+    }
+}
+
+impl NodeLease {
+    fn apply_timeouts(&mut self, now: Duration) {
+        for token in self.tokens.values_mut() {
+            let needs_write = token.update(|token| token.apply_timeouts(now));
+            if needs_write {
+                self.next_write = now;
+            }
+        }
+    }
+
+    /// What the Lease should hold: every token on which a job may be running, or may yet start.
+    fn grant(&self, epoch: i64) -> Grant {
+        let live = self.tokens.iter().filter(|(_, tracked)| tracked.pending_release.is_none());
+        Grant { epoch, shards: live.map(|(shard, tracked)| (shard.to_string(), tracked.token.clone())).collect() }
+    }
+
+    /// Records that `sent` was stored, and releases the tokens that were left out of it.
+    fn record_stored(&mut self, sent: &Grant, version: Option<LeaseVersion>, now: Duration) -> Vec<ReleasedToken> {
+        self.stored_version = version;
+
+        let mut released = Vec::new();
+        for (shard, tracked) in &mut self.tokens {
+            match (sent.shards.get(&**shard), tracked.pending_release) {
+                (None, Some(why)) => released.push(ReleasedToken { shard: shard.clone(), why }),
+                (Some(Token { stage: Stage::Revoked { .. }, .. }), _) => tracked.mark_revocation_stored(now),
+                _ => {}
+            }
+        }
+        for token in &released {
+            self.tokens.remove(&token.shard);
         }
         released
     }
-}
 
-impl Entry {
-    fn new(token: Token, lease: Duration, now: Duration) -> Self {
-        Self { token, heard: now, heartbeat: 0, lease, expires: None, leaving: None, unanswered: false }
-    }
-
-    /// Whether `change` calls for a write. A token that is leaving takes no more changes.
-    fn edit(&mut self, change: impl FnOnce(&mut Self)) -> bool {
-        if self.leaving.is_some() {
-            return false;
-        }
-        let before = std::mem::discriminant(&self.token.stage);
-        change(self);
-        self.leaving.is_some() || before != std::mem::discriminant(&self.token.stage)
-    }
-
-    fn revoke(&mut self) {
-        match &self.token.stage {
-            Stage::Offered => self.leaving = self.leaving.or(Some(Release::Withdrawn)),
-            Stage::Confirmed { agent } => self.token.stage = Stage::Revoked { agent: agent.clone() },
-            Stage::Revoked { .. } => {}
-        }
-    }
-
-    fn time_out(&mut self, now: Duration) {
-        let silence = now.saturating_sub(self.heard);
-        match self.token.stage {
-            Stage::Offered if silence > (self.lease / 3).max(Duration::from_secs(2)) => {
-                self.leaving = Some(Release::Unanswered)
+    /// Records that the Lease is at another version than expected, so that the next write replaces that one.
+    fn record_conflict(&mut self, version: Option<LeaseVersion>, now: Duration) {
+        // If someone has deleted the Lease, the next write creates it. A create names no version, so nothing would
+        // stop one that arrived late. It must therefore carry no token that allows a job.
+        let was_deleted = self.stored_version.is_some() && version.is_none();
+        if was_deleted {
+            for token in self.tokens.values_mut() {
+                token.revoke();
             }
-            Stage::Confirmed { .. } if silence > self.lease => {
-                self.unanswered = true;
-                self.revoke();
-            }
-            // An agent that still shows life may be in a call that it cannot leave, such as a long sync.
-            Stage::Revoked { .. } if self.expires.is_some_and(|expires| expires <= now) && silence > self.lease => {
-                self.leaving = Some(if self.unanswered { Release::Unanswered } else { Release::Withdrawn });
-            }
-            _ => {}
         }
-    }
-}
-
-fn release(outcome: Outcome) -> Release {
-    match outcome {
-        Outcome::Finished => Release::Finished,
-        Outcome::Hot => Release::Hot,
-        Outcome::Locked | Outcome::Failed => Release::Blocked,
-        Outcome::Interrupted => Release::Withdrawn,
+        self.stored_version = version;
+        self.next_write = now;
     }
 }
 

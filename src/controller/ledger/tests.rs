@@ -1,15 +1,17 @@
-use gleaner_crds::shard::Claim;
+//! Each test follows one token, for the shard `s` on the node `n`.
+
+use gleaner_crds::shard::{Claim, Outcome};
 
 use super::*;
 
-const LEASE: Duration = Duration::from_secs(15);
+const LEASE_DURATION: Duration = Duration::from_secs(15);
 
 fn at(seconds: u64) -> Duration {
     Duration::from_secs(seconds)
 }
 
-fn version() -> Version {
-    Version { uid: "u".into(), resource_version: "1".into() }
+fn version() -> LeaseVersion {
+    LeaseVersion { uid: "u".into(), resource_version: "1".into() }
 }
 
 fn status(agent: &str, heartbeat: i32, outcome: Option<Outcome>) -> CacheShardStatus {
@@ -18,10 +20,10 @@ fn status(agent: &str, heartbeat: i32, outcome: Option<Outcome>) -> CacheShardSt
 
 /// Stores whatever is due, and returns the stage that was written and what was released.
 fn store(ledger: &mut Ledger, second: u64) -> (Option<Stage>, Vec<Release>) {
-    let Some(write) = ledger.due(at(second)).pop() else { return (None, vec![]) };
+    let Some(write) = ledger.take_due_writes(at(second)).pop() else { return (None, vec![]) };
     let stage = write.grant.shards.get("s").map(|token| token.stage.clone());
-    let released = ledger.written("n", Written::Stored(stage.as_ref().map(|_| version())), at(second));
-    (stage, released.into_iter().map(|(_, why)| why).collect())
+    let released = ledger.finish_write("n", WriteResult::Stored(stage.as_ref().map(|_| version())), at(second));
+    (stage, released.into_iter().map(|token| token.why).collect())
 }
 
 /// The first second from `start` on at which the token is released.
@@ -30,7 +32,7 @@ fn released_at(ledger: &mut Ledger, start: u64) -> (u64, Release) {
 }
 
 fn offered() -> Ledger {
-    let mut ledger = Ledger::new(LEASE, 0);
+    let mut ledger = Ledger::new(LEASE_DURATION, 0);
     ledger.offer(&Holding { shard: "s".into(), node: "n".into(), policy: "p".into(), tokens: 1 }, 1, at(0));
     assert_eq!(store(&mut ledger, 0).0, Some(Stage::Offered));
     ledger
@@ -38,7 +40,7 @@ fn offered() -> Ledger {
 
 fn confirmed() -> Ledger {
     let mut ledger = offered();
-    ledger.observe("n", "s", &status("a", 0, None), at(0));
+    ledger.observe_status("n", "s", &status("a", 0, None), at(0));
     assert_eq!(store(&mut ledger, 0).0, Some(Stage::Confirmed { agent: "a".into() }));
     ledger
 }
@@ -46,9 +48,9 @@ fn confirmed() -> Ledger {
 #[test]
 fn a_returned_token_is_free_as_soon_as_its_lease_is_gone() {
     let mut ledger = confirmed();
-    ledger.observe("n", "s", &status("a", 0, Some(Outcome::Finished)), at(1));
+    ledger.observe_status("n", "s", &status("a", 0, Some(Outcome::Finished)), at(1));
     assert_eq!(store(&mut ledger, 1), (None, vec![Release::Finished]));
-    assert!(ledger.due(at(100)).is_empty());
+    assert!(ledger.take_due_writes(at(100)).is_empty());
 }
 
 #[test]
@@ -60,7 +62,7 @@ fn an_offer_that_nobody_claims_is_withdrawn_without_waiting_for_expiry() {
 fn a_claim_that_comes_after_the_withdrawal_is_not_confirmed() {
     let mut ledger = offered();
     ledger.revoke("n", "s", at(1));
-    ledger.observe("n", "s", &status("a", 0, None), at(1));
+    ledger.observe_status("n", "s", &status("a", 0, None), at(1));
     assert_eq!(store(&mut ledger, 1), (None, vec![Release::Withdrawn]));
 }
 
@@ -69,8 +71,8 @@ fn expiry_is_timed_from_when_the_revocation_was_stored() {
     let mut ledger = confirmed();
     ledger.revoke("n", "s", at(1));
     for second in 1..60 {
-        ledger.due(at(second));
-        assert_eq!(ledger.written("n", Written::Unknown, at(second)), []);
+        ledger.take_due_writes(at(second));
+        assert_eq!(ledger.finish_write("n", WriteResult::Unknown, at(second)), []);
     }
     assert_eq!(released_at(&mut ledger, 60), (80, Release::Withdrawn));
 }
@@ -79,7 +81,7 @@ fn expiry_is_timed_from_when_the_revocation_was_stored() {
 fn a_token_is_renewed_only_while_its_agent_shows_life() {
     let mut ledger = confirmed();
     for second in 1..=60 {
-        ledger.observe("n", "s", &status("a", second as i32 / 5, None), at(second));
+        ledger.observe_status("n", "s", &status("a", second as i32 / 5, None), at(second));
         assert!(matches!(store(&mut ledger, second).0, None | Some(Stage::Confirmed { .. })));
     }
     assert_eq!(released_at(&mut ledger, 61), (96, Release::Unanswered));
@@ -88,15 +90,15 @@ fn a_token_is_renewed_only_while_its_agent_shows_life() {
 #[test]
 fn a_second_agent_on_the_node_cannot_return_the_first_one_s_token() {
     let mut ledger = confirmed();
-    ledger.observe("n", "s", &status("b", 0, Some(Outcome::Finished)), at(1));
+    ledger.observe_status("n", "s", &status("b", 0, Some(Outcome::Finished)), at(1));
     assert_eq!(released_at(&mut ledger, 1).0, 21);
 }
 
 #[test]
 fn a_lease_deleted_by_hand_comes_back_revoked() {
     let mut ledger = confirmed();
-    ledger.due(at(3));
-    ledger.written("n", Written::Outdated(None), at(3));
+    ledger.take_due_writes(at(3));
+    ledger.finish_write("n", WriteResult::Conflict(None), at(3));
     assert_eq!(store(&mut ledger, 3).0, Some(Stage::Revoked { agent: "a".into() }));
 }
 
@@ -104,7 +106,7 @@ fn a_lease_deleted_by_hand_comes_back_revoked() {
 fn an_inherited_offer_is_waited_out_on_the_old_leader_s_lease() {
     let token = Token { id: 1, tokens: 1, policy: "p".into(), generation: 1, stage: Stage::Offered };
     let grant = Grant { epoch: 2, shards: [("s".into(), token)].into() };
-    let mut ledger = Ledger::new(LEASE, 100);
+    let mut ledger = Ledger::new(LEASE_DURATION, 100);
     assert_eq!(ledger.adopt("n".into(), grant, at(60), version(), at(0)).len(), 1);
     assert_eq!(released_at(&mut ledger, 0).0, 80);
 }
@@ -114,7 +116,7 @@ fn a_revoked_token_stays_taken_while_its_agent_is_still_stopping() {
     let mut ledger = confirmed();
     ledger.revoke("n", "s", at(1));
     for second in 1..=100 {
-        ledger.observe("n", "s", &status("a", second as i32, None), at(second));
+        ledger.observe_status("n", "s", &status("a", second as i32, None), at(second));
         assert_eq!(store(&mut ledger, second).1, []);
     }
     assert_eq!(released_at(&mut ledger, 101).0, 116);
