@@ -21,7 +21,7 @@ use super::policy::{Policy, Signals};
 use super::shard_report;
 use super::shard_write::{self, Origin, ShardWrite};
 use super::summary::ShardSummary;
-use crate::schedule::{Name, Now, Planner};
+use crate::schedule::{Name, Now, Planner, Report};
 
 /// For how long after a policy's edit its grants may wait for its agents to report.
 const MAX_DEFERRAL: Duration = Duration::from_secs(5);
@@ -129,10 +129,12 @@ impl State {
         self.planner.set_rules(name, policy.planner_rules(), now);
 
         // Signals have no bearing on which shards should exist, so the shards are not reconciled.
-        for shard in self.fleet.shards_under(name) {
-            self.report_to_planner(&shard, now);
+        let mut reports = Vec::new();
+        for shard_name in self.fleet.shards_under(name) {
+            let report = self.fleet.shard(&shard_name).and_then(|shard| self.build_report(&shard_name, shard));
+            reports.push((shard_name, report));
         }
-        self.planner.rescore(name, now);
+        self.planner.rescore_with_reports(name, reports, now);
     }
 
     /// Takes over a Lease from an earlier leader, and counts its tokens against the budgets.
@@ -277,16 +279,16 @@ impl State {
             }
             self.backlog.push(name.clone(), origin);
         }
-        self.report_to_planner(name, now);
+        let report = self.build_report(name, shard);
+        self.planner.set_report(name, report, now);
     }
 
-    /// Gives the planner a new report on a shard. A shard whose policy does not exist is taken out of the planner.
-    fn report_to_planner(&mut self, name: &Name, now: Now) {
-        let Some(shard) = self.fleet.shard(name) else { return };
+    /// The planner's input for `shard`. It is `None` if the shard's policy does not exist, which takes the shard out
+    /// of the planner.
+    fn build_report(&self, name: &Name, shard: &CacheShard) -> Option<Report> {
+        let policy = self.policies.get(scheduling_policy(shard))?;
         let node = self.fleet.nodes.get(shard.spec.node_name.as_str());
-        let policy = self.policies.get(scheduling_policy(shard));
-        let report = policy.map(|policy| shard_report::build(shard, node, policy, self.outdated_shards.contains(name)));
-        self.planner.set_report(name, report, now);
+        Some(shard_report::build(shard, node, policy, self.outdated_shards.contains(name)))
     }
 }
 

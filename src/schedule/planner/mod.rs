@@ -120,6 +120,29 @@ impl Planner {
         self.refresh_policy(policy, now);
     }
 
+    /// Does the same as [`Self::set_report`] for each of the named shards, followed by [`Self::rescore`].
+    ///
+    /// New signals change most reports. This assesses each node once, where separate calls would also assess it after
+    /// each report on one of its shards.
+    pub fn rescore_with_reports(
+        &mut self,
+        policy: &Name,
+        reports: impl IntoIterator<Item = (Name, Option<Report>)>,
+        now: Now,
+    ) {
+        let has_rules = self.queues.get(policy).is_some_and(|queue| queue.rules.is_some());
+        for (name, report) in reports {
+            let will_be_rescored = has_rules && report.as_ref().is_some_and(|report| report.policy == *policy);
+            match (self.shards.get_mut(&name), report) {
+                (Some(shard), Some(report)) if will_be_rescored && shard.has_same_node_and_policy(&report) => {
+                    shard.report = report;
+                }
+                (_, report) => self.set_report(&name, report, now),
+            }
+        }
+        self.rescore(policy, now);
+    }
+
     /// While `policy` is deferred it gets no new grants, and it loses none.
     pub fn set_deferred(&mut self, policy: &str, is_deferred: bool) {
         if let Some(queue) = self.queues.get_mut(policy) {

@@ -169,6 +169,39 @@ proptest! {
         }
     }
 
+    #[test]
+    fn a_rescore_with_reports_decides_the_same_as_separate_calls(
+        policies in [any_scheduling(), any_scheduling()],
+        rounds in prop::collection::vec(prop::collection::vec(any_report(), 0..SHARDS), 1..20),
+    ) {
+        let mut together = planner_with(&policies);
+        let mut separate = planner_with(&policies);
+
+        for (round, reports) in (0..).zip(rounds) {
+            let now = at(round * 7);
+            let policy = Name::from(POLICIES[round as usize % POLICIES.len()]);
+            let reports: BTreeMap<Name, Option<Report>> =
+                reports.into_iter().map(|(shard, report)| (shard, Some(report))).collect();
+
+            together.rescore_with_reports(&policy, reports.clone(), now);
+            for (shard, report) in reports {
+                separate.set_report(&shard, report, now);
+            }
+            separate.rescore(&policy, now);
+
+            prop_assert_eq!(together.plan(now), separate.plan(now));
+            let changed = together.take_changed();
+            prop_assert_eq!(&changed, &separate.take_changed());
+            for shard in &changed {
+                prop_assert_eq!(together.assessment(shard), separate.assessment(shard));
+            }
+            for shard in changed.iter().step_by(2) {
+                together.release(shard, Release::Finished, now);
+                separate.release(shard, Release::Finished, now);
+            }
+        }
+    }
+
     /// With a floor, no signal can rule a node out, so every shard must be served. After `maxWait`, each other shard
     /// has at most one turn first.
     #[test]
