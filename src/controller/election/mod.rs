@@ -92,7 +92,8 @@ impl Election {
         }
     }
 
-    /// Takes or renews the Lease, and returns the term that this gives. Returns `None` if another replica may be leading.
+    /// Takes or renews the Lease, and returns the term that this gives.
+    /// Returns `None` if another replica may still be leading.
     async fn try_hold_lease(&mut self) -> Result<Option<Term>, CallError> {
         let timeout = self.contender.lease_duration / 3;
         let stored = call_within(timeout, self.leases.get_opt(names::LEADER_LEASE)).await?;
