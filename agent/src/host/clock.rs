@@ -1,5 +1,7 @@
-//! The wall clock, watched for jumps. File stamps are wall time, so a clock that
-//! leaps forward makes everything look old at once.
+//! The wall clock, watched for jumps.
+//!
+//! File timestamps are in wall time, so a clock that jumps forward makes every file seem old at once. [`Clock`]
+//! notices a jump by comparing the wall clock with a monotonic one, and [`Moment`] allows for it when it gives an age.
 
 use std::sync::Mutex;
 use std::time::{Duration, SystemTime};
@@ -11,67 +13,99 @@ use super::lock;
 /// Nanoseconds since 1970, or a difference of two such times.
 pub type Nanos = i64;
 
-/// Smaller steps are ordinary corrections.
-const JUMP: Nanos = 60_000_000_000;
+/// The wall clock has jumped if it moves by more than this minute. A smaller step is an ordinary correction.
+const MAX_CORRECTION: Nanos = 60_000_000_000;
 
+/// Converts a duration to [`Nanos`], saturating at about 292 years.
 pub fn nanos(duration: Duration) -> Nanos {
     duration.as_nanos().try_into().unwrap_or(Nanos::MAX)
 }
 
+/// One reading of a [`Clock`]: the wall time, and the forward jumps that came before it.
 #[derive(Clone, Debug, Default)]
 pub struct Moment {
+    /// What the wall clock shows, jumps included.
     pub wall: Nanos,
-    /// On a clock that cannot be set.
-    steady: Nanos,
-    /// The jumps forward that no jump back has undone: when, on the steady clock, and how far.
-    jumps: Vec<(Nanos, Nanos)>,
+    /// The time on a clock that cannot be set.
+    monotonic: Nanos,
+    /// The forward jumps that no backward jump has undone, oldest first.
+    jumps: Vec<ForwardJump>,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct ForwardJump {
+    /// When the jump was noticed, on the monotonic clock.
+    noticed_at: Nanos,
+    distance: Nanos,
 }
 
 impl Moment {
-    /// How much older than it is a stamp from within the last `age` may look.
+    /// How far the wall clock has jumped forward during the last `age`.
+    /// A timestamp written in that time may seem older than it is by this much.
     pub fn error_within(&self, age: Duration) -> Nanos {
         self.jumps
             .iter()
-            .filter(|(when, _)| self.steady - when < nanos(age))
-            .fold(0, |sum, (_, far)| sum.saturating_add(*far))
+            .filter(|jump| self.monotonic - jump.noticed_at < nanos(age))
+            .fold(0, |total, jump| total.saturating_add(jump.distance))
     }
 
-    /// The stamp that is surely at least `age` old.
+    /// The latest timestamp that is certain to be at least `age` old, whatever jumps the clock has made.
     pub fn ago(&self, age: Duration) -> Nanos {
         self.wall.saturating_sub(nanos(age)).saturating_sub(self.error_within(age))
     }
+
+    /// Records that the wall clock has gained `gain` on the monotonic clock, which shows `monotonic`.
+    fn record_gain(&mut self, mut gain: Nanos, monotonic: Nanos) {
+        // A backward jump undoes the latest forward jumps. If it undoes only part of one, the rest keeps its date.
+        let mut noticed_at = monotonic;
+        while gain < -MAX_CORRECTION
+            && let Some(undone) = self.jumps.pop()
+        {
+            noticed_at = undone.noticed_at;
+            gain += undone.distance;
+        }
+
+        // The little that is left after a jump there and back is only drift, and is not recorded.
+        if gain > MAX_CORRECTION {
+            self.jumps.push(ForwardJump { noticed_at, distance: gain });
+        }
+    }
 }
 
-/// Reads the wall clock and the steady one.
-type Source = Box<dyn Fn() -> (Nanos, Nanos) + Send + Sync>;
+/// Returns the wall time and then the monotonic time.
+type TimeSource = Box<dyn Fn() -> (Nanos, Nanos) + Send + Sync>;
 
+/// A wall clock that remembers its forward jumps.
 pub struct Clock {
-    source: Source,
-    last: Mutex<Moment>,
+    source: TimeSource,
+    last_reading: Mutex<Moment>,
 }
 
 impl Clock {
+    /// The machine's own clock.
     pub fn system() -> Self {
-        let steady = || Duration::try_from(clock_gettime(ClockId::Boottime)).map_or(0, nanos);
-        Self::new(Box::new(move || (SystemTime::UNIX_EPOCH.elapsed().map_or(0, nanos), steady())))
+        Self::new(Box::new(|| {
+            let wall = SystemTime::UNIX_EPOCH.elapsed().map_or(0, nanos);
+            // Boot time goes on during a suspend, so waking up does not count as a jump.
+            let monotonic = Duration::try_from(clock_gettime(ClockId::Boottime)).map_or(0, nanos);
+            (wall, monotonic)
+        }))
     }
 
-    pub fn new(source: Source) -> Self {
-        let (wall, steady) = source();
-        Self { source, last: Mutex::new(Moment { wall, steady, jumps: Vec::new() }) }
+    /// A clock that reads the wall time and the monotonic time from `source`, so that a test can make it jump.
+    pub fn new(source: TimeSource) -> Self {
+        let (wall, monotonic) = source();
+        Self { source, last_reading: Mutex::new(Moment { wall, monotonic, jumps: Vec::new() }) }
     }
 
+    /// Reads the time, and records any jump since the last reading.
     pub fn now(&self) -> Moment {
-        let mut last = lock(&self.last);
-        let (wall, steady) = (self.source)();
-        let mut step = (wall - last.wall) - (steady - last.steady);
-        // A jump back undoes the latest jumps forward. What is left of one there and back is only drift.
-        let mut when = steady;
-        while let Some((then, far)) = last.jumps.pop_if(|_| step < -JUMP) {
-            (when, step) = (then, step + far);
-        }
-        last.jumps.extend((step > JUMP).then_some((when, step)));
-        (last.wall, last.steady) = (wall, steady);
-        last.clone()
+        let mut reading = lock(&self.last_reading);
+        let (wall, monotonic) = (self.source)();
+        let gain = (wall - reading.wall) - (monotonic - reading.monotonic);
+        reading.record_gain(gain, monotonic);
+        reading.wall = wall;
+        reading.monotonic = monotonic;
+        reading.clone()
     }
 }

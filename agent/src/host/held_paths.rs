@@ -1,5 +1,7 @@
-//! Which shard holds which directory. Two that overlap would each undo the
-//! other's limits and pins, so the one that came first keeps it and the other stalls.
+//! Records which shard holds which directory.
+//!
+//! Two shards whose directories overlap would each undo the other's limits and pins. So the shard that came first
+//! keeps its directory, and the other stalls.
 
 use std::collections::HashMap;
 use std::path::PathBuf;
@@ -13,38 +15,60 @@ use super::root::Root;
 
 #[derive(Debug)]
 struct HeldPath {
-    path: PathBuf,
-    /// The filesystem and the place within it, which is the same under every bind mount.
-    place: (String, PathBuf),
+    /// The path that the shard's spec gives. It is only for messages.
+    node_path: PathBuf,
+    device: String,
+    /// With `device`, this identifies the directory under every bind mount.
+    path_in_filesystem: PathBuf,
 }
 
+impl HeldPath {
+    fn overlaps(&self, other: &Self) -> bool {
+        self.device == other.device && (self.contains(other) || other.contains(self))
+    }
+
+    fn contains(&self, other: &Self) -> bool {
+        other.path_in_filesystem.starts_with(&self.path_in_filesystem)
+    }
+}
+
+/// The directories that this node's shards have to themselves.
 #[derive(Debug, Default)]
-pub struct HeldPaths(Mutex<HashMap<String, HeldPath>>);
+pub struct HeldPaths {
+    by_shard: Mutex<HashMap<String, HeldPath>>,
+}
 
 impl HeldPaths {
-    /// Gives `root` to `shard` in place of whatever it held.
+    /// Gives the directory `root` to `shard`, unless it overlaps one that another shard holds.
+    /// Either way, the shard gives up the directory that it held before.
     pub fn take(&self, shard: &str, root: &Root, mount: &Mount) -> Result<(), Problem> {
-        let new = HeldPath { path: root.path.clone(), place: (mount.device.clone(), mount.within.clone()) };
-        let nested = |a: &PathBuf, b: &PathBuf| a.starts_with(b) || b.starts_with(a);
-        let mut all = lock(&self.0);
-        all.remove(shard);
-        let rival = all.iter().find(|(_, old)| old.place.0 == new.place.0 && nested(&old.place.1, &new.place.1));
-        if let Some((rival, old)) = rival {
-            let (new, old) = (new.path.display(), old.path.display());
-            return Err(Problem::new(
-                Reason::PathOverlap,
-                format!("{new} overlaps {old}, which {rival} holds: give each its own directory"),
-            ));
+        let wanted = HeldPath {
+            node_path: root.path.clone(),
+            device: mount.device.clone(),
+            path_in_filesystem: mount.path_in_filesystem.clone(),
+        };
+
+        let mut by_shard = lock(&self.by_shard);
+        by_shard.remove(shard);
+        if let Some((holder, held)) = by_shard.iter().find(|(_, held)| held.overlaps(&wanted)) {
+            let message = format!(
+                "{} overlaps {}, which {holder} holds: give each its own directory",
+                wanted.node_path.display(),
+                held.node_path.display()
+            );
+            return Err(Problem::new(Reason::PathOverlap, message));
         }
-        all.insert(shard.into(), new);
+        by_shard.insert(shard.into(), wanted);
         Ok(())
     }
 
+    /// Whether `shard` holds a directory.
     pub fn holds(&self, shard: &str) -> bool {
-        lock(&self.0).contains_key(shard)
+        lock(&self.by_shard).contains_key(shard)
     }
 
+    /// Frees the directory that `shard` holds, if any, for other shards.
     pub fn release(&self, shard: &str) {
-        lock(&self.0).remove(shard);
+        lock(&self.by_shard).remove(shard);
     }
 }

@@ -1,6 +1,10 @@
-//! The machine as the agent may see it: its allowed paths, mounts, free space, load and clock.
+//! The node as the agent may see it: its allowed paths, mounts, free space, disk load and clock.
+//!
+//! Drivers reach the machine through this module. [`Host`] checks a shard's path against `--allow-path` and opens it
+//! as a [`ShardDir`], whose [`Root`] confines every later file operation to that directory.
 
 pub mod clock;
+mod disks;
 pub mod held_paths;
 pub mod load;
 pub mod mounts;
@@ -8,8 +12,9 @@ pub mod root;
 pub mod space;
 pub mod stat;
 
+use std::io;
 use std::path::{Component, Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use gleaner_crds::conditions::{Problem, Reason};
 use gleaner_crds::shard::ShardConfig;
@@ -22,21 +27,24 @@ use mounts::Mount;
 use root::Root;
 use space::{Filesystem, Filesystems, Usage};
 
+/// The flags that say which of the node's directories this process may open.
 #[derive(clap::Args, Clone, Debug)]
 pub struct HostOptions {
     /// A directory on the node that policies may name, with all below it; may be repeated
-    #[arg(long = "allow-path", value_name = "DIR", value_parser = absolute, num_args = 1..)]
+    #[arg(long = "allow-path", value_name = "DIR", value_parser = parse_allowed_path, num_args = 1..)]
     pub allowed: Vec<PathBuf>,
     /// Where the node's filesystem is mounted; shard paths and --allow-path are read below it
     #[arg(long, value_name = "DIR", default_value = "/")]
     pub host_root: PathBuf,
 }
 
-fn absolute(text: &str) -> Result<PathBuf, &'static str> {
-    is_plain(text.as_ref()).then(|| text.into()).ok_or("give an absolute path with no '..'")
+fn parse_allowed_path(text: &str) -> anyhow::Result<PathBuf> {
+    let path = PathBuf::from(text);
+    anyhow::ensure!(is_absolute_without_dot_dot(&path), "give an absolute path with no '..'");
+    Ok(path)
 }
 
-fn is_plain(path: &Path) -> bool {
+fn is_absolute_without_dot_dot(path: &Path) -> bool {
     path.is_absolute() && !path.components().any(|part| part == Component::ParentDir)
 }
 
@@ -53,17 +61,17 @@ pub struct Host {
 pub struct ShardDir {
     pub root: Arc<Root>,
     pub mount: Mount,
+    /// The record of free space that this shard shares with the others on the same filesystem.
     pub filesystem: Arc<Filesystem>,
 }
 
 impl ShardDir {
-    /// Checks that the path still leads here, and reads the filesystem's usage.
+    /// Checks that the shard's path still leads to this directory, then reads and records the filesystem's usage.
     pub fn observe(&self) -> Result<Usage, Problem> {
         self.root.verify()?;
-        let unreadable = |errno| {
+        self.filesystem.refresh_usage(&*self.root).map_err(|errno| {
             Problem::new(Reason::PathUnreadable, format!("{} does not answer: {errno}", self.root.path.display()))
-        };
-        self.filesystem.observe(&*self.root).map_err(unreadable)
+        })
     }
 }
 
@@ -72,50 +80,78 @@ impl Host {
         Self { options, clock: Clock::system(), held_paths: HeldPaths::default(), filesystems: Filesystems::default() }
     }
 
-    /// Opens `path`, if the operator has allowed it. Nothing is learned about one that is not allowed.
+    /// Opens the directory at `path`, if `--allow-path` covers it.
+    ///
+    /// A path that is not allowed is never touched, so the error cannot reveal whether it exists.
     pub fn open(&self, path: &Path) -> Result<Root, Problem> {
-        if !is_plain(path) || !self.options.allowed.iter().any(|allowed| path.starts_with(allowed)) {
+        if !self.is_allowed(path) {
             let message = format!("{} is not allowed on this node: add it to the agent's --allow-path", path.display());
             return Err(Problem::new(Reason::PathForbidden, message));
         }
         Root::open(&self.options.host_root, path)
     }
 
-    /// Makes the last part of a shard's path, if that alone is missing and would be on the right disk.
-    /// `site` says what is wrong if it is still not there.
+    fn is_allowed(&self, path: &Path) -> bool {
+        is_absolute_without_dot_dot(path) && self.options.allowed.iter().any(|allowed| path.starts_with(allowed))
+    }
+
+    /// Creates a shard's directory, if only the last part of its path is missing and it would be on the right disk.
+    ///
+    /// This reports no error. If the directory is still missing, [`Host::open_shard_dir`] says what is wrong.
     pub fn make_directory(&self, config: &ShardConfig) {
-        let missing = |path: &&Path| self.open(path).is_err_and(|fault| fault.reason == Reason::PathMissing);
-        let Some(path) = config.path.as_ref().map(AsRef::as_ref).filter(missing) else { return };
-        let parent = path.parent().and_then(|parent| Root::open(&self.options.host_root, parent).ok());
-        let is_mounted = |parent: &Root| {
-            let at = |point: &Path| Mount::of(parent).is_ok_and(|mount| mount.is_at(point, &parent.path));
-            config.mount_point.as_ref().is_none_or(|point| parent.path.starts_with(point) && at(point.as_ref()))
-        };
-        if let Some((parent, name)) = parent.filter(is_mounted).zip(path.file_name()) {
+        let Some(path) = &config.path else { return };
+        let path: &Path = path.as_ref();
+        let is_missing = self.open(path).is_err_and(|problem| problem.reason == Reason::PathMissing);
+        if !is_missing {
+            return;
+        }
+
+        let Some(parent_path) = path.parent() else { return };
+        let Ok(parent) = Root::open(&self.options.host_root, parent_path) else { return };
+        if let Some(mount_point) = &config.mount_point
+            && !is_on_disk_mounted_at(&parent, mount_point.as_ref())
+        {
+            return;
+        }
+
+        if let Some(name) = path.file_name() {
             let _ = mkdirat(&parent, name, Mode::RWXU);
         }
     }
 
-    /// The site of a shard, unless it has no path.
+    /// Opens a shard's directory and checks its `mountPoint`. Returns `None` for a shard that has no path.
     pub fn open_shard_dir(&self, config: &ShardConfig) -> Result<Option<ShardDir>, Problem> {
         let Some(path) = &config.path else { return Ok(None) };
         let root = self.open(path.as_ref())?;
+
         let mount = Mount::of(&root)?;
-        if let Some(point) = config.mount_point.as_ref().filter(|point| !mount.is_at(point.as_ref(), path.as_ref())) {
+        if let Some(mount_point) = &config.mount_point
+            && !mount.is_mounted_at(mount_point.as_ref(), path.as_ref())
+        {
             let message =
-                format!("{} is not on a disk mounted at {}: mount it, or correct mountPoint", path.0, point.0);
+                format!("{} is not on a disk mounted at {}: mount it, or correct mountPoint", path.0, mount_point.0);
             return Err(Problem::new(Reason::NotMounted, message));
         }
-        Ok(Some(ShardDir { filesystem: self.filesystems.get(&mount.device), root: Arc::new(root), mount }))
+
+        let filesystem = self.filesystems.for_device(&mount.device);
+        Ok(Some(ShardDir { root: Arc::new(root), mount, filesystem }))
     }
 }
 
-/// The result of a raw system call.
-pub fn checked(status: libc::c_int) -> Result<(), Errno> {
-    if status >= 0 { Ok(()) } else { Err(Errno::from_io_error(&std::io::Error::last_os_error()).unwrap_or(Errno::IO)) }
+fn is_on_disk_mounted_at(dir: &Root, mount_point: &Path) -> bool {
+    dir.path.starts_with(mount_point) && Mount::of(dir).is_ok_and(|mount| mount.is_mounted_at(mount_point, &dir.path))
 }
 
-/// Locks a mutex. A panic ends the process anyway, so poisoning carries no news.
-pub fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+/// Turns the return value of a raw system call into a `Result`.
+/// Call it straight after the system call, since it reads the thread's `errno`.
+pub fn checked(status: libc::c_int) -> Result<(), Errno> {
+    if status >= 0 {
+        return Ok(());
+    }
+    Err(Errno::from_io_error(&io::Error::last_os_error()).unwrap_or(Errno::IO))
+}
+
+/// Locks a mutex and ignores poisoning. A panic ends the whole process, so there is nothing to recover from.
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -1,4 +1,4 @@
-//! The mount that a directory is on, and the disks under it.
+//! Finds the mount that a directory is on, from `/proc/self/mountinfo`.
 
 use std::ffi::OsString;
 use std::fs;
@@ -10,113 +10,102 @@ use gleaner_crds::conditions::{Problem, Reason};
 
 use super::root::Root;
 
+/// The mount that one directory is on, and the directory's place in the mounted filesystem.
 #[derive(Clone, Debug)]
 pub struct Mount {
-    /// `MAJOR:MINOR` of the filesystem. Unlike `st_dev`, it is the same for all btrfs subvolumes.
+    /// The filesystem's `MAJOR:MINOR`. Unlike `st_dev`, it is the same for all the subvolumes of a btrfs.
     pub device: String,
-    /// Such as `ext4`.
+    /// The filesystem's type, such as `ext4`.
     pub kind: String,
-    source: PathBuf,
+    /// What was mounted, such as `/dev/sda1`.
+    pub(super) source: PathBuf,
+    /// The options of the mount, and then those of the filesystem.
     options: Vec<String>,
-    /// Where the directory is within its filesystem, however that is bound into this mount namespace.
-    pub within: PathBuf,
+    /// The directory's path from the top of its filesystem. Bind mounts and mount namespaces do not change it.
+    pub(super) path_in_filesystem: PathBuf,
 }
 
 impl Mount {
+    /// Finds the mount that `root` is on.
     pub fn of(root: &Root) -> Result<Self, Problem> {
-        let found = || {
-            let seen_at = fs::read_link(format!("/proc/self/fd/{}", root.as_fd().as_raw_fd())).ok()?;
-            let table = fs::read("/proc/self/mountinfo").ok()?;
-            table.split(|byte| *byte == b'\n').find_map(|line| Self::parse(line, root.stat.mount_id, &seen_at))
-        };
-        found().ok_or_else(|| {
-            Problem::new(
-                Reason::PathUnreadable,
-                format!("{} is on no mount in /proc/self/mountinfo: mount /proc", root.path.display()),
-            )
+        Self::find_in_mountinfo(root).ok_or_else(|| {
+            let message = format!("{} is on no mount in /proc/self/mountinfo: mount /proc", root.path.display());
+            Problem::new(Reason::PathUnreadable, message)
         })
     }
 
-    fn parse(line: &[u8], mount_id: u64, seen_at: &Path) -> Option<Self> {
+    fn find_in_mountinfo(root: &Root) -> Option<Self> {
+        let local_path = fs::read_link(format!("/proc/self/fd/{}", root.as_fd().as_raw_fd())).ok()?;
+        let mountinfo = fs::read("/proc/self/mountinfo").ok()?;
+        mountinfo.split(|byte| *byte == b'\n').find_map(|line| Self::parse(line, root.stat.mount_id, &local_path))
+    }
+
+    /// Parses one line of mountinfo, if that line describes the mount `mount_id`.
+    /// `local_path` is the directory's path in this process's mount namespace.
+    fn parse(line: &[u8], mount_id: u64, local_path: &Path) -> Option<Self> {
+        // The number of fields in the middle of a line varies, so the line is read from both ends.
         let fields: Vec<&[u8]> = line.split(|byte| *byte == b' ').collect();
-        let text = |field: &[u8]| String::from_utf8_lossy(field).into_owned();
-        let ([id, _, device, root, point, options, ..], [.., kind, source, super_options]) = (&fields[..], &fields[..])
-        else {
+        let [id, _parent_id, device, mounted_subtree, mount_point, mount_options, ..] = fields[..] else { return None };
+        let [.., kind, source, filesystem_options] = fields[..] else { return None };
+        if lossy_text(id) != mount_id.to_string() {
             return None;
-        };
-        (text(id) == mount_id.to_string()).then(|| Self {
-            device: text(device),
-            kind: text(kind),
+        }
+
+        let options = [mount_options, filesystem_options]
+            .into_iter()
+            .flat_map(|list| list.split(|byte| *byte == b','))
+            .map(lossy_text)
+            .collect();
+        let below_mount_point = local_path.strip_prefix(unescape(mount_point)).unwrap_or(local_path);
+        Some(Self {
+            device: lossy_text(device),
+            kind: lossy_text(kind),
             source: unescape(source),
-            options: [options, super_options]
-                .iter()
-                .flat_map(|list| list.split(|byte| *byte == b','))
-                .map(text)
-                .collect(),
-            within: unescape(root).join(seen_at.strip_prefix(unescape(point)).unwrap_or(seen_at)),
+            options,
+            path_in_filesystem: unescape(mounted_subtree).join(below_mount_point),
         })
     }
 
+    /// Whether the mount or its filesystem has `option`, such as `ro` or `noatime`.
     pub fn has_option(&self, option: &str) -> bool {
-        self.options.iter().any(|set| set == option)
+        self.options.iter().any(|present| present == option)
     }
 
-    /// Whether the node has this filesystem mounted at `point`, given that it knows the directory as `path`.
-    /// In a pod every host path is a mount point, so only the place within the filesystem can tell.
-    pub fn is_at(&self, point: &Path, path: &Path) -> bool {
-        let top = self.options.iter().find_map(|option| option.strip_prefix("subvol=")).unwrap_or("/");
-        path.strip_prefix(point).is_ok_and(|below| self.within == Path::new(top).join(below))
-    }
-
-    /// The whole disks under the filesystem, and the volumes between, as the kernel names them.
-    pub fn disks(&self) -> Vec<String> {
-        // btrfs has a made-up device number, and may span several disks.
-        let by_source = || {
-            let name = self.source.file_name()?;
-            let mapped = entries(Path::new("/sys/class/block"))
-                .find(|block| fs::read_to_string(block.join("dm/name")).is_ok_and(|found| name == found.trim_end()));
-            let block = mapped.unwrap_or_else(|| Path::new("/sys/class/block").join(name));
-            let members = entries(Path::new("/sys/fs/btrfs"))
-                .map(|filesystem| filesystem.join("devices"))
-                .find(|members| block.file_name().is_some_and(|name| members.join(name).exists()));
-            Some(members.map_or_else(|| vec![block.clone()], |members| entries(&members).collect()))
-        };
-        let by_number = Path::new("/sys/dev/block").join(&self.device);
-        let mut pending = match by_number.exists() {
-            true => vec![by_number],
-            false => self.source.starts_with("/dev").then(by_source).flatten().unwrap_or_default(),
-        };
-        let mut disks = Vec::new();
-        while let Some(block) = pending.pop() {
-            let Ok(mut block) = block.canonicalize() else { continue };
-            // node_exporter leaves partitions out, and a neighbour on the same disk is load all the same.
-            if block.join("partition").exists() {
-                block.pop();
-            }
-            pending.extend(entries(&block.join("slaves")));
-            disks.extend(block.file_name().map(|name| name.to_string_lossy().into_owned()));
-        }
-        disks.sort();
-        disks.dedup();
-        disks.truncate(64);
-        disks
+    /// Whether the node has this filesystem mounted at `mount_point`, given that it knows the directory as `node_path`.
+    ///
+    /// In a pod every host path is a mount point, so the pod's own mount points prove nothing. Only the directory's
+    /// place within its filesystem can tell.
+    pub(super) fn is_mounted_at(&self, mount_point: &Path, node_path: &Path) -> bool {
+        let Ok(below_mount_point) = node_path.strip_prefix(mount_point) else { return false };
+        let subvolume = self.options.iter().find_map(|option| option.strip_prefix("subvol=")).unwrap_or("/");
+        self.path_in_filesystem == Path::new(subvolume).join(below_mount_point)
     }
 }
 
-fn entries(dir: &Path) -> impl Iterator<Item = PathBuf> + use<> {
-    fs::read_dir(dir).into_iter().flatten().flatten().map(|entry| entry.path())
+fn lossy_text(field: &[u8]) -> String {
+    String::from_utf8_lossy(field).into_owned()
 }
 
-/// The kernel writes a space, tab, newline or backslash as three octal digits.
+/// Decodes a path in mountinfo, where the kernel writes a space, tab, newline or backslash as an escape such as `\040`.
 fn unescape(mut field: &[u8]) -> PathBuf {
     let mut bytes = Vec::new();
     while let [first, rest @ ..] = field {
-        let digits = rest.get(..3).filter(|_| *first == b'\\').and_then(|digits| str::from_utf8(digits).ok());
-        let escaped = digits.and_then(|digits| u8::from_str_radix(digits, 8).ok());
-        bytes.push(escaped.unwrap_or(*first));
-        field = &rest[if escaped.is_some() { 3 } else { 0 }..];
+        if *first == b'\\'
+            && let Some((digits, after_digits)) = rest.split_first_chunk()
+            && let Some(byte) = parse_octal(digits)
+        {
+            bytes.push(byte);
+            field = after_digits;
+        } else {
+            bytes.push(*first);
+            field = rest;
+        }
     }
     OsString::from_vec(bytes).into()
+}
+
+fn parse_octal(digits: &[u8; 3]) -> Option<u8> {
+    u8::from_str_radix(str::from_utf8(digits).ok()?, 8).ok()
 }
 
 #[cfg(test)]
@@ -125,13 +114,13 @@ mod tests {
 
     #[test]
     fn a_pod_can_tell_whether_the_node_has_mounted_the_disk() {
-        let mounted = |line: &str| {
+        let is_mounted = |line: &str| {
             let mount = Mount::parse(line.as_bytes(), 7, Path::new("/host/mnt/my ssd/cache")).unwrap();
-            mount.is_at(Path::new("/mnt/my ssd"), Path::new("/mnt/my ssd/cache"))
+            mount.is_mounted_at(Path::new("/mnt/my ssd"), Path::new("/mnt/my ssd/cache"))
         };
-        assert!(mounted(r"7 1 259:0 /cache /host/mnt/my\040ssd/cache rw shared:1 - ext4 /dev/nvme1n1 rw"));
-        assert!(mounted(r"7 1 0:40 /@data /host/mnt/my\040ssd rw - btrfs /dev/sdb rw,subvol=/@data"));
-        assert!(!mounted(r"7 1 8:1 /mnt/my\040ssd/cache /host/mnt/my\040ssd/cache rw - ext4 /dev/sda1 rw"));
-        assert!(!mounted(r"7 1 8:2 /my\040ssd /host/mnt/my\040ssd rw - ext4 /dev/sda2 rw"));
+        assert!(is_mounted(r"7 1 259:0 /cache /host/mnt/my\040ssd/cache rw shared:1 - ext4 /dev/nvme1n1 rw"));
+        assert!(is_mounted(r"7 1 0:40 /@data /host/mnt/my\040ssd rw - btrfs /dev/sdb rw,subvol=/@data"));
+        assert!(!is_mounted(r"7 1 8:1 /mnt/my\040ssd/cache /host/mnt/my\040ssd/cache rw - ext4 /dev/sda1 rw"));
+        assert!(!is_mounted(r"7 1 8:2 /my\040ssd /host/mnt/my\040ssd rw - ext4 /dev/sda2 rw"));
     }
 }

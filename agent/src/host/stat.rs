@@ -1,4 +1,4 @@
-//! One `statx` call, in the agent's own terms.
+//! A file's metadata, read with one `statx` call and converted to the units that the drivers use.
 
 use std::os::fd::AsFd;
 
@@ -8,58 +8,78 @@ use rustix::path::Arg;
 
 use super::clock::Nanos;
 
-/// A file's identity on this machine.
+/// `statx` counts blocks of this size, whatever the filesystem's own block size.
+const STATX_BLOCK_BYTES: u64 = 512;
+const NANOS_PER_SECOND: Nanos = 1_000_000_000;
+
+/// A file's identity on this machine. Hard links to one file have the same identity.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct FileId {
-    device: (u32, u32),
+    device_major: u32,
+    device_minor: u32,
     pub inode: u64,
 }
 
+/// The metadata of a file, a directory or a symbolic link.
 #[derive(Clone, Copy, Debug)]
 pub struct Stat {
     pub kind: FileType,
     pub id: FileId,
-    /// Tells a bind mount from its surroundings, which the device number cannot.
+    /// The mount that the file was reached through. Unlike the device number, it tells a bind mount from its parent.
     pub mount_id: u64,
-    /// Allocated, not apparent.
+    /// The space allocated to the file, which can differ from its length.
     pub bytes: u64,
+    /// The number of hard links.
     pub links: u32,
+    /// The owner's user ID.
     pub owner: u32,
-    /// Immutable or append-only, so that nobody can remove it.
+    /// Whether the file is immutable or append-only, so that nobody can remove it.
     pub frozen: bool,
+    /// When the file was last read (atime), as far as the mount records that.
     pub accessed: Nanos,
+    /// When the contents last changed (mtime). A program can set this to anything.
     pub modified: Nanos,
+    /// When the contents or the metadata last changed (ctime).
     pub changed: Nanos,
+    /// When the file was created (btime), if its filesystem records that.
     pub born: Option<Nanos>,
 }
 
 impl Stat {
-    /// Of `name` in `dir` itself, never of what it points to.
+    /// Reads the metadata of `name` in `dir`. A symbolic link is described itself, and never followed.
+    ///
+    /// Fails with `ENOSYS` on a kernel that gives no mount IDs.
     pub fn at(dir: impl AsFd, name: impl Arg) -> Result<Self, Errno> {
         let flags = AtFlags::SYMLINK_NOFOLLOW | AtFlags::NO_AUTOMOUNT | AtFlags::EMPTY_PATH;
         let raw = statx(dir, name, flags, StatxFlags::BASIC_STATS | StatxFlags::BTIME | StatxFlags::MNT_ID)?;
-        let has = |field: StatxFlags| raw.stx_mask & field.bits() != 0;
-        if !has(StatxFlags::MNT_ID) {
+        let has_field = |field: StatxFlags| raw.stx_mask & field.bits() != 0;
+        if !has_field(StatxFlags::MNT_ID) {
             return Err(Errno::NOSYS);
         }
-        let nanos =
-            |time: StatxTimestamp| time.tv_sec.saturating_mul(1_000_000_000).saturating_add(time.tv_nsec.into());
+
+        let birth_time = to_nanos(raw.stx_btime);
+        let has_birth_time = has_field(StatxFlags::BTIME) && birth_time != 0;
         Ok(Self {
             kind: FileType::from_raw_mode(raw.stx_mode.into()),
-            id: FileId { device: (raw.stx_dev_major, raw.stx_dev_minor), inode: raw.stx_ino },
+            id: FileId { device_major: raw.stx_dev_major, device_minor: raw.stx_dev_minor, inode: raw.stx_ino },
             mount_id: raw.stx_mnt_id,
-            bytes: raw.stx_blocks.saturating_mul(512),
+            bytes: raw.stx_blocks.saturating_mul(STATX_BLOCK_BYTES),
             links: raw.stx_nlink,
             owner: raw.stx_uid,
             frozen: raw.stx_attributes.intersects(StatxAttributes::IMMUTABLE | StatxAttributes::APPEND),
-            accessed: nanos(raw.stx_atime),
-            modified: nanos(raw.stx_mtime),
-            changed: nanos(raw.stx_ctime),
-            born: Some(nanos(raw.stx_btime)).filter(|born| has(StatxFlags::BTIME) && *born != 0),
+            accessed: to_nanos(raw.stx_atime),
+            modified: to_nanos(raw.stx_mtime),
+            changed: to_nanos(raw.stx_ctime),
+            born: has_birth_time.then_some(birth_time),
         })
     }
 
+    /// Reads the metadata of a file that is already open.
     pub fn of(file: impl AsFd) -> Result<Self, Errno> {
         Self::at(file, c"")
     }
+}
+
+fn to_nanos(time: StatxTimestamp) -> Nanos {
+    time.tv_sec.saturating_mul(NANOS_PER_SECOND).saturating_add(time.tv_nsec.into())
 }
