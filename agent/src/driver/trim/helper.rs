@@ -1,8 +1,12 @@
-//! The trim helper: the one process that holds `CAP_SYS_ADMIN`, and all that it can be asked.
+//! The trim helper, and the call that the agent makes to it.
 //!
-//! It opens each path itself, below its own `--allow-path`, so it can run with read-only mounts.
-//! A connection carries one line of JSON each way.
+//! FITRIM needs `CAP_SYS_ADMIN`. The helper is a separate process that holds this capability, so that the process that
+//! deletes files does not have to. All that it can be asked for is a [`Request`]. It opens each path itself, below its
+//! own `--allow-path`, so it can run with read-only mounts.
+//!
+//! A connection to the helper's Unix socket carries one line of JSON each way: a [`Call`], and then a [`Reply`].
 
+use std::fs::{self, Permissions};
 use std::io::{self, BufRead, BufReader, Write};
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::os::unix::net::UnixStream;
@@ -18,11 +22,16 @@ use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt};
 use tokio::net::UnixListener;
 
-use super::slice::{self, Request};
+use super::request::{NextOffset, Request};
 use crate::host::{Host, HostOptions};
 
-const MAX_LINE: u64 = 16 << 10;
+const MAX_CALL_BYTES: u64 = 16 << 10;
+/// How long the helper waits for a client to send its call.
+const READ_TIMEOUT: Duration = Duration::from_secs(10);
+/// Only the socket's owner and group may connect.
+const SOCKET_MODE: u32 = 0o660;
 
+/// The flags of `gleaner-agent trim-helper`.
 #[derive(clap::Args, Debug)]
 pub struct Options {
     /// Unix socket to listen on; give the agent the same as --trim-socket
@@ -34,63 +43,85 @@ pub struct Options {
     logs: LogOptions,
 }
 
+/// What the agent sends. The variant is the version of the protocol.
 #[derive(Serialize, Deserialize)]
 enum Call {
     V1 { path: PathBuf, request: Request },
 }
 
-/// On failure, the reason and the message.
-type Reply = Result<Option<u64>, (Reason, String)>;
+/// What the helper sends back. An error is a [`Problem`]'s reason and message, which the protocol sends as a pair.
+type Reply = Result<NextOffset, (Reason, String)>;
 
-/// Asks the helper at `socket`. There is no deadline: the token must not go back while a slice may still be running.
-pub fn call(socket: &Path, path: &Path, request: Request) -> Result<Option<u64>, Problem> {
-    let exchange = || -> io::Result<Reply> {
-        let mut stream = UnixStream::connect(socket)?;
-        writeln!(stream, "{}", serde_json::to_string(&Call::V1 { path: path.into(), request })?)?;
-        let mut line = String::new();
-        BufReader::new(stream).read_line(&mut line)?;
-        Ok(serde_json::from_str(&line)?)
-    };
-    let absent = |error| {
+/// Asks the helper at `socket` to perform `request` on the filesystem under `path`.
+///
+/// The call has no deadline, because the token must not be returned while a slice may still be running.
+pub(super) fn call(socket: &Path, path: &Path, request: Request) -> Result<NextOffset, Problem> {
+    let reply = exchange(socket, &Call::V1 { path: path.into(), request }).map_err(|error| {
         Problem::new(Reason::TrimHelperAbsent, format!("no trim helper answers on {}: {error}", socket.display()))
-    };
-    exchange().map_err(absent)?.map_err(|(reason, message)| Problem::new(reason, message))
+    })?;
+    reply.map_err(|(reason, message)| Problem::new(reason, message))
 }
 
+fn exchange(socket: &Path, call: &Call) -> io::Result<Reply> {
+    let mut stream = UnixStream::connect(socket)?;
+    writeln!(stream, "{}", serde_json::to_string(call)?)?;
+
+    let mut line = String::new();
+    BufReader::new(stream).read_line(&mut line)?;
+    Ok(serde_json::from_str(&line)?)
+}
+
+/// Runs the helper until the process is asked to stop.
 pub async fn serve(options: Options) -> anyhow::Result<()> {
     options.logs.install();
-    let mut stop = std::pin::pin!(process::stop_requested()?);
+    let mut stop_requested = std::pin::pin!(process::stop_requested()?);
     let listener = bind(&options.socket).with_context(|| format!("cannot listen on {}", options.socket.display()))?;
     let host = Arc::new(Host::new(options.host));
     tracing::info!(socket = %options.socket.display(), "serving trims");
+
     loop {
         tokio::select! {
-            accepted = listener.accept() => drop(tokio::spawn(answer(accepted?.0, host.clone()))),
-            () = &mut stop => return Ok(std::fs::remove_file(&options.socket)?),
+            accepted = listener.accept() => {
+                let (stream, _address) = accepted?;
+                tokio::spawn(serve_connection(stream, host.clone()));
+            }
+            () = &mut stop_requested => {
+                fs::remove_file(&options.socket)?;
+                return Ok(());
+            }
         }
     }
 }
 
+/// Listens on `socket`, replacing a socket file that a dead helper has left behind.
 fn bind(socket: &Path) -> io::Result<UnixListener> {
-    let left_over = socket.symlink_metadata().is_ok_and(|found| found.file_type().is_socket())
-        && UnixStream::connect(socket).is_err();
-    if left_over {
-        std::fs::remove_file(socket)?;
+    let is_socket = socket.symlink_metadata().is_ok_and(|metadata| metadata.file_type().is_socket());
+    let is_stale = is_socket && UnixStream::connect(socket).is_err();
+    if is_stale {
+        fs::remove_file(socket)?;
     }
+
     let listener = UnixListener::bind(socket)?;
-    std::fs::set_permissions(socket, std::fs::Permissions::from_mode(0o660))?;
+    fs::set_permissions(socket, Permissions::from_mode(SOCKET_MODE))?;
     Ok(listener)
 }
 
-async fn answer(mut stream: tokio::net::UnixStream, host: Arc<Host>) -> anyhow::Result<()> {
+async fn serve_connection(mut stream: tokio::net::UnixStream, host: Arc<Host>) -> anyhow::Result<()> {
     let mut line = String::new();
-    let mut reader = tokio::io::BufReader::new((&mut stream).take(MAX_LINE));
-    tokio::time::timeout(Duration::from_secs(10), reader.read_line(&mut line)).await??;
-    let perform = move || {
-        let Call::V1 { path, request } = serde_json::from_str(&line)
-            .map_err(|error| Problem::new(Reason::TrimFailed, format!("the helper cannot read the call: {error}")))?;
-        slice::perform(&host.open(&path)?, request)
-    };
-    let reply: Reply = tokio::task::spawn_blocking(perform).await?.map_err(|note| (note.reason, note.message));
-    Ok(stream.write_all(format!("{}\n", serde_json::to_string(&reply)?).as_bytes()).await?)
+    let mut reader = tokio::io::BufReader::new((&mut stream).take(MAX_CALL_BYTES));
+    tokio::time::timeout(READ_TIMEOUT, reader.read_line(&mut line)).await??;
+
+    let result = tokio::task::spawn_blocking(move || perform_call(&line, &host)).await?;
+
+    let reply: Reply = result.map_err(|problem| (problem.reason, problem.message));
+    let reply_line = serde_json::to_string(&reply)? + "\n";
+    stream.write_all(reply_line.as_bytes()).await?;
+    Ok(())
+}
+
+fn perform_call(line: &str, host: &Host) -> Result<NextOffset, Problem> {
+    let Call::V1 { path, request } = serde_json::from_str(line)
+        .map_err(|error| Problem::new(Reason::TrimFailed, format!("the helper cannot read the call: {error}")))?;
+    let root = host.open(&path)?;
+    request.perform(&root)
 }

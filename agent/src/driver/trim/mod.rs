@@ -1,170 +1,214 @@
-//! The `trim` driver: tells the SSD under a filesystem which blocks are free, a slice at a time.
+//! The `trim` driver: tells the SSD under a filesystem which blocks are free.
+//!
+//! One *pass* covers the whole filesystem, a *slice* at a time, and may take several jobs. The driver decides when a
+//! pass is due and remembers how far it has got. `request` does the work on the filesystem, either in this process or
+//! in the `helper`. `docs/trim.md` has the user's view.
 
 pub mod helper;
-mod slice;
+mod ioctl;
+mod request;
 
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::time::Duration;
 
 use gleaner_crds::Bytes;
 use gleaner_crds::conditions::{Problem, Reason};
-use gleaner_crds::shard::{self, JobSize, NextJob, TrimProgress};
+use gleaner_crds::shard::{self, DriverStatus, JobSize, NextJob, TrimProgress};
 use jiff::Timestamp;
 
 use super::{Driver, DriverContext, Interval, Progress, Report, Step, StepLimits, WorkDone, estimate_next_job};
 use crate::host::ShardDir;
-use slice::Request;
+use crate::host::space::{FreeCounters, HeldByOtherShard, TrimLock, Usage};
+use request::{NextOffset, Request};
 
-/// What a pass is taken to cost for each GiB of the filesystem.
-const PER_GIB: Duration = Duration::from_millis(50);
+/// How long a pass is assumed to take for each GiB of the filesystem's capacity.
+const PASS_TIME_PER_GIB: Duration = Duration::from_millis(50);
+const BYTES_PER_GIB: f64 = (1u64 << 30) as f64;
 
+/// Trims the filesystem under one shard.
 pub struct TrimDriver {
     spec: shard::Trim,
-    name: String,
     shard_dir: ShardDir,
-    socket: Option<PathBuf>,
-    /// While it lives, no other shard trims this filesystem. Absent if this one never will.
-    seat: Option<Arc<()>>,
+    /// With no helper, this process makes the system calls itself.
+    helper_socket: Option<PathBuf>,
+    /// This is `None` if the shard may change nothing. Such a shard must not keep another from trimming.
+    trim_lock: Option<TrimLock>,
+    /// The position of the current pass, and what has been freed since it began.
+    /// Those blocks may lie behind the position, so they count towards the next pass.
     progress: TrimProgress,
-    /// What the pass under way was begun for. What is freed meanwhile may lie behind it, and waits for the next.
-    in_pass: u64,
-    synced: bool,
-    /// The filesystem's running totals at the last look.
-    seen: (u64, u64),
-    last_pass: Interval,
+    /// What had been freed when the current pass began. It is reported as reclaimed when the pass ends.
+    bytes_in_pass: u64,
+    /// Whether this driver has synced the filesystem for the current pass.
+    has_synced: bool,
+    /// The filesystem's counters when `progress` was last updated.
+    last_counters: FreeCounters,
+    since_last_pass: Interval,
 }
 
 impl TrimDriver {
+    /// Builds the driver, and checks that the filesystem can be trimmed. A pass that was interrupted is resumed.
     pub fn new(
         spec: shard::Trim,
         context: &DriverContext<'_>,
         shard_dir: ShardDir,
-        socket: Option<PathBuf>,
+        helper_socket: Option<PathBuf>,
     ) -> Result<Self, Problem> {
         shard_dir.observe()?;
-        // Progress on another path's filesystem says nothing about this one.
-        let previous =
+
+        // If the shard's path has been edited, its old status may be about another filesystem.
+        let previous_status =
             context.previous_status.filter(|status| status.held_path.as_deref() == shard_dir.root.path.to_str());
-        let mut progress = previous.and_then(|status| status.details.trim).unwrap_or_default();
-        let in_pass = if progress.offset_bytes.is_some() { std::mem::take(&mut progress.freed_bytes) } else { 0 };
-        let trim = Self {
-            name: context.name.into(),
-            seat: context.allows_changes.then(Arc::default),
-            in_pass: Bytes::from_api(in_pass).0,
-            synced: false,
-            seen: shard_dir.filesystem.freed_and_evicted(),
-            last_pass: Interval::after(
-                previous.and_then(|status| status.last_completion_time.as_ref()),
-                Timestamp::now(),
-            ),
-            progress,
+        let last_pass_time = previous_status.and_then(|status| status.last_completion_time.as_ref());
+        let mut progress = previous_status.and_then(|status| status.details.trim).unwrap_or_default();
+
+        // The status has one figure for the bytes freed before and during a pass. All of it goes to a resumed pass.
+        let mut bytes_in_pass = 0;
+        if progress.offset_bytes.is_some() {
+            bytes_in_pass = Bytes::from_api(progress.freed_bytes).0;
+            progress.freed_bytes = 0;
+        }
+
+        let driver = Self {
             spec,
+            helper_socket,
+            trim_lock: context.allows_changes.then(|| TrimLock::new(shard_dir.filesystem.clone(), context.name)),
+            progress,
+            bytes_in_pass,
+            has_synced: false,
+            last_counters: shard_dir.filesystem.free_counters(),
+            since_last_pass: Interval::after(last_pass_time, Timestamp::now()),
             shard_dir,
-            socket,
         };
-        trim.perform(Request::Check)?;
-        Ok(trim)
+        driver.perform(Request::Check)?;
+        Ok(driver)
     }
 
-    fn perform(&self, request: Request) -> Result<Option<u64>, Problem> {
-        match &self.socket {
+    fn perform(&self, request: Request) -> Result<NextOffset, Problem> {
+        match &self.helper_socket {
             Some(socket) => helper::call(socket, &self.shard_dir.root.path, request),
-            None => slice::perform(&self.shard_dir.root, request),
+            None => request.perform(&self.shard_dir.root),
         }
     }
 
-    fn look(&mut self) -> Result<(), Problem> {
+    /// Reads the filesystem's usage, and adds what has been freed since the last call to `progress`.
+    fn update_freed(&mut self) -> Result<(), Problem> {
         let usage = self.shard_dir.observe()?;
-        let (freed, evicted) = self.shard_dir.filesystem.freed_and_evicted();
-        let (was_freed, was_evicted) = std::mem::replace(&mut self.seen, (freed, evicted));
+        let counters = self.shard_dir.filesystem.free_counters();
+        let newly_freed = counters.freed_bytes - self.last_counters.freed_bytes;
+        let has_evicted = counters.evicting_steps > self.last_counters.evicting_steps;
+        self.last_counters = counters;
+
         // The same blocks can be freed again and again, but no more can be trimmed than is free.
-        let total = (Bytes::from_api(self.progress.freed_bytes).0 + (freed - was_freed)).min(usage.available().bytes);
-        self.progress.freed_bytes = Bytes(total).to_api();
-        self.progress.evicted |= evicted > was_evicted;
+        let freed = (self.freed_for_next_pass().0 + newly_freed).min(usage.available().bytes);
+        self.progress.freed_bytes = Bytes(freed).to_api();
+        self.progress.evicted |= has_evicted;
         Ok(())
     }
 
-    /// The other shard that trims this filesystem, if one does.
-    fn rival(&self) -> Option<String> {
-        self.seat
-            .as_ref()
-            .map(|seat| self.shard_dir.filesystem.trimmer(&self.name, seat))
-            .filter(|trimmer| *trimmer != self.name)
+    fn freed_for_next_pass(&self) -> Bytes {
+        Bytes::from_api(self.progress.freed_bytes)
     }
 
-    fn is_due(&self) -> bool {
-        let worthwhile = self.progress.evicted || Bytes::from_api(self.progress.freed_bytes) >= self.spec.min_freed;
-        let due = self.last_pass.is_over(self.spec.max_interval.0)
-            || (worthwhile && self.last_pass.is_over(self.spec.min_interval.0));
-        (due || self.progress.offset_bytes.is_some()) && self.rival().is_none()
+    fn is_in_pass(&self) -> bool {
+        self.progress.offset_bytes.is_some()
+    }
+
+    fn is_new_pass_due(&self) -> bool {
+        if self.since_last_pass.is_over(self.spec.max_interval.0) {
+            return true;
+        }
+        let is_worthwhile = self.progress.evicted || self.freed_for_next_pass() >= self.spec.min_freed;
+        is_worthwhile && self.since_last_pass.is_over(self.spec.min_interval.0)
+    }
+
+    /// Whether this shard has a pass to start or to finish. If so, this takes the trim lock.
+    fn has_work(&self) -> bool {
+        (self.is_new_pass_due() || self.is_in_pass()) && self.try_lock().is_ok()
+    }
+
+    /// Takes the filesystem's trim lock. A shard that may change nothing needs no lock, and always succeeds.
+    fn try_lock(&self) -> Result<(), HeldByOtherShard> {
+        match &self.trim_lock {
+            Some(trim_lock) => trim_lock.try_acquire(),
+            None => Ok(()),
+        }
+    }
+
+    fn start_pass(&mut self) {
+        self.bytes_in_pass = self.freed_for_next_pass().0;
+        self.progress = TrimProgress { offset_bytes: Some(0), ..TrimProgress::default() };
+        self.has_synced = false;
     }
 }
 
 impl Driver for TrimDriver {
-    fn survey(&mut self, _: &StepLimits<'_>) -> Result<bool, Problem> {
-        self.look().map(|()| true)
+    fn survey(&mut self, _limits: &StepLimits<'_>) -> Result<bool, Problem> {
+        self.update_freed()?;
+        Ok(true)
     }
 
     fn needs_survey(&mut self) -> Result<bool, Problem> {
-        // A glance is all the survey that there is.
-        self.look().map(|()| false)
+        // A whole survey is cheap enough to do here, so a separate one is never needed.
+        self.update_freed()?;
+        Ok(false)
     }
 
     fn report(&self) -> Report {
         let usage = self.shard_dir.filesystem.usage();
-        let freed = Bytes(self.in_pass + Bytes::from_api(self.progress.freed_bytes).0);
-        let reclaimable = if self.is_due() { freed } else { Bytes(0) };
-        let work = PER_GIB.mul_f64(usage.capacity.bytes as f64 / f64::from(1 << 30));
-        // Never heavy: a second token would not make it any faster.
-        let job = estimate_next_job(reclaimable.0, work);
-        let shared = |rival| {
-            Problem::new(
-                Reason::TrimShared,
-                format!("{rival} already trims this filesystem, so this shard has nothing to do"),
-            )
-        };
-        Report {
-            reclaimable,
-            next_job: self.is_due().then_some(NextJob { size: job.size.min(JobSize::Medium), ..job }),
+        let untrimmed = Bytes(self.bytes_in_pass + self.freed_for_next_pass().0);
+        let progress = TrimProgress { freed_bytes: untrimmed.to_api(), ..self.progress };
+        let mut report = Report {
             usage: Some(usage),
-            details: gleaner_crds::shard::DriverStatus {
-                trim: Some(TrimProgress { freed_bytes: freed.to_api(), ..self.progress }),
-                ..Default::default()
-            },
-            warnings: Vec::from_iter(self.rival().map(shared)),
+            details: DriverStatus { trim: Some(progress), ..DriverStatus::default() },
             ..Report::default()
+        };
+
+        if self.has_work() {
+            report.reclaimable = untrimmed;
+            report.next_job = Some(estimate_trim_job(untrimmed, usage));
         }
+        if let Err(HeldByOtherShard { shard }) = self.try_lock() {
+            let message = format!("{shard} already trims this filesystem, so this shard has nothing to do");
+            report.warnings.push(Problem::new(Reason::TrimShared, message));
+        }
+        report
     }
 
-    fn step(&mut self, step_limits: &StepLimits<'_>) -> Result<Step, Problem> {
-        self.look()?;
-        if !self.is_due() {
-            return Ok(Step { progress: Progress::Done, done: WorkDone::default() });
+    fn step(&mut self, limits: &StepLimits<'_>) -> Result<Step, Problem> {
+        self.update_freed()?;
+        if !self.has_work() {
+            return Ok(Step::idle(Progress::Done));
         }
-        if self.progress.offset_bytes.is_none() {
-            self.in_pass = Bytes::from_api(self.progress.freed_bytes).0;
-            (self.progress, self.synced) = (TrimProgress { offset_bytes: Some(0), ..TrimProgress::default() }, false);
+
+        if !self.is_in_pass() {
+            self.start_pass();
         }
-        if !self.synced {
+        if !self.has_synced {
             self.perform(Request::Sync)?;
-            self.synced = true;
+            self.has_synced = true;
         }
-        while let Some(offset) = self.progress.offset_bytes.filter(|_| step_limits.allows_more()) {
-            self.progress.offset_bytes =
-                self.perform(Request::Slice(Bytes::from_api(offset).0))?.map(|next| Bytes(next).to_api());
+
+        while let Some(offset) = self.progress.offset_bytes {
+            if !limits.allows_more() {
+                return Ok(Step::idle(Progress::More));
+            }
+            let next_offset = self.perform(Request::Slice(Bytes::from_api(offset).0))?;
+            self.progress.offset_bytes = next_offset.map(|offset| Bytes(offset).to_api());
         }
-        if self.progress.offset_bytes.is_some() {
-            return Ok(Step { progress: Progress::More, done: WorkDone::default() });
-        }
-        self.last_pass.restart();
-        Ok(Step {
-            progress: Progress::Done,
-            done: WorkDone { freed: std::mem::take(&mut self.in_pass), ..WorkDone::default() },
-        })
+
+        self.since_last_pass.restart();
+        let freed = std::mem::take(&mut self.bytes_in_pass);
+        Ok(Step { progress: Progress::Done, done: WorkDone { freed, ..WorkDone::default() } })
     }
 
     fn request_run(&mut self) {
-        self.last_pass.expire();
+        self.since_last_pass.expire();
     }
+}
+
+fn estimate_trim_job(untrimmed: Bytes, usage: Usage) -> NextJob {
+    let pass_time = PASS_TIME_PER_GIB.mul_f64(usage.capacity.bytes as f64 / BYTES_PER_GIB);
+    let job = estimate_next_job(untrimmed.0, pass_time);
+    // A trim is never heavy, since a second token would not make it any faster.
+    NextJob { size: job.size.min(JobSize::Medium), ..job }
 }
