@@ -1,8 +1,13 @@
-//! The `hook` driver: an engine's own garbage collection, run under a token.
+//! The `hook` driver: runs a storage engine's own garbage collection under a token.
+//!
+//! The agent's configuration defines a hook as up to three *actions*, each a command or an HTTP request. `run` collects
+//! the garbage, `survey` says how much there is, and `cancel` tells the engine to stop. A job is one `run`, followed by
+//! a `survey` that shows how much was freed. `docs/hooks.md` has the user's view.
 
+mod action;
 mod command;
+mod error;
 mod http;
-mod launch;
 
 use std::time::{Duration, Instant};
 
@@ -15,205 +20,249 @@ use tokio::runtime::Handle;
 
 use super::{Driver, DriverContext, Interval, JOB_TIME, Progress, Report, Step, StepLimits, WorkDone};
 use crate::config::{AgentConfig, HookConfig};
-use launch::Launched;
+use action::RunningAction;
+use error::{ActionError, ActionResult};
 
 const SURVEY_TIMEOUT: Duration = Duration::from_secs(30);
 const CANCEL_TIMEOUT: Duration = Duration::from_secs(2);
+/// How much of a survey's output is quoted when it cannot be parsed.
+const MAX_EXCERPT_CHARS: usize = 100;
 
-/// What a hook's survey prints: this object, or a bare number of bytes.
+/// What a hook's `survey` action prints.
 #[derive(Clone, Copy, Debug, Default, Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct Findings {
+struct SurveyOutput {
     reclaimable_bytes: u64,
     #[serde(default)]
     used_bytes: u64,
-    /// What one run frees, if not everything.
+    /// What one run frees, if that is less than everything reclaimable.
     next_job_bytes: Option<u64>,
     work_milliseconds: Option<u32>,
     cost_percent: Option<u16>,
 }
 
-enum Activity {
-    Surveying(Launched),
-    Running(Launched),
-    /// The survey after a run, which shows what it freed.
-    Measuring(Launched),
+impl SurveyOutput {
+    /// Reads either a bare number of reclaimable bytes, or this struct as JSON.
+    fn parse(text: &str) -> Result<Self, ActionError> {
+        if let Ok(reclaimable_bytes) = text.trim().parse() {
+            return Ok(Self { reclaimable_bytes, ..Self::default() });
+        }
+        serde_json::from_str(text).map_err(|_| {
+            let excerpt = text.trim().chars().take(MAX_EXCERPT_CHARS).collect();
+            ActionError::BadSurveyOutput { excerpt }
+        })
+    }
 }
 
+/// The action that is under way between two calls to the driver.
+enum Activity {
+    /// A survey outside a job.
+    Surveying(RunningAction),
+    /// The run that starts a job.
+    Running(RunningAction),
+    /// The survey that ends a job, and shows what its run freed.
+    Measuring(RunningAction),
+}
+
+/// Drives one hook for one shard.
 pub struct HookDriver {
     config: HookConfig,
-    /// The controller knows what there is to reclaim, from PromQL.
-    queried: bool,
+    /// Whether the controller learns from Prometheus what there is to reclaim. The controller then decides whether a
+    /// run is worthwhile, and the driver does not.
+    has_reclaimable_query: bool,
     runtime: Handle,
-    findings: Option<Findings>,
+    /// What the last successful survey printed.
+    survey_output: Option<SurveyOutput>,
     activity: Option<Activity>,
-    last_run: Interval,
-    last_survey: Interval,
-    hurried: bool,
-    run_took: Duration,
+    since_last_run: Interval,
+    since_last_survey: Interval,
+    /// Whether a user has asked for a run, and no run has succeeded since.
+    is_run_requested: bool,
+    /// The estimate for the next run, unless a survey gives one.
+    last_run_duration: Duration,
 }
 
 impl HookDriver {
+    /// Builds the driver for the hook that `spec` names.
+    /// If an earlier agent died during a job, this runs `cancel`, since the engine may still be at work.
     pub fn new(
         spec: &shard::Hook,
         context: &DriverContext<'_>,
-        config: &AgentConfig,
+        agent_config: &AgentConfig,
         runtime: Handle,
     ) -> Result<Self, Problem> {
-        let unknown = || {
-            Problem::new(
-                Reason::HookUnknown,
-                format!("the agent has no hook named {}: define it in its --config file", spec.name.0),
-            )
+        let name = &spec.name.0;
+        let Some(config) = agent_config.hooks.iter().find(|hook| hook.name == *name) else {
+            let message = format!("the agent has no hook named {name}: define it in its --config file");
+            return Err(Problem::new(Reason::HookUnknown, message));
         };
-        let hook = Self {
-            config: config.hooks.iter().find(|hook| hook.name == spec.name.0).ok_or_else(unknown)?.clone(),
-            queried: spec.reclaimable_query.is_some(),
-            findings: None,
-            activity: None,
-            last_run: Interval::after(
-                context.previous_status.and_then(|status| status.last_completion_time.as_ref()),
-                Timestamp::now(),
-            ),
-            last_survey: Interval::default(),
-            hurried: false,
-            run_took: JOB_TIME,
+
+        let last_run_time = context.previous_status.and_then(|status| status.last_completion_time.as_ref());
+        let driver = Self {
+            config: config.clone(),
+            has_reclaimable_query: spec.reclaimable_query.is_some(),
             runtime,
+            survey_output: None,
+            activity: None,
+            since_last_run: Interval::after(last_run_time, Timestamp::now()),
+            since_last_survey: Interval::default(),
+            is_run_requested: false,
+            last_run_duration: JOB_TIME,
         };
         if context.died_during_job {
-            hook.cancel();
+            driver.cancel();
         }
-        Ok(hook)
+        Ok(driver)
     }
 
-    fn fault(&self, what: &str, cause: &str) -> Problem {
-        Problem::new(Reason::HookFailed, format!("the {what} of hook {} failed: {cause}", self.config.name))
+    fn is_run_due(&self) -> bool {
+        if self.is_run_requested {
+            return true;
+        }
+        let is_worthwhile = self.has_reclaimable_query
+            || self.survey_output.is_none_or(|output| Bytes(output.reclaimable_bytes) >= self.config.min_reclaimable);
+        is_worthwhile && self.since_last_run.is_over(self.config.interval.0)
     }
 
-    fn launch_survey(&self) -> Result<Option<Launched>, Problem> {
-        let launched = self.config.survey.as_ref().map(|action| Launched::start(action, SURVEY_TIMEOUT, &self.runtime));
-        launched.transpose().map_err(|cause| self.fault("survey", &cause))
+    fn is_survey_interval_over(&self) -> bool {
+        self.since_last_survey.is_over(self.config.survey_interval.0)
     }
 
-    fn take_findings(&mut self, result: Result<String, String>) -> Result<(), Problem> {
-        let output = result.map_err(|cause| self.fault("survey", &cause))?;
-        let bare = output.trim().parse().map(|reclaimable_bytes| Findings { reclaimable_bytes, ..Findings::default() });
-        let findings = bare.or_else(|_| serde_json::from_str(&output)).map_err(|_| {
-            let shown: String = output.trim().chars().take(100).collect();
-            self.fault(
-                "survey",
-                &format!("it gave {shown:?}, and must give a number of bytes or {{\"reclaimableBytes\": N}}"),
-            )
-        })?;
-        self.findings = Some(findings);
-        self.last_survey.restart();
+    fn reclaimable_bytes(&self) -> u64 {
+        self.survey_output.map_or(0, |output| output.reclaimable_bytes)
+    }
+
+    /// Starts the `survey` action. Returns `None` if the hook has none.
+    fn start_survey(&self) -> Result<Option<RunningAction>, Problem> {
+        let Some(action) = &self.config.survey else { return Ok(None) };
+        let survey = RunningAction::start(action, SURVEY_TIMEOUT, &self.runtime)
+            .map_err(|error| self.action_problem("survey", &error))?;
+        Ok(Some(survey))
+    }
+
+    fn record_survey(&mut self, result: ActionResult) -> Result<(), Problem> {
+        let output = result
+            .and_then(|text| SurveyOutput::parse(&text))
+            .map_err(|error| self.action_problem("survey", &error))?;
+        self.survey_output = Some(output);
+        self.since_last_survey.restart();
         Ok(())
     }
 
-    fn is_due(&self) -> bool {
-        let worthwhile = self.queried
-            || self.findings.is_none_or(|found| Bytes(found.reclaimable_bytes) >= self.config.min_reclaimable);
-        self.hurried || (worthwhile && self.last_run.is_over(self.config.interval.0))
+    fn start_run(&self) -> Result<RunningAction, Problem> {
+        RunningAction::start(&self.config.run, self.config.timeout.0, &self.runtime)
+            .map_err(|error| self.action_problem("run", &error))
     }
 
-    /// Waits on the run, and then on the survey that measures it.
-    fn follow(&mut self, activity: Activity, until: Instant) -> Result<Option<u64>, Problem> {
-        match activity {
-            Activity::Running(mut run) => match run.wait(until) {
-                None => self.activity = Some(Activity::Running(run)),
-                Some(Err(cause)) => {
-                    // Giving up on a request does not stop the server.
-                    self.cancel();
-                    return Err(self.fault("run", &cause));
-                }
-                Some(Ok(_)) => {
-                    (self.run_took, self.hurried) = (run.elapsed(), false);
-                    self.last_run.restart();
-                    // The run has worked even if measuring it does not. The next survey will show that fault.
-                    self.last_survey.expire();
-                    let Ok(Some(survey)) = self.launch_survey() else { return Ok(Some(0)) };
-                    self.activity = Some(Activity::Measuring(survey));
-                }
-            },
-            Activity::Measuring(mut survey) | Activity::Surveying(mut survey) => match survey.wait(until) {
-                None => self.activity = Some(Activity::Measuring(survey)),
-                Some(result) => {
-                    let reclaimable = |hook: &Self| hook.findings.unwrap_or_default().reclaimable_bytes;
-                    let before = reclaimable(self);
-                    return Ok(Some(
-                        self.take_findings(result).map_or(0, |()| before.saturating_sub(reclaimable(self))),
-                    ));
-                }
-            },
+    /// Waits until `deadline` for the run to end. If it succeeds, this starts the survey that measures it.
+    fn wait_for_run(&mut self, mut run: RunningAction, deadline: Instant) -> Result<Step, Problem> {
+        let Some(result) = run.wait_until(deadline) else {
+            self.activity = Some(Activity::Running(run));
+            return Ok(Step::idle(Progress::Running));
+        };
+        if let Err(error) = result {
+            // Giving up on a request does not stop the server.
+            self.cancel();
+            return Err(self.action_problem("run", &error));
         }
-        Ok(None)
+
+        self.last_run_duration = run.elapsed();
+        self.is_run_requested = false;
+        self.since_last_run.restart();
+
+        // The job has succeeded even if it cannot be measured. The next survey is then due, and will report the error.
+        self.since_last_survey.expire();
+        let Ok(Some(survey)) = self.start_survey() else { return Ok(Step::idle(Progress::Done)) };
+        self.activity = Some(Activity::Measuring(survey));
+        Ok(Step::idle(Progress::Running))
     }
 
+    /// Waits until `deadline` for the survey that follows a run. The fall in reclaimable bytes counts as freed.
+    fn wait_for_measurement(&mut self, mut survey: RunningAction, deadline: Instant) -> Step {
+        let Some(result) = survey.wait_until(deadline) else {
+            self.activity = Some(Activity::Measuring(survey));
+            return Step::idle(Progress::Running);
+        };
+
+        let reclaimable_before = self.reclaimable_bytes();
+        let freed = match self.record_survey(result) {
+            Ok(()) => reclaimable_before.saturating_sub(self.reclaimable_bytes()),
+            Err(_) => 0,
+        };
+        Step { progress: Progress::Done, done: WorkDone { freed, ..WorkDone::default() } }
+    }
+
+    /// Runs the `cancel` action to its end, if the hook has one.
     fn cancel(&self) {
         let Some(action) = &self.config.cancel else { return };
-        let result = Launched::start(action, CANCEL_TIMEOUT, &self.runtime).and_then(Launched::finish);
-        if let Err(cause) = result {
+        let result = RunningAction::start(action, CANCEL_TIMEOUT, &self.runtime).and_then(RunningAction::wait);
+        if let Err(error) = result {
             tracing::warn!(
                 hook = self.config.name,
-                cause,
+                cause = error.to_string(),
                 "a hook's cancel failed, so its engine may still be at work"
             );
         }
     }
+
+    fn action_problem(&self, action_name: &str, error: &ActionError) -> Problem {
+        Problem::new(Reason::HookFailed, format!("the {action_name} of hook {} failed: {error}", self.config.name))
+    }
 }
 
 impl Driver for HookDriver {
-    fn survey(&mut self, step_limits: &StepLimits<'_>) -> Result<bool, Problem> {
+    fn survey(&mut self, limits: &StepLimits<'_>) -> Result<bool, Problem> {
         let mut survey = match self.activity.take() {
             Some(Activity::Surveying(survey)) => survey,
-            _ if !self.hurried && !self.last_survey.is_over(self.config.survey_interval.0) => return Ok(true),
-            _ => match self.launch_survey()? {
-                Some(survey) => survey,
-                None => return Ok(true),
-            },
+            _ => {
+                let is_due = self.is_run_requested || self.is_survey_interval_over();
+                if !is_due {
+                    return Ok(true);
+                }
+                let Some(survey) = self.start_survey()? else { return Ok(true) };
+                survey
+            }
         };
-        let Some(result) = survey.wait(step_limits.deadline) else {
+
+        let Some(result) = survey.wait_until(limits.deadline) else {
             self.activity = Some(Activity::Surveying(survey));
             return Ok(false);
         };
-        self.take_findings(result).map(|()| true)
+        self.record_survey(result)?;
+        Ok(true)
     }
 
     fn needs_survey(&mut self) -> Result<bool, Problem> {
-        Ok(self.config.survey.is_some() && !self.is_due() && self.last_survey.is_over(self.config.survey_interval.0))
+        Ok(self.config.survey.is_some() && !self.is_run_due() && self.is_survey_interval_over())
     }
 
     fn report(&self) -> Report {
-        let findings = self.findings.unwrap_or_default();
-        let reclaimable = Bytes(findings.reclaimable_bytes);
+        let output = self.survey_output.unwrap_or_default();
+        let reclaimable = Bytes(output.reclaimable_bytes);
         let job = NextJob {
-            free_bytes: findings.next_job_bytes.map_or(reclaimable, Bytes).to_api(),
-            work_milliseconds: findings.work_milliseconds.map_or(self.run_took.as_millis() as i64, i64::from),
+            free_bytes: output.next_job_bytes.map_or(reclaimable, Bytes).to_api(),
+            work_milliseconds: output.work_milliseconds.map_or(self.last_run_duration.as_millis() as i64, i64::from),
             size: self.config.size,
             divisible: false,
-            cost_percent: findings.cost_percent.unwrap_or(self.config.cost_percent).into(),
+            cost_percent: output.cost_percent.unwrap_or(self.config.cost_percent).into(),
             ..NextJob::default()
         };
         Report {
-            used: Bytes(findings.used_bytes),
+            used: Bytes(output.used_bytes),
             reclaimable,
-            next_job: self.is_due().then_some(job),
+            next_job: self.is_run_due().then_some(job),
             ..Report::default()
         }
     }
 
-    fn step(&mut self, step_limits: &StepLimits<'_>) -> Result<Step, Problem> {
-        let activity = match self.activity.take() {
-            Some(activity @ (Activity::Running(_) | Activity::Measuring(_))) => activity,
-            _ => {
-                let run = Launched::start(&self.config.run, self.config.timeout.0, &self.runtime);
-                Activity::Running(run.map_err(|cause| self.fault("run", &cause))?)
-            }
+    fn step(&mut self, limits: &StepLimits<'_>) -> Result<Step, Problem> {
+        let run = match self.activity.take() {
+            Some(Activity::Measuring(survey)) => return Ok(self.wait_for_measurement(survey, limits.deadline)),
+            Some(Activity::Running(run)) => run,
+            // A survey from before the job is dropped, which stops it.
+            Some(Activity::Surveying(_)) | None => self.start_run()?,
         };
-        Ok(match self.follow(activity, step_limits.deadline)? {
-            Some(freed) => Step { progress: Progress::Done, done: WorkDone { freed, ..WorkDone::default() } },
-            None => Step { progress: Progress::Running, done: WorkDone::default() },
-        })
+        self.wait_for_run(run, limits.deadline)
     }
 
     fn end_job(&mut self, grace: Duration) {
@@ -224,6 +273,6 @@ impl Driver for HookDriver {
     }
 
     fn request_run(&mut self) {
-        self.hurried = true;
+        self.is_run_requested = true;
     }
 }
