@@ -1,7 +1,12 @@
+//! The `gleaner` program. Its commands are in the library's `cli` module.
+
 use std::process::ExitCode;
 
 use clap::Parser;
+use gleaner::cli::Cli;
+use gleaner_daemon::process;
 
 fn main() -> ExitCode {
-    gleaner_daemon::process::exit(gleaner::cli::Cli::parse().run())
+    let result = Cli::parse().run();
+    process::exit(result)
 }

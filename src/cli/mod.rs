@@ -1,7 +1,10 @@
 //! The `gleaner` command line.
+//!
+//! `controller` and `retain-worker` are long-running programs, and have their own modules in the crate. The commands
+//! that people run by hand are here.
 
+mod cluster;
 mod explain;
-mod overview;
 mod simulate;
 mod status;
 mod validate;
@@ -13,8 +16,11 @@ use clap::{Parser, Subcommand};
 use gleaner_crds::{definition, reference};
 use gleaner_daemon::output::{self, Shell};
 
-use crate::simulate::{Recipe, generate};
+use crate::simulate::{FleetShape, generate_scenario};
 use crate::{controller, retain};
+
+/// The threads that carry a command's network calls. The command's own loop has the main thread to itself.
+const WORKER_THREADS: usize = 2;
 
 /// Reclaims storage across a Kubernetes fleet, a few nodes at a time.
 #[derive(Debug, Parser)]
@@ -39,7 +45,7 @@ enum Command {
     /// Replay a fleet through the scheduler
     Simulate(simulate::Options),
     /// Print a scenario for `simulate`, shaped like your own fleet
-    Scenario(Recipe),
+    Scenario(FleetShape),
     /// Print the CustomResourceDefinitions
     Crds {
         /// Print only this one
@@ -54,6 +60,7 @@ enum Command {
 }
 
 impl Cli {
+    /// Runs the command to its end.
     pub fn run(self) -> anyhow::Result<ExitCode> {
         match self.command {
             Command::Controller(options) => block_on(controller::run(*options))?,
@@ -62,22 +69,32 @@ impl Cli {
             Command::Explain(options) => block_on(explain::run(options))?,
             Command::Validate(options) => return validate::run(&options),
             Command::Simulate(options) => simulate::run(&options)?,
-            Command::Scenario(recipe) => writeln!(io::stdout(), "{}", serde_json::to_string(&generate(&recipe)?)?)?,
-            Command::Completions { shell } => output::completions::<Self>(shell)?,
+            Command::Scenario(shape) => print_scenario(&shape)?,
             Command::Crds { fields: true, .. } => io::stdout().write_all(reference::markdown().as_bytes())?,
-            Command::Crds { resource, .. } => {
-                for crd in definition::all() {
-                    if resource.as_ref().is_none_or(|plural| crd["spec"]["names"]["plural"] == *plural) {
-                        io::stdout().write_all(definition::to_yaml(&crd).as_bytes())?;
-                    }
-                }
-            }
+            Command::Crds { fields: false, resource } => print_crds(resource.as_deref())?,
+            Command::Completions { shell } => output::completions::<Self>(shell)?,
         }
         Ok(ExitCode::SUCCESS)
     }
 }
 
 fn block_on(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
-    // The loop has this thread to itself; the workers carry its calls.
-    tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?.block_on(command)
+    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(WORKER_THREADS).enable_all().build()?;
+    runtime.block_on(command)
+}
+
+fn print_scenario(shape: &FleetShape) -> anyhow::Result<()> {
+    let scenario = generate_scenario(shape)?;
+    writeln!(io::stdout(), "{}", serde_json::to_string(&scenario)?)?;
+    Ok(())
+}
+
+/// Prints the definition of the resource whose plural name is `only`, or else all the definitions.
+fn print_crds(only: Option<&str>) -> io::Result<()> {
+    for crd in definition::all() {
+        if only.is_none_or(|plural| crd["spec"]["names"]["plural"] == plural) {
+            io::stdout().write_all(definition::to_yaml(&crd).as_bytes())?;
+        }
+    }
+    Ok(())
 }

@@ -1,15 +1,16 @@
-//! `gleaner simulate`.
+//! `gleaner simulate`: replays a scenario under one scheduler or all three, and prints the totals.
 
 use std::path::PathBuf;
 
 use anyhow::Context;
 use gleaner_crds::Bytes;
-use gleaner_crds::manifest::yaml;
+use gleaner_crds::manifest::yaml::{self, ReadError};
 use gleaner_daemon::output::{OutputOptions, table};
 use serde_json::{Value, json};
 
 use crate::simulate::{self, Replay, Scenario, Strategy};
 
+/// The arguments of `gleaner simulate`.
 #[derive(clap::Args, Debug)]
 pub struct Options {
     /// A scenario in JSON or YAML, or - for standard input; `gleaner scenario` makes one
@@ -21,7 +22,7 @@ pub struct Options {
     #[arg(long, conflicts_with = "mode")]
     compare: bool,
     /// Part of a policy's scheduling block, such as "spread: {maxTokens: 2}"; may be repeated
-    #[arg(long = "set", value_name = "YAML", value_parser = settings)]
+    #[arg(long = "set", value_name = "YAML", value_parser = parse_override)]
     overrides: Vec<Value>,
     /// Also write a plot of the space reclaimed over time
     #[arg(long, value_name = "FILE.svg")]
@@ -30,46 +31,69 @@ pub struct Options {
     output: OutputOptions,
 }
 
-fn settings(text: &str) -> Result<Value, String> {
-    let first = yaml::documents(text).map_err(|error| format!("it {error}"))?.into_iter().next();
-    first.filter(Value::is_object).ok_or_else(|| "write FIELD: VALUE, such as \"cooldown: 30s\"".into())
+/// Why the value of `--set` cannot be used.
+#[derive(Debug, thiserror::Error)]
+enum OverrideError {
+    #[error("it {0}")]
+    NotYaml(ReadError),
+    #[error("write FIELD: VALUE, such as \"cooldown: 30s\"")]
+    NotAMapping,
+}
+
+fn parse_override(text: &str) -> Result<Value, OverrideError> {
+    let documents = yaml::documents(text).map_err(OverrideError::NotYaml)?;
+    documents.into_iter().next().filter(Value::is_object).ok_or(OverrideError::NotAMapping)
 }
 
 pub fn run(options: &Options) -> anyhow::Result<()> {
     let scenario = Scenario::read(&options.file)?;
-    let scheduling = scenario.scheduling(&options.overrides)?;
-    let modes =
-        if options.compare { &[Strategy::Uniform, Strategy::Targeted, Strategy::Oracle][..] } else { &[options.mode] };
-    let replays: Vec<Replay> =
-        modes.iter().map(|mode| simulate::replay(&scenario, &scheduling, *mode)).collect::<Result<_, _>>()?;
-    if let Some(path) = &options.plot {
-        std::fs::write(path, simulate::plot(&replays, scenario.seconds))
-            .with_context(|| format!("cannot write {}", path.display()))?;
+    let scheduling = scenario.scheduling_with(&options.overrides)?;
+
+    let strategies: &[Strategy] = if options.compare { &Strategy::ALL } else { &[options.mode] };
+    let mut replays = Vec::new();
+    for strategy in strategies {
+        replays.push(simulate::replay(&scenario, &scheduling, *strategy)?);
     }
-    let result = match &replays[..] {
-        [only] => json!(only),
-        all => all.iter().map(|replay| (replay.mode.name(), json!(replay))).collect(),
-    };
-    Ok(options.output.print(&result, |_| render(&replays))?)
+
+    if let Some(path) = &options.plot {
+        let svg = simulate::plot(&replays, scenario.seconds);
+        std::fs::write(path, svg).with_context(|| format!("cannot write {}", path.display()))?;
+    }
+    options.output.print(&to_json(&replays), |_| render_table(&replays))?;
+    Ok(())
 }
 
-fn render(replays: &[Replay]) -> String {
-    let oracle =
-        replays.iter().find(|replay| replay.mode == Strategy::Oracle).map(|replay| replay.totals.reclaimed_bytes);
-    let row = |Replay { mode, totals }: &Replay| {
-        let share = oracle.filter(|best| *best > 0).map(|best| 100.0 * totals.reclaimed_bytes as f64 / best as f64);
+/// One replay is printed by itself. Several are printed as an object, each under the name of its strategy.
+fn to_json(replays: &[Replay]) -> Value {
+    match replays {
+        [only] => json!(only),
+        several => several.iter().map(|replay| (replay.strategy.name(), json!(replay))).collect(),
+    }
+}
+
+fn render_table(replays: &[Replay]) -> String {
+    let oracle = replays.iter().find(|replay| replay.strategy == Strategy::Oracle);
+    let rows = replays.iter().map(|replay| {
+        let totals = &replay.totals;
         [
-            mode.name().into(),
+            replay.strategy.name().into(),
             Bytes(totals.reclaimed_bytes).to_string(),
-            share.map_or("-".into(), |percent| format!("{percent:.1}%")),
+            format_share_of_oracle(replay, oracle),
             totals.hot_job_seconds.to_string(),
             totals.jobs.to_string(),
             totals.max_concurrent_jobs.to_string(),
             format!("{}s", totals.longest_wait_seconds),
         ]
-    };
-    table(
-        ["MODE", "RECLAIMED", "OF ORACLE", "HOT JOB-SECONDS", "JOBS", "MOST AT ONCE", "LONGEST WAIT"],
-        replays.iter().map(row),
-    )
+    });
+    table(["MODE", "RECLAIMED", "OF ORACLE", "HOT JOB-SECONDS", "JOBS", "MOST AT ONCE", "LONGEST WAIT"], rows)
+}
+
+fn format_share_of_oracle(replay: &Replay, oracle: Option<&Replay>) -> String {
+    match oracle {
+        Some(oracle) if oracle.totals.reclaimed_bytes > 0 => {
+            let percent = 100.0 * replay.totals.reclaimed_bytes as f64 / oracle.totals.reclaimed_bytes as f64;
+            format!("{percent:.1}%")
+        }
+        _ => "-".into(),
+    }
 }

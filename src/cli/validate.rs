@@ -1,17 +1,23 @@
-//! `gleaner validate`.
+//! `gleaner validate`: checks manifests without a cluster.
+//!
+//! An object is invalid if the API server would refuse it. It gets a warning if the API server would accept it, but it
+//! would not work or would probably not do what its author meant.
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
+use gleaner_crds::GcPolicy;
 use gleaner_crds::conditions::printable;
 use gleaner_crds::manifest::{self, Content, FieldError};
-use gleaner_crds::retain::Retain;
 use gleaner_crds::shard::ShardConfig;
 use gleaner_daemon::output::OutputOptions;
 use serde::Serialize;
 
 use crate::schedule::Rules;
 
+const MANIFEST_EXTENSIONS: [&str; 3] = ["yaml", "yml", "json"];
+
+/// The arguments of `gleaner validate`.
 #[derive(clap::Args, Debug)]
 pub struct Options {
     /// A manifest, a directory of them, or - for standard input; may be repeated
@@ -21,97 +27,135 @@ pub struct Options {
     output: OutputOptions,
 }
 
+/// The result for one object, or for a file that cannot be used at all. `-o json` prints a list of these.
 #[derive(Debug, Serialize)]
-struct Verdict {
+struct Validation {
     file: String,
-    /// Absent when the problem is with the file as a whole.
+    /// This is `None` if the error is in the file as a whole.
     object: Option<String>,
-    valid: bool,
-    problems: Vec<FieldError>,
-    /// What the API server would accept, but would not work.
+    #[serde(rename = "valid")]
+    is_valid: bool,
+    #[serde(rename = "problems")]
+    errors: Vec<FieldError>,
     warnings: Vec<String>,
 }
 
-pub fn run(options: &Options) -> anyhow::Result<ExitCode> {
-    let verdicts: Vec<Verdict> = options.files.iter().flat_map(|path| check(path)).collect();
-    options.output.print(&verdicts, |verdicts| verdicts.iter().map(render).collect())?;
-    Ok(if verdicts.iter().all(|verdict| verdict.valid) { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+impl Validation {
+    fn of_unusable_file(file: &Path, message: String) -> Self {
+        Self {
+            file: printable_path(file),
+            object: None,
+            is_valid: false,
+            errors: vec![FieldError::new("", message)],
+            warnings: Vec::new(),
+        }
+    }
+
+    /// Returns `None` for an object that is not one of Gleaner's.
+    fn of_object(file: &Path, title: String, content: Content) -> Option<Self> {
+        let mut errors = Vec::new();
+        let mut warnings = Vec::new();
+        match content {
+            Content::Foreign => return None,
+            Content::Invalid(field_errors) => errors = field_errors,
+            Content::Shard(shard) => warnings.extend(shard_warning("spec", &shard.spec.config)),
+            Content::Policy(policy) => warnings = policy_warnings(&policy),
+        }
+        Some(Self { file: printable_path(file), object: Some(title), is_valid: errors.is_empty(), errors, warnings })
+    }
+
+    fn render(&self) -> String {
+        let Some(object) = &self.object else {
+            return self.errors.iter().map(|error| format!("{} {error}\n", self.file)).collect();
+        };
+
+        let validity = if self.is_valid { "valid" } else { "invalid" };
+        let mut text = format!("{}: {object} is {validity}\n", self.file);
+        for error in &self.errors {
+            text += &format!("  {error}\n");
+        }
+        for warning in &self.warnings {
+            text += &format!("  warning: {warning}\n");
+        }
+        text
+    }
 }
 
-fn check(path: &Path) -> Vec<Verdict> {
+/// Prints the result for every object. The exit code is a failure if any is invalid, and warnings do not change it.
+pub fn run(options: &Options) -> anyhow::Result<ExitCode> {
+    let validations: Vec<Validation> = options.files.iter().flat_map(|path| validate_path(path)).collect();
+    options.output.print(&validations, |validations| validations.iter().map(Validation::render).collect())?;
+
+    let is_all_valid = validations.iter().all(|validation| validation.is_valid);
+    Ok(if is_all_valid { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+/// Validates one file, or the manifests that are directly in one directory.
+fn validate_path(path: &Path) -> Vec<Validation> {
     let mut files: Vec<PathBuf> = match path.read_dir() {
         Ok(entries) => entries.flatten().map(|entry| entry.path()).filter(|file| is_manifest(file)).collect(),
         Err(_) => vec![path.into()],
     };
     files.sort();
-    let verdicts: Vec<Verdict> = files.iter().flat_map(|file| check_file(file)).collect();
-    if verdicts.is_empty() { vec![unusable(path, "holds no GcPolicy or CacheShard".into())] } else { verdicts }
+
+    let validations: Vec<Validation> = files.iter().flat_map(|file| validate_file(file)).collect();
+    if validations.is_empty() {
+        return vec![Validation::of_unusable_file(path, "holds no GcPolicy or CacheShard".into())];
+    }
+    validations
 }
 
 fn is_manifest(file: &Path) -> bool {
-    file.extension().is_some_and(|ending| ["yaml", "yml", "json"].iter().any(|known| ending == *known))
-        && file.file_stem().is_some_and(|stem| stem != "kustomization")
+    let has_manifest_extension =
+        file.extension().is_some_and(|extension| MANIFEST_EXTENSIONS.iter().any(|known| extension == *known));
+    has_manifest_extension && file.file_stem().is_some_and(|stem| stem != "kustomization")
 }
 
-fn check_file(file: &Path) -> Vec<Verdict> {
-    let documents = match manifest::read(file) {
-        Ok(documents) => documents,
-        Err(error) => return vec![unusable(file, error.to_string())],
-    };
-    let verdicts = documents.into_iter().filter_map(|document| {
-        let (problems, warnings) = match document.content {
-            Content::Foreign => return None,
-            Content::Invalid(problems) => (problems, Vec::new()),
-            Content::Shard(shard) => (Vec::new(), Vec::from_iter(doubt("spec", &shard.spec.config))),
-            Content::Policy(policy) => {
-                let window = Rules::new(&policy.spec.scheduling).err().map(|error| error.to_string());
-                let shards = policy.spec.shards.iter().enumerate();
-                let shards = shards.filter_map(|(index, shard)| doubt(&format!("spec.shards[{index}]"), &shard.config));
-                (Vec::new(), window.into_iter().chain(shards).collect())
-            }
-        };
-        Some(Verdict { file: name(file), object: Some(document.title), valid: problems.is_empty(), problems, warnings })
-    });
-    verdicts.collect()
+fn validate_file(file: &Path) -> Vec<Validation> {
+    match manifest::read(file) {
+        Ok(documents) => documents
+            .into_iter()
+            .filter_map(|document| Validation::of_object(file, document.title, document.content))
+            .collect(),
+        Err(error) => vec![Validation::of_unusable_file(file, error.to_string())],
+    }
 }
 
-fn doubt(field: &str, config: &ShardConfig) -> Option<String> {
+fn policy_warnings(policy: &GcPolicy) -> Vec<String> {
+    let mut warnings = Vec::new();
+    // The API server cannot check a maintenance window in full, so the scheduler may still refuse one.
+    if let Err(error) = Rules::new(&policy.spec.scheduling) {
+        warnings.push(error.to_string());
+    }
+    for (index, template) in policy.spec.shards.iter().enumerate() {
+        warnings.extend(shard_warning(&format!("spec.shards[{index}]"), &template.config));
+    }
+    warnings
+}
+
+/// The most serious warning about the shard settings at `field`, if there is any.
+fn shard_warning(field: &str, config: &ShardConfig) -> Option<String> {
     let eviction = config.eviction.clone().unwrap_or_default();
-    match eviction.pins() {
-        Err(error) => Some(format!("{field}.eviction.pinned: {}", printable(&error.to_string()))),
-        Ok(_) if let Some(Err(error)) = config.retain.as_ref().map(Retain::key_map) => {
-            Some(format!("{field}.retain.keyPattern: {}", printable(&error.to_string())))
-        }
-        Ok(_) if config.retain.is_some() && eviction.has_limit() => Some(format!(
-            "{field}: eviction also removes what the source lists, and not to a trash: leave its limits out unless this is a cache"
-        )),
-        Ok(_) if config.driver.evicts() && config.retain.is_none() && !eviction.has_limit() => {
-            Some(format!("{field}: no limit is set, so nothing will be removed: set eviction.maxSize or maxAge"))
-        }
-        Ok(_) => None,
+    if let Err(error) = eviction.pins() {
+        return Some(format!("{field}.eviction.pinned: {}", printable(&error.to_string())));
     }
+
+    if let Some(retain) = &config.retain {
+        if let Err(error) = retain.key_map() {
+            return Some(format!("{field}.retain.keyPattern: {}", printable(&error.to_string())));
+        }
+        if eviction.has_limit() {
+            return Some(format!(
+                "{field}: eviction also removes what the source lists, and not to a trash: \
+                 leave its limits out unless this is a cache"
+            ));
+        }
+    } else if config.driver.evicts() && !eviction.has_limit() {
+        return Some(format!("{field}: no limit is set, so nothing will be removed: set eviction.maxSize or maxAge"));
+    }
+    None
 }
 
-fn unusable(file: &Path, message: String) -> Verdict {
-    Verdict {
-        file: name(file),
-        object: None,
-        valid: false,
-        problems: vec![FieldError::new("", message)],
-        warnings: Vec::new(),
-    }
-}
-
-fn name(file: &Path) -> String {
+fn printable_path(file: &Path) -> String {
     printable(&file.display().to_string())
-}
-
-fn render(verdict: &Verdict) -> String {
-    let Some(object) = &verdict.object else {
-        return verdict.problems.iter().map(|problem| format!("{} {problem}\n", verdict.file)).collect();
-    };
-    let head = format!("{}: {object} is {}\n", verdict.file, if verdict.valid { "valid" } else { "invalid" });
-    let problems = verdict.problems.iter().map(|problem| format!("  {problem}\n"));
-    let warnings = verdict.warnings.iter().map(|warning| format!("  warning: {warning}\n"));
-    [head].into_iter().chain(problems).chain(warnings).collect()
 }
