@@ -1,6 +1,6 @@
 //! Gleaner's controller, scheduler and command line.
 //!
-//! - [`cli`] parses the command line of `gleaner`, and has the commands that people run by hand.
+//! - [`cli`] parses the command line of `gleaner`, and has the commands that people type.
 //! - [`controller`] watches the cluster, creates a CacheShard for each node and shard template, and grants tokens.
 //! - [`schedule`] decides which shard gets the next token. It does no I/O.
 //! - [`signals`] reads from Prometheus how busy each node's disks are.

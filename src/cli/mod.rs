@@ -1,7 +1,7 @@
 //! The `gleaner` command line.
 //!
 //! `controller` and `retain-worker` are long-running programs, and have their own modules in the crate. The commands
-//! that people run by hand are here.
+//! that people type are here.
 
 mod cluster;
 mod explain;

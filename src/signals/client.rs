@@ -47,7 +47,7 @@ impl Prometheus {
         Ok(Some(prometheus))
     }
 
-    /// Evaluates `promql` at the present time. `node_label` is the policy's own label for a series' node, if it has one.
+    /// Evaluates `promql` at the present time. `node_label` is the policy's `nodeLabel`, if it sets one.
     pub(super) async fn query(
         &self,
         promql: &str,

@@ -10,7 +10,7 @@ use fastrand::Rng;
 use gleaner_crds::{Bytes, Span};
 use serde_json::Value;
 
-use super::scenario::{FORMAT_VERSION, NodeSpec, Scenario};
+use super::scenario::{FORMAT_VERSION, Node, Scenario};
 
 /// The most numbers in a scenario. This keeps its file within the size that `gleaner simulate` reads.
 const MAX_NUMBERS: u64 = 6_000_000;
@@ -85,12 +85,12 @@ pub fn generate_scenario(shape: &FleetShape) -> anyhow::Result<Scenario> {
     let mut random = Rng::with_seed(shape.seed);
     let mut nodes = Vec::new();
     for index in 0..shape.nodes {
-        nodes.push(NodeSpec {
+        nodes.push(Node {
             name: format!("node-{index}"),
             zone: format!("zone-{}", index % shape.zones),
             garbage_percent: draw_garbage(shape, &mut random),
             pressure_percent: draw_pressure(shape, minutes, &mut random),
-            ..NodeSpec::default()
+            ..Node::default()
         });
     }
 

@@ -52,14 +52,13 @@ pub struct Scenario {
     /// Any part of a policy's `spec.scheduling`.
     #[serde(default, skip_serializing_if = "Value::is_null")]
     pub scheduling: Value,
-    pub nodes: Vec<NodeSpec>,
+    pub nodes: Vec<Node>,
 }
 
 /// One node of a scenario, or several that are alike.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-// `expecting` is what an error in a scenario file calls this type.
-#[serde(rename_all = "camelCase", deny_unknown_fields, expecting = "struct Node")]
-pub struct NodeSpec {
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Node {
     pub name: String,
     /// The node's failure domain.
     #[serde(default)]
@@ -173,7 +172,7 @@ impl Scenario {
     }
 }
 
-impl NodeSpec {
+impl Node {
     pub fn copy_count(&self) -> u32 {
         self.copies.unwrap_or(1)
     }

@@ -8,8 +8,8 @@ mod totals;
 
 use std::collections::BTreeMap;
 
-use super::scenario::{NodeSpec, Scenario};
-pub use node::Node;
+use super::scenario::{Node, Scenario};
+pub use node::NodeState;
 pub use totals::{TimelinePoint, Totals};
 
 /// A node counts as slow while its foreground p99 is above this.
@@ -62,7 +62,7 @@ pub struct World<'a> {
     scenario: &'a Scenario,
     /// The time since the replay began.
     pub second: u32,
-    pub nodes: Vec<Node<'a>>,
+    pub nodes: Vec<NodeState<'a>>,
     pub totals: Totals,
     jobs: Vec<Job>,
     zones: Vec<Zone>,
@@ -95,9 +95,9 @@ impl<'a> World<'a> {
         world
     }
 
-    fn add_node(&mut self, spec: &'a NodeSpec, zone_index: usize) {
+    fn add_node(&mut self, spec: &'a Node, zone_index: usize) {
         let node_index = self.nodes.len();
-        self.nodes.push(Node::new(self.scenario, spec, zone_index));
+        self.nodes.push(NodeState::new(self.scenario, spec, zone_index));
 
         let segment_count = spec.garbage_percent.len() * spec.repeat_count() as usize;
         for garbage_percent in spec.garbage_percent.iter().cycle().take(segment_count) {

@@ -4,7 +4,7 @@ use std::collections::BinaryHeap;
 
 use gleaner_crds::shard::{HOT_PERCENT, JobSize, NextJob};
 
-use crate::simulate::scenario::{NodeSpec, Scenario};
+use crate::simulate::scenario::{Node, Scenario};
 
 /// The foreground p99 on a disk with nothing else to do. It grows as the disk's spare share shrinks.
 const IDLE_P99_SECONDS: f64 = 0.010;
@@ -16,9 +16,9 @@ const PLAIN_COST_PERCENT: u16 = 100;
 const JOB_START_SECONDS: f64 = 1.0;
 
 /// The state of one node during a replay.
-pub struct Node<'a> {
+pub struct NodeState<'a> {
     scenario: &'a Scenario,
-    pub spec: &'a NodeSpec,
+    pub spec: &'a Node,
     pub(super) zone_index: usize,
     /// The garbage bytes in each segment that is worth compacting, and that no job has taken yet.
     pub(super) waiting_segments: BinaryHeap<u64>,
@@ -35,9 +35,9 @@ pub struct Node<'a> {
     pub(super) waiting_since: u32,
 }
 
-impl<'a> Node<'a> {
+impl<'a> NodeState<'a> {
     /// A node that has no segments yet.
-    pub(super) fn new(scenario: &'a Scenario, spec: &'a NodeSpec, zone_index: usize) -> Self {
+    pub(super) fn new(scenario: &'a Scenario, spec: &'a Node, zone_index: usize) -> Self {
         Self {
             scenario,
             spec,
