@@ -1,61 +1,35 @@
-//! A blob's bytes on their way in or out.
+//! A blob's bytes on their way in or out. A small blob is held whole in memory, and a large one streams.
+
+use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
 use futures::stream::{self, BoxStream};
 use futures::{Stream, StreamExt, TryStreamExt};
-use gleaner_store::{Key, Kind};
-use ring::digest::{Context, SHA256};
 use tokio::time::timeout;
 
 use crate::Error;
-use crate::server::budget::PATIENCE;
 
 /// A body up to this size is held whole. A larger one streams.
-pub const WHOLE: usize = 1 << 20;
+pub const MAX_WHOLE_BYTES: usize = 1 << 20;
+/// How long the server waits for the next chunk of an upload.
+const CHUNK_TIMEOUT: Duration = Duration::from_secs(60);
 
+/// A stream of bytes, in chunks of any size.
 pub type Chunks = BoxStream<'static, Result<Bytes, Error>>;
 
+/// The bytes of a blob.
 pub enum Body {
+    /// All the bytes are in memory, so they can be sent more than once.
     Whole(Bytes),
     Stream(Chunks),
 }
 
-/// A body to be stored, and its size if that is known.
-pub struct Content {
-    pub size: Option<u64>,
-    pub body: Body,
-}
-
-impl From<Bytes> for Content {
-    fn from(bytes: Bytes) -> Self {
-        Self { size: Some(bytes.len() as u64), body: Body::Whole(bytes) }
-    }
-}
-
-impl Content {
-    /// Reads a small body to its end, and only the start of a large one.
-    pub async fn gather(
-        size: Option<u64>,
-        mut chunks: impl Stream<Item = Result<Bytes, Error>> + Send + Unpin + 'static,
-    ) -> Result<Self, Error> {
-        let (mut first, mut more) = (Bytes::new(), BytesMut::new());
-        while size.is_none_or(|size| size <= WHOLE as u64) && first.len() + more.len() <= WHOLE {
-            match chunks.try_next().await? {
-                None => return Ok(if more.is_empty() { first } else { more.freeze() }.into()),
-                Some(chunk) if first.is_empty() && more.is_empty() => first = chunk,
-                Some(chunk) => {
-                    more.reserve(size.map_or(0, |size| (size as usize).saturating_sub(more.len())));
-                    more.extend_from_slice(&std::mem::take(&mut first));
-                    more.extend_from_slice(&chunk);
-                }
-            }
-        }
-        let start = [first, more.freeze()].into_iter().filter(|chunk| !chunk.is_empty()).map(Ok);
-        Ok(Self { size, body: Body::Stream(stream::iter(start).chain(chunks).boxed()) })
-    }
-}
-
 impl Body {
+    /// A stream that yields `first`, which has already been read, and then `rest`.
+    pub(crate) fn starting_with(first: Bytes, rest: impl Stream<Item = Result<Bytes, Error>> + Send + 'static) -> Self {
+        Self::Stream(stream::iter([Ok(first)]).chain(rest).boxed())
+    }
+
     pub fn into_chunks(self) -> Chunks {
         match self {
             Self::Whole(bytes) => stream::iter([Ok(bytes)]).boxed(),
@@ -63,68 +37,77 @@ impl Body {
         }
     }
 
-    /// The caller has checked the size.
+    /// Reads the whole body into memory. The caller must have checked that it is small enough.
     pub async fn collect(self) -> Result<Bytes, Error> {
         match self {
             Self::Whole(bytes) => Ok(bytes),
-            Self::Stream(chunks) => Ok(chunks.try_collect::<Vec<Bytes>>().await?.concat().into()),
+            Self::Stream(chunks) => {
+                let chunks: Vec<Bytes> = chunks.try_collect().await?;
+                Ok(chunks.concat().into())
+            }
         }
     }
 
+    /// Reads the body to its end and discards the bytes, but reports any error in it.
     pub async fn drain(self) -> Result<(), Error> {
-        self.into_chunks().try_for_each(|_| async { Ok(()) }).await
+        let mut chunks = self.into_chunks();
+        while chunks.try_next().await?.is_some() {}
+        Ok(())
     }
+}
 
-    /// Checks content against the digest in its key, and fails with `mismatch`.
-    /// A stream's last chunk is held back until then, so that nobody ever has the whole of a wrong blob.
-    pub fn verified(self, key: &Key, mismatch: fn(&Key, &str) -> Error) -> Result<Self, Error> {
-        if key.kind() != Kind::Content {
-            return Ok(self);
+/// A body to be stored, and its size if that is known in advance.
+pub struct Payload {
+    pub size: Option<u64>,
+    pub body: Body,
+}
+
+impl From<Bytes> for Payload {
+    fn from(bytes: Bytes) -> Self {
+        Self { size: Some(bytes.len() as u64), body: Body::Whole(bytes) }
+    }
+}
+
+impl Payload {
+    /// Reads a small body to its end, and holds it whole. Of a large body it reads no more than it takes to find out
+    /// that the body is large.
+    pub async fn from_stream(
+        size: Option<u64>,
+        mut chunks: impl Stream<Item = Result<Bytes, Error>> + Send + Unpin + 'static,
+    ) -> Result<Self, Error> {
+        let may_be_small = size.is_none_or(|size| size <= MAX_WHOLE_BYTES as u64);
+        // A body that comes in one chunk is not copied. The bytes move to `joined` only when a second chunk comes.
+        let mut only_chunk = Bytes::new();
+        let mut joined = BytesMut::new();
+
+        while may_be_small && only_chunk.len() + joined.len() <= MAX_WHOLE_BYTES {
+            let Some(chunk) = chunks.try_next().await? else {
+                let whole = if joined.is_empty() { only_chunk } else { joined.freeze() };
+                return Ok(whole.into());
+            };
+            if only_chunk.is_empty() && joined.is_empty() {
+                only_chunk = chunk;
+                continue;
+            }
+            if let Some(size) = size {
+                joined.reserve((size as usize).saturating_sub(joined.len()));
+            }
+            joined.extend_from_slice(&std::mem::take(&mut only_chunk));
+            joined.extend_from_slice(&chunk);
         }
-        let check = move |key: &Key, hash: Context| {
-            let mut found = [0; 64];
-            let _ = hex::encode_to_slice(hash.finish(), &mut found);
-            if found == key.leaf().as_bytes() { Ok(()) } else { Err(mismatch(key, &String::from_utf8_lossy(&found))) }
-        };
-        let mut hash = Context::new(&SHA256);
-        let chunks = match self {
-            Self::Whole(bytes) => {
-                hash.update(&bytes);
-                return check(key, hash).map(|()| Self::Whole(bytes));
-            }
-            Self::Stream(chunks) => chunks,
-        };
-        let checked = stream::try_unfold(Some((chunks, hash, Bytes::new(), key.clone())), move |state| async move {
-            let Some((mut chunks, mut hash, mut held, key)) = state else { return Ok(None) };
-            while let Some(chunk) = chunks.try_next().await? {
-                hash.update(&chunk);
-                match (held.is_empty(), chunk.is_empty()) {
-                    (_, true) => {}
-                    (true, false) => held = chunk,
-                    (false, false) => return Ok(Some((held, Some((chunks, hash, chunk, key))))),
-                }
-            }
-            check(&key, hash).map(|()| Some((held, None)))
-        });
-        Ok(Self::Stream(checked.boxed()))
+
+        let already_read = [only_chunk, joined.freeze()].into_iter().filter(|chunk| !chunk.is_empty()).map(Ok);
+        Ok(Self { size, body: Body::Stream(stream::iter(already_read).chain(chunks).boxed()) })
     }
 }
 
-/// Ends in an error if a writer stops sending.
-pub fn impatient(chunks: impl Stream<Item = Result<Bytes, Error>> + Send + 'static) -> Chunks {
-    let next = |mut chunks: Chunks| async {
-        let chunk = timeout(PATIENCE, chunks.try_next()).await;
-        Ok(chunk.map_err(|_| Error::Invalid("the body stopped coming".into()))??.map(|chunk| (chunk, chunks)))
+/// Makes an upload end in an error if its writer stops sending.
+pub fn with_chunk_timeout(chunks: impl Stream<Item = Result<Bytes, Error>> + Send + 'static) -> Chunks {
+    let next_chunk = |mut chunks: Chunks| async {
+        let Ok(result) = timeout(CHUNK_TIMEOUT, chunks.try_next()).await else {
+            return Err(Error::Invalid("the body stopped coming".into()));
+        };
+        Ok(result?.map(|chunk| (chunk, chunks)))
     };
-    stream::try_unfold(chunks.boxed(), next).boxed()
-}
-
-/// For a writer's bytes.
-pub fn wrong_digest(key: &Key, found: &str) -> Error {
-    Error::Invalid(format!("the content's SHA-256 is {found}, not {}", key.leaf()))
-}
-
-/// For bytes that were stored.
-pub fn mismatch(_: &Key, _: &str) -> Error {
-    Error::Mismatch
+    stream::try_unfold(chunks.boxed(), next_chunk).boxed()
 }

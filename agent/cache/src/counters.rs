@@ -1,14 +1,15 @@
-//! Running totals, for the agent to export.
+//! Running totals of what the server and the pool have done, which the agent exports as metrics.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::Error;
 
+/// Something that is counted. The names of the variants in [`Event::RESULTS`] are the values of a metric label.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Event {
     Hit,
     Miss,
-    /// A miss, because an action's outputs are gone.
+    /// An action result was found, but counts as a miss because some of its outputs are gone.
     Incomplete,
     Stored,
     Deleted,
@@ -18,17 +19,21 @@ pub enum Event {
     Unavailable,
     Unauthorized,
     TooManyConnections,
-    /// A call from a peer that asks which blobs are here.
+    /// A peer asked which of some blobs are here.
     PeerLookup,
-    /// A call that waited for a peer in vain.
+    /// A call to a peer was given up, because the peer was down or too slow.
     PeerTimeout,
+    /// A copy of a blob was sent to a member that lacked it or had an older value.
     Repaired,
-    /// A renewal, a repair or a hint that its queue had no room for.
+    /// A use to be recorded on other replicas, a repair or a hint was dropped because its queue was full.
     Dropped,
 }
 
 impl Event {
-    /// How a client's request can end.
+    /// The number of variants. `Dropped` must stay the last.
+    const COUNT: usize = Self::Dropped as usize + 1;
+
+    /// The ways in which a client's request can end.
     pub const RESULTS: [Self; 11] = [
         Self::Hit,
         Self::Miss,
@@ -51,20 +56,23 @@ impl From<&Error> for Event {
             Error::TooLarge(_) => Self::TooLarge,
             Error::Full(_) => Self::Full,
             Error::Unavailable(_) => Self::Unavailable,
-            Error::Damaged | Error::Mismatch => Self::Miss,
+            Error::Damaged | Error::DigestMismatch => Self::Miss,
         }
     }
 }
 
+/// How many times each [`Event`] has happened.
 #[derive(Default)]
-pub struct Counters([AtomicU64; Event::Dropped as usize + 1]);
+pub struct Counters {
+    by_event: [AtomicU64; Event::COUNT],
+}
 
 impl Counters {
-    pub(crate) fn count(&self, event: Event) {
-        self.0[event as usize].fetch_add(1, Relaxed);
+    pub(crate) fn increment(&self, event: Event) {
+        self.by_event[event as usize].fetch_add(1, Relaxed);
     }
 
     pub fn get(&self, event: Event) -> u64 {
-        self.0[event as usize].load(Relaxed)
+        self.by_event[event as usize].load(Relaxed)
     }
 }

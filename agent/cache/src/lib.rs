@@ -1,40 +1,48 @@
 //! Gleaner's cache server. It knows nothing of Kubernetes.
 //!
-//! Everything that holds blobs is [`Blobs`]: the `local` store, an S3 `bucket`, a peer, and the `pool`
-//! that spreads keys over those. The `server` takes HTTP and `grpc` requests, and both go through the
-//! `front`, which gives them what build tools expect of a cache.
+//! A request passes through these layers:
+//!
+//! 1. The [`Server`] accepts HTTP and gRPC on one port, and checks the client's bearer token against [`Access`].
+//! 2. The `CacheService` adds what build tools expect of a cache, such as that an action result is a hit only if its
+//!    outputs are present.
+//! 3. The [`Pool`] spreads keys over its members, and keeps their replicas in step.
+//! 4. Each member keeps its blobs in a [`Shard`]: a [`DiskShard`] or an S3 [`Bucket`].
+//!
+//! The pool, its peers and both kinds of shard all implement [`BlobStore`]. Eviction and other background work is
+//! offered to the agent as a [`MaintenanceTask`], which the agent runs when it has a token.
 //!
 //! This library exists for `gleaner-agent`, and is not a public interface. Its routes are.
 #![doc(hidden)]
 
 mod access;
-mod actions;
-mod blobs;
+mod blob_store;
 mod body;
 mod bucket;
 mod counters;
+mod digest;
+mod disk;
 mod error;
-mod front;
-mod grpc;
+mod http_body;
 mod keys;
-mod local;
 mod maintenance;
 mod pool;
 mod server;
+mod service;
+mod shard;
 mod space_waiter;
 mod tls;
 mod version;
-mod wire;
 
 pub use access::{Access, Secrets};
-pub use blobs::{Blob, Blobs, Listing, Read, Shard};
-pub use body::{Body, Content};
+pub use blob_store::{Blob, BlobStore, ReadOptions, RecordUse};
+pub use body::{Body, Payload};
 pub use bucket::{Bucket, Credentials, Endpoint};
 pub use counters::{Counters, Event};
+pub use disk::DiskShard;
 pub use error::Error;
-pub use local::DiskShard;
 pub use maintenance::{MaintenanceTask, RunningSurvey, SurveyResult};
 pub use pool::{Member, Peers, Pool, PoolHealth, ReplicationRules};
 pub use server::{ConnectionLimits, Server};
+pub use shard::{BlobPages, Shard};
 pub use space_waiter::SpaceWaiter;
-pub use tls::TlsIdentity;
+pub use tls::{TlsError, TlsIdentity};

@@ -1,76 +1,96 @@
-//! Where a write that finds the shard full meets the collector.
+//! Makes a write that finds its shard full wait while the agent's driver frees space.
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use gleaner_store::Error as StoreError;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
 
 use crate::Error;
 
-/// How long a write waits for room that is being made.
-const PATIENCE: Duration = Duration::from_secs(10);
-const CALL_EVERY: Duration = Duration::from_millis(20);
+/// How long a write waits for space that is being freed.
+const MAX_WAIT: Duration = Duration::from_secs(10);
+/// A waiting write tries again this often, even if the driver does not notify it.
+const RETRY_INTERVAL: Duration = Duration::from_millis(100);
+/// The driver is woken no more often than this, however many writes are refused.
+const MIN_WAKE_INTERVAL: Duration = Duration::from_millis(20);
 
-type Collector = Arc<dyn Fn() + Send + Sync>;
-
+/// Connects the writes that lack space with the driver that can free it. Each side can wake the other.
 pub struct SpaceWaiter {
-    /// Whether waiting can help.
-    hope: watch::Sender<bool>,
-    collector: Mutex<(Collector, Option<Instant>)>,
+    /// Whether the driver expects to free space, so that waiting can help.
+    is_space_coming: watch::Sender<bool>,
+    driver_waker: Mutex<DriverWaker>,
+}
+
+struct DriverWaker {
+    callback: Arc<dyn Fn() + Send + Sync>,
+    last_called: Option<Instant>,
 }
 
 impl Default for SpaceWaiter {
     fn default() -> Self {
-        Self { hope: watch::Sender::new(false), collector: Mutex::new((Arc::new(|| ()), None)) }
+        let driver_waker = DriverWaker { callback: Arc::new(|| ()), last_called: None };
+        Self { is_space_coming: watch::Sender::new(false), driver_waker: Mutex::new(driver_waker) }
     }
 }
 
 impl SpaceWaiter {
-    /// `wake` is called when a write is refused for lack of room.
+    /// Sets the function that is called when a write is refused for lack of space.
     pub fn set_wake_callback(&self, wake: impl Fn() + Send + Sync + 'static) {
-        self.collector.lock().0 = Arc::new(wake);
+        self.driver_waker.lock().callback = Arc::new(wake);
     }
 
-    /// Has the waiting writes try again, and says whether they should go on waiting.
-    pub fn notify_writers(&self, hope: bool) {
-        self.hope.send_replace(hope);
+    /// Makes the waiting writes try again. Those that are still refused go on waiting only if `is_space_coming`.
+    pub fn notify_writers(&self, is_space_coming: bool) {
+        self.is_space_coming.send_replace(is_space_coming);
     }
 
-    /// Tries `write` until it finds room, or there is no more reason to think that it will.
-    pub(crate) async fn patiently<T>(
+    /// Calls `write` until it finds space, no more space is coming, or [`MAX_WAIT`] has passed.
+    /// A write that is over its tenant's quota wakes the driver too, but does not wait.
+    pub(crate) async fn retry_while_full<T>(
         &self,
-        mut write: impl FnMut() -> Result<T, gleaner_store::Error>,
+        mut write: impl FnMut() -> Result<T, StoreError>,
     ) -> Result<T, Error> {
-        let mut waiting: Option<(watch::Receiver<bool>, Instant)> = None;
+        let mut waiting: Option<Waiting> = None;
         loop {
             let refusal = match write() {
-                Err(refusal @ (gleaner_store::Error::Full | gleaner_store::Error::DiskFull)) => refusal,
-                Err(refusal @ gleaner_store::Error::OverQuota { .. }) => {
-                    self.call();
+                Err(refusal @ (StoreError::Full | StoreError::DiskFull)) => refusal,
+                Err(refusal @ StoreError::OverQuota { .. }) => {
+                    self.wake_driver();
                     return Err(refusal.into());
                 }
                 result => return Ok(result?),
             };
-            let Some((hope, deadline)) = &mut waiting else {
-                // Room made between the refusal and now would go unnoticed, so there is one more try first.
-                waiting = Some((self.hope.subscribe(), Instant::now() + PATIENCE));
+            let Some(Waiting { notifications, deadline }) = &mut waiting else {
+                // Space freed between the refusal and this subscription would go unnoticed, so try once more first.
+                let notifications = self.is_space_coming.subscribe();
+                waiting = Some(Waiting { notifications, deadline: Instant::now() + MAX_WAIT });
                 continue;
             };
-            self.call();
-            if !*self.hope.borrow() || Instant::now() >= *deadline {
+
+            self.wake_driver();
+            let is_space_coming = *self.is_space_coming.borrow();
+            if !is_space_coming || Instant::now() >= *deadline {
                 return Err(refusal.into());
             }
-            let _ = timeout_at((*deadline).min(Instant::now() + 5 * CALL_EVERY), hope.changed()).await;
+            let next_try = (*deadline).min(Instant::now() + RETRY_INTERVAL);
+            let _ = timeout_at(next_try, notifications.changed()).await;
         }
     }
 
-    fn call(&self) {
-        let (wake, last) = &mut *self.collector.lock();
-        if last.is_none_or(|last| last.elapsed() >= CALL_EVERY) {
-            *last = Some(Instant::now());
-            wake();
+    fn wake_driver(&self) {
+        let mut waker = self.driver_waker.lock();
+        if waker.last_called.is_none_or(|then| then.elapsed() >= MIN_WAKE_INTERVAL) {
+            waker.last_called = Some(Instant::now());
+            (waker.callback)();
         }
     }
+}
+
+/// The state of a write that has been refused at least once.
+struct Waiting {
+    notifications: watch::Receiver<bool>,
+    deadline: Instant,
 }

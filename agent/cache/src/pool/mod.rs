@@ -1,19 +1,30 @@
-//! The shards of several nodes as one cache. Any member answers for any key.
+//! Makes the shards of several nodes act as one cache, in which any member answers for any key.
 //!
-//! `placement` gives each key its owners. A `write` goes to all of them, and a `read` to one after another.
-//! What a read shows to be missing is put right by `repair`. What no read comes for is left to `rebalance`.
+//! - `view` holds a handle to each `member`, and `placement` gives each key its owners among them.
+//! - `write` sends a blob to all of its owners, and `read` tries one after another. `replicas` finds out which members
+//!   have which version of a key.
+//! - A read that finds a replica missing or out of date puts the key in one of the `queues`. The `background` loops
+//!   take it from there, and `repair` makes the copy.
+//! - `handoff` and `rebalance` make the copies that no read has asked for, when the agent has a token.
+//! - `peer` is the client for another member's shard. It uses the `protocol` and the `handshake`.
 
+mod background;
+mod handoff;
+pub(crate) mod handshake;
+mod member;
 mod peer;
 mod placement;
 pub(crate) mod protocol;
+mod queues;
 mod read;
 mod rebalance;
 mod repair;
+mod replicas;
 mod view;
 mod write;
 
 use std::collections::HashMap;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -21,172 +32,231 @@ use bytes::Bytes;
 use gleaner_store::{Key, Kind, Put, Stat};
 use parking_lot::{Mutex, RwLock};
 
-pub use view::{Member, Peers, ReplicationRules};
+pub use member::{Member, Peers, ReplicationRules};
 
-use crate::version::{self, DELETED, VOUCHED};
-use crate::{Access, Blob, Blobs, Content, Counters, Error, Read, Shard};
+use crate::{Access, Blob, BlobStore, Counters, Error, Payload, ReadOptions, RecordUse, Shard, version};
 use peer::Peer;
-use repair::Errands;
-use view::{Seat, View};
+use queues::ReplicationQueues;
+use replicas::ReplicaStates;
+use view::{MemberHandle, View};
 
+const MEMBERS_UNKNOWN: &str = "the pool's members are not known yet";
+
+/// One member's access to the whole pool. As a [`BlobStore`], it sends each call to the members that own the key.
 pub struct Pool {
     name: String,
-    pub(crate) local: Arc<dyn Shard>,
+    pub(crate) local_shard: Arc<dyn Shard>,
     pub(crate) access: Arc<Access>,
     pub(crate) counters: Arc<Counters>,
-    /// What the view is made from. Until the seating is known there is none, or a write might get too few copies.
-    settings: Mutex<(Member, ReplicationRules, Option<Peers>)>,
+    settings: Mutex<Settings>,
+    /// The view is rebuilt whenever the settings change. There is none until the peers are known, because a write
+    /// made before then might get too few replicas.
     view: RwLock<Option<Arc<View>>>,
-    errands: Arc<Errands>,
+    queues: Arc<ReplicationQueues>,
 }
 
+/// What a [`View`] is built from.
+#[derive(Clone)]
+struct Settings {
+    local_member: Member,
+    rules: ReplicationRules,
+    peers: Option<Peers>,
+}
+
+/// The state of a pool, as one member sees it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct PoolHealth {
+    /// How many members have announced their address, counting this one.
     pub members: usize,
+    /// How many of those are up, counting this one.
     pub reachable: usize,
+    /// How many replicas each key should have.
     pub replicas: usize,
-    /// Over all members, as they last reported.
+    /// The bytes of live blobs on all members, as they last reported.
     pub physical_bytes: u64,
+    /// How many writes are waiting for hinted handoff.
     pub hints: usize,
     /// Why the pool is not ready, if it is not.
     pub shortfall: Option<String>,
 }
 
-const UNSEATED: &str = "the pool's members are not known yet";
-
 impl Pool {
-    pub fn new(name: &str, local: Arc<dyn Shard>, own: Member, access: Arc<Access>) -> Arc<Self> {
-        let (settings, counters) = (Mutex::new((own, ReplicationRules::default(), None)), Arc::<Counters>::default());
-        let errands = Arc::new(Errands::new(counters.clone()));
-        Arc::new(Self { name: name.into(), local, access, counters, settings, view: RwLock::default(), errands })
+    /// Creates a pool in which this process is `local_member`. It fails every request until [`Pool::set_peers`] is
+    /// called. All members must use the same `name`, because their handshake covers it.
+    pub fn new(name: &str, local_shard: Arc<dyn Shard>, local_member: Member, access: Arc<Access>) -> Arc<Self> {
+        let counters = Arc::<Counters>::default();
+        Arc::new(Self {
+            name: name.into(),
+            settings: Mutex::new(Settings { local_member, rules: ReplicationRules::default(), peers: None }),
+            view: RwLock::default(),
+            queues: Arc::new(ReplicationQueues::new(&counters)),
+            local_shard,
+            access,
+            counters,
+        })
     }
 
-    pub fn configure(&self, own: Member, rules: ReplicationRules) {
-        self.change(|settings| (settings.0, settings.1) = (own, rules));
-    }
-
-    pub fn set_peers(&self, seating: Peers) {
-        self.change(|settings| settings.2 = Some(seating));
-    }
-
-    fn change(&self, change: impl FnOnce(&mut (Member, ReplicationRules, Option<Peers>))) {
+    /// Replaces the description of this member, and the rules for replication.
+    pub fn configure(&self, local_member: Member, rules: ReplicationRules) {
         let mut settings = self.settings.lock();
-        change(&mut settings);
-        let (own, rules, Some(seating)) = settings.clone() else { return };
-        let old = self.view.read().clone();
-        let known: HashMap<_, _> = old
-            .iter()
-            .flat_map(|view| &view.seats)
-            .map(|seat| ((&seat.member.name, seat.member.address), &seat.peer))
-            .collect();
-        let others = seating.others.into_iter().map(|member| {
-            let peer = known.get(&(&member.name, member.address)).and_then(|peer| (*peer).clone());
-            let new = || {
-                Peer::new(
-                    self.seat_of(&member),
-                    &member.name,
-                    member.address,
-                    self.access.clone(),
-                    self.counters.clone(),
-                )
-            };
-            let peer = peer.unwrap_or_else(new);
-            Seat { blobs: Arc::new(peer.clone()), peer: Some(peer), member }
-        });
-        let seats = [Seat { member: own, peer: None, blobs: self.local.clone() }].into_iter().chain(others);
-        *self.view.write() = Some(Arc::new(View::new(seats.collect(), seating.unannounced, rules)));
+        settings.local_member = local_member;
+        settings.rules = rules;
+        self.rebuild_view(&settings);
     }
 
-    fn seat_of(&self, member: &Member) -> String {
-        format!("{} {} {}", self.name, member.name, member.address)
+    /// Replaces the list of the other members.
+    pub fn set_peers(&self, peers: Peers) {
+        let mut settings = self.settings.lock();
+        settings.peers = Some(peers);
+        self.rebuild_view(&settings);
     }
 
-    pub(crate) fn own_seat(&self) -> String {
-        self.seat_of(&self.settings.lock().0)
-    }
-
-    fn view(&self) -> Result<Arc<View>, Error> {
-        self.view.read().clone().ok_or_else(|| Error::unavailable(UNSEATED))
-    }
-
-    pub(crate) fn has_peer_at(&self, address: IpAddr) -> bool {
-        self.view().is_ok_and(|view| view.seats[1..].iter().any(|seat| seat.member.address.ip() == address))
-    }
-
-    /// Content that is on as many owners as a write of it would have to reach. Asking renews its lease.
-    pub(crate) async fn settled(&self, key: &Key) -> Result<Option<Stat>, Error> {
-        let view = self.view()?;
-        let copies = read::census(&view, std::slice::from_ref(key), true).await.remove(0);
-        let held = copies.holders().into_iter().filter(|seat| copies.homes.owners().contains(seat)).count();
-        self.errands.follow_up(&view, key, &copies);
-        Ok(copies.newest().filter(|_| held >= view.write_quorum))
-    }
-
-    /// It is ready while it reaches a write quorum and at least half of its members.
+    /// The pool is ready while this member reaches a write quorum and at least half of the members.
     pub fn health(&self) -> PoolHealth {
         let Ok(view) = self.view() else {
-            return PoolHealth { shortfall: Some(UNSEATED.into()), ..PoolHealth::default() };
+            return PoolHealth { shortfall: Some(MEMBERS_UNKNOWN.into()), ..PoolHealth::default() };
         };
-        let faults: Vec<Error> = view.seats.iter().filter_map(Seat::fault).collect();
-        let (members, reachable) = (view.seats.len(), view.seats.len() - faults.len());
+
+        let down_errors: Vec<Error> = view.members.iter().filter_map(MemberHandle::down_error).collect();
+        let members = view.members.len();
+        let reachable = members - down_errors.len();
         let needed = view.write_quorum.max(members.div_ceil(2));
-        let cause = faults.first().map_or("check that the agent runs on the other nodes".into(), Error::to_string);
+        let shortfall = (reachable < needed).then(|| {
+            let cause = match down_errors.first() {
+                Some(error) => error.to_string(),
+                None => "check that the agent runs on the other nodes".into(),
+            };
+            format!("{reachable} of the pool's shards can be reached, and {needed} are needed: {cause}")
+        });
+
+        let bytes_on_peers: u64 = view.other_members().map(|member| member.live_bytes).sum();
         PoolHealth {
             members,
             reachable,
             replicas: view.replicas,
-            physical_bytes: self.local.stats().live_bytes
-                + view.seats[1..].iter().map(|seat| seat.member.live_bytes).sum::<u64>(),
-            hints: self.errands.hints.len(),
-            shortfall: (reachable < needed)
-                .then(|| format!("{reachable} of the pool's shards can be reached, and {needed} are needed: {cause}")),
+            physical_bytes: self.local_shard.stats().live_bytes + bytes_on_peers,
+            hints: self.queues.hints.len(),
+            shortfall,
         }
+    }
+
+    /// Identifies the current placement of keys, with a fingerprint that changes whenever some key's owners do.
+    /// Returns `None` unless every member can be reached, since a rebalancing could not finish otherwise.
+    pub fn placement(&self) -> Option<String> {
+        let view = self.view().ok()?;
+        view.members.iter().all(MemberHandle::is_up).then(|| view.fingerprint())
+    }
+
+    /// The text that identifies this member in the handshake with a peer that calls it.
+    pub(crate) fn local_member_id(&self) -> String {
+        handshake::member_id(&self.name, &self.settings.lock().local_member)
+    }
+
+    pub(crate) fn has_peer_at(&self, address: IpAddr) -> bool {
+        self.view().is_ok_and(|view| view.other_members().any(|member| member.address.ip() == address))
+    }
+
+    /// Finds content only if it is on as many owners as a write of it would have to reach. Asking counts as a use.
+    pub(crate) async fn stat_on_write_quorum(&self, key: &Key) -> Result<Option<Stat>, Error> {
+        let view = self.view()?;
+        let states = replicas::query_one(&view, key, RecordUse::Yes).await;
+        self.queues.add_follow_ups(&view, key, &states);
+
+        let owners_with_copy =
+            states.holders().into_iter().filter(|member| states.candidates.is_owner(*member)).count();
+        if owners_with_copy < view.write_quorum {
+            return Ok(None);
+        }
+        Ok(states.newest())
+    }
+
+    fn view(&self) -> Result<Arc<View>, Error> {
+        self.view.read().clone().ok_or_else(|| Error::unavailable(MEMBERS_UNKNOWN))
+    }
+
+    /// The caller holds the lock on the settings, so that two rebuilds cannot store their views in the wrong order.
+    fn rebuild_view(&self, settings: &Settings) {
+        let Settings { local_member, rules, peers } = settings.clone();
+        let Some(peers) = peers else { return };
+
+        // A member with the same name and address keeps its `Peer`, which has its connections and knows if it is down.
+        let old_view = self.view.read().clone();
+        let old_peers: HashMap<(&str, SocketAddr), &Peer> = old_view
+            .iter()
+            .flat_map(|view| &view.members)
+            .filter_map(|handle| Some(((handle.member.name.as_str(), handle.member.address), handle.peer.as_ref()?)))
+            .collect();
+
+        let mut members = vec![MemberHandle { member: local_member, peer: None, blobs: self.local_shard.clone() }];
+        for member in peers.others {
+            let peer = match old_peers.get(&(member.name.as_str(), member.address)) {
+                Some(&peer) => peer.clone(),
+                None => Peer::new(&self.name, &member, self.access.clone(), self.counters.clone()),
+            };
+            members.push(MemberHandle { blobs: Arc::new(peer.clone()), peer: Some(peer), member });
+        }
+        *self.view.write() = Some(Arc::new(View::new(members, peers.unannounced, rules)));
     }
 }
 
+// The larger futures are boxed, so that a call that takes a short path does not allocate space for them.
 #[async_trait]
-impl Blobs for Pool {
-    async fn get(&self, key: &Key, read: Read) -> Result<Option<Blob>, Error> {
-        match self.view()? {
-            view if view.is_alone() => self.local.get(key, read).await,
-            view if key.kind() == Kind::Content => read::content(view, &self.errands, key, read).await,
-            view => Box::pin(read::latest(&view, &self.errands, key, read)).await,
-        }
-    }
-
-    async fn stat(&self, keys: &[Key], renew: bool) -> Result<Vec<Option<Stat>>, Error> {
+impl BlobStore for Pool {
+    async fn get(&self, key: &Key, options: ReadOptions) -> Result<Option<Blob>, Error> {
         let view = self.view()?;
-        if view.is_alone() {
-            return self.local.stat(keys, renew).await;
-        }
-        let census = read::census(&view, keys, renew).await;
-        // Without `renew` the caller is about to write, and must go above any version that there is.
-        if !renew {
-            return Ok(census.iter().map(read::Copies::newest).collect());
-        }
-        keys.iter().zip(&census).for_each(|(key, copies)| self.errands.follow_up(&view, key, copies));
-        Ok(keys.iter().zip(&census).map(|(key, copies)| copies.verdict(&view, key)).collect())
-    }
-
-    async fn put(&self, key: &Key, version: u64, content: Content) -> Result<Put, Error> {
-        match self.view()? {
-            view if view.is_alone() => self.local.put(key, version, content).await,
-            view => Box::pin(write::put(&view, &self.errands, key, version, content)).await,
+        if view.is_standalone() {
+            self.local_shard.get(key, options).await
+        } else if key.kind() == Kind::Content {
+            Ok(read::get_content(view, &self.queues, key, options).await)
+        } else {
+            Ok(Box::pin(read::get_newest(&view, &self.queues, key, options)).await)
         }
     }
 
+    async fn stat(&self, keys: &[Key], record_use: RecordUse) -> Result<Vec<Option<Stat>>, Error> {
+        let view = self.view()?;
+        if view.is_standalone() {
+            return self.local_shard.stat(keys, record_use).await;
+        }
+
+        let all_states = replicas::query(&view, keys, record_use).await;
+        // A caller that records no use is about to write. It must go above any version that exists, quorum or not.
+        if record_use == RecordUse::No {
+            return Ok(all_states.iter().map(ReplicaStates::newest).collect());
+        }
+
+        let mut stats = Vec::with_capacity(keys.len());
+        for (key, states) in keys.iter().zip(&all_states) {
+            self.queues.add_follow_ups(&view, key, states);
+            stats.push(states.newest_with_read_quorum(&view, key));
+        }
+        Ok(stats)
+    }
+
+    async fn put(&self, key: &Key, version: u64, payload: Payload) -> Result<Put, Error> {
+        let view = self.view()?;
+        if view.is_standalone() {
+            return self.local_shard.put(key, version, payload).await;
+        }
+        Box::pin(write::put(&view, &self.queues, key, version, payload)).await
+    }
+
+    /// Among several members, a delete is a write of an empty value whose version has the `DELETED` flag.
     async fn remove(&self, key: &Key) -> Result<bool, Error> {
         let view = self.view()?;
-        if view.is_alone() {
-            return self.local.remove(key).await;
+        if view.is_standalone() {
+            return self.local_shard.remove(key).await;
         }
-        let copies = read::census(&view, std::slice::from_ref(key), false).await.remove(0);
-        let found = copies.newest().filter(|stat| stat.version & DELETED == 0);
+
+        let states = replicas::query_one(&view, key, RecordUse::No).await;
+        let newest_version = states.newest().map(|stat| stat.version);
+        let has_value = newest_version.is_some_and(|newest| !version::is_deleted(newest));
         // An owner that did not answer may hold a value, which must not come back.
-        if found.is_some() || copies.unanswered().next().is_some() {
-            let version = version::after(copies.newest().map_or(0, |stat| stat.version), DELETED | VOUCHED);
-            write::put(&view, &self.errands, key, version, Bytes::new().into()).await?;
+        if has_value || !states.did_all_owners_answer() {
+            let flags = version::DELETED | version::AUTHENTICATED;
+            let delete_version = version::after(newest_version.unwrap_or(version::NONE), flags);
+            write::put(&view, &self.queues, key, delete_version, Bytes::new().into()).await?;
         }
-        Ok(found.is_some())
+        Ok(has_value)
     }
 }

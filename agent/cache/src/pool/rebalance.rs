@@ -1,4 +1,5 @@
-//! Copying that no read has asked for, and that therefore waits for tokens: hinted handoff and active rebalancing.
+//! Active rebalancing: after the members have changed, sends each local blob to the owners that lack it, and evicts
+//! the local copies that belong elsewhere. No read has asked for these copies, so they wait for a token.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -7,82 +8,36 @@ use futures::future::try_join_all;
 use gleaner_store::{Estimate, Key, ListedBlob, TrashAction, WorkDone};
 use tokio::runtime::Handle;
 
-use super::Pool;
 use super::peer::Peer;
-use super::read::census;
-use super::repair::Healed;
-use super::view::View;
-use crate::{Error, Listing, MaintenanceTask};
+use super::placement::MemberIndex;
+use super::view::{LOCAL_MEMBER, View};
+use super::{Pool, replicas};
+use crate::{BlobPages, Error, MaintenanceTask, RecordUse};
 
-/// What asking about one key counts for against a step's budget.
-const LOOKUP_COST: u64 = 4096;
-const KEYS_AT_ONCE: usize = 64;
+/// The effort that asking about one key counts as.
+const LOOKUP_EFFORT: u64 = 4096;
+const MAX_KEYS_PER_STEP: usize = 64;
 
 impl Pool {
-    /// Delivers the writes that an owner missed, if some of them have all their owners back.
-    pub fn handoff(self: &Arc<Self>, runtime: &Handle) -> Option<Box<dyn MaintenanceTask>> {
-        let view = self.view().ok()?;
-        let mut keys = self.errands.hints.list();
-        keys.retain(|key| view.homes(key).owners().iter().all(|seat| view.seats[*seat].fault().is_none()));
-        (!keys.is_empty()).then(|| Box::new(Handoff { pool: self.clone(), runtime: runtime.clone(), view, keys }) as _)
-    }
-
-    /// Whether there are hints, and every member that they might be for is up.
-    pub fn can_hand_off(&self) -> bool {
-        self.errands.hints.len() > 0 && self.placement().is_some()
-    }
-
-    /// Names the present placement, if every member can be reached, so that a rebalancing could finish.
-    pub fn placement(&self) -> Option<String> {
-        let view = self.view().ok()?;
-        view.seats.iter().all(|seat| seat.fault().is_none()).then(|| view.fingerprint())
-    }
-
-    /// Sends each blob of this shard to the owners that lack it. It calls `done` with the placement if none was missed.
+    /// Returns a task that rebalances the local shard, or `None` if the members are not known yet.
+    /// The task's steps block on `runtime`.
+    ///
+    /// If the task gets through every blob and none needs a retry, it calls `on_complete` with the fingerprint of the
+    /// placement that it worked for.
     pub fn rebalance(
         self: &Arc<Self>,
         runtime: &Handle,
-        done: impl FnOnce(String) + Send + 'static,
+        on_complete: impl FnOnce(String) + Send + 'static,
     ) -> Option<Box<dyn MaintenanceTask>> {
         Some(Box::new(Rebalance {
             view: self.view().ok()?,
             pool: self.clone(),
             runtime: runtime.clone(),
-            listing: Some(self.local.clone().list()),
-            page: Vec::new(),
-            left: self.local.usage().iter().map(|usage| usage.blobs).sum(),
-            done: Some(Box::new(done)),
+            pages: Some(self.local_shard.clone().list()),
+            current_page: Vec::new(),
+            blobs_left: self.local_shard.usage().iter().map(|usage| usage.blobs).sum(),
+            on_complete: Some(Box::new(on_complete)),
         }))
-    }
-}
-
-struct Handoff {
-    pool: Arc<Pool>,
-    runtime: Handle,
-    view: Arc<View>,
-    keys: Vec<Key>,
-}
-
-impl MaintenanceTask for Handoff {
-    fn is_done(&self) -> bool {
-        self.keys.is_empty()
-    }
-
-    fn estimate(&self, effort: u64) -> Estimate {
-        Estimate { frees: 0, effort: effort.min(self.keys.len() as u64 * 16 * LOOKUP_COST) }
-    }
-
-    fn step(&mut self, budget: u64) -> Result<WorkDone, Error> {
-        let mut effort = 0;
-        while let Some(key) = self.keys.pop_if(|_| effort < budget) {
-            let copies = self.runtime.block_on(census(&self.view, std::slice::from_ref(&key), false)).remove(0);
-            let healed = self.runtime.block_on(self.pool.heal(&self.view, &key, &copies, None));
-            effort += 16 * LOOKUP_COST + healed.sent;
-            if !healed.try_again {
-                self.pool.errands.hints.remove(&key);
-            }
-        }
-        Ok(WorkDone { effort, ..WorkDone::default() })
     }
 }
 
@@ -90,66 +45,109 @@ struct Rebalance {
     pool: Arc<Pool>,
     runtime: Handle,
     view: Arc<View>,
-    listing: Option<Listing>,
-    page: Vec<ListedBlob>,
-    /// About how many blobs are still to be looked at.
-    left: u64,
-    done: Option<Box<dyn FnOnce(String) + Send>>,
+    /// The rest of the shard's blobs. This is `None` once the task has finished or been abandoned.
+    pages: Option<BlobPages>,
+    /// The blobs of the latest page that are still to be checked. They are taken from the end.
+    current_page: Vec<ListedBlob>,
+    /// About how many blobs are still to be checked.
+    blobs_left: u64,
+    /// This is dropped as soon as any blob needs a retry, so that the rebalancing is not recorded as complete.
+    on_complete: Option<Box<dyn FnOnce(String) + Send>>,
+}
+
+/// Local copies that are no longer needed, because the local member does not own them and all their owners have them.
+#[derive(Default)]
+struct Surplus {
+    blobs: Vec<ListedBlob>,
+    /// The owners of any of those blobs.
+    owners: BTreeSet<MemberIndex>,
 }
 
 impl Rebalance {
-    /// Drops copies that their owners have, once no power cut can take those. One that is leased stays until eviction finds it.
-    fn give_up(&mut self, surplus: &[ListedBlob], owners: &BTreeSet<usize>) -> Result<u64, Error> {
-        let peers = owners.iter().filter_map(|seat| self.view.seats[*seat].peer.as_ref());
-        if self.runtime.block_on(try_join_all(peers.map(Peer::sync))).is_err() {
-            self.done = None;
+    /// Lists the next page of blobs. If there is none, the task is done.
+    fn load_next_page(&mut self) -> Result<(), Error> {
+        let Some(pages) = &mut self.pages else { return Ok(()) };
+        match pages.next().transpose()? {
+            Some(page) => self.current_page = page.into_iter().filter(|blob| !blob.trashed).collect(),
+            None => {
+                self.pages = None;
+                if let Some(on_complete) = self.on_complete.take() {
+                    on_complete(self.view.fingerprint());
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Evicts surplus copies, once their owners have synced so that no power cut can take theirs. Returns how many.
+    /// A protected copy stays until ordinary eviction finds it.
+    fn evict_surplus(&mut self, surplus: &Surplus) -> Result<u64, Error> {
+        let peers = surplus.owners.iter().filter_map(|owner| self.view.members[*owner].peer.as_ref());
+        let are_all_synced = self.runtime.block_on(try_join_all(peers.map(Peer::sync))).is_ok();
+        if !are_all_synced {
+            self.on_complete = None;
             return Ok(0);
         }
-        surplus.iter().map(|blob| self.pool.local.apply_trash_action(blob, TrashAction::Evict).map(u64::from)).sum()
+
+        let mut evicted = 0;
+        for blob in &surplus.blobs {
+            if self.pool.local_shard.apply_trash_action(blob, TrashAction::Evict)? {
+                evicted += 1;
+            }
+        }
+        Ok(evicted)
     }
 }
 
 impl MaintenanceTask for Rebalance {
     fn is_done(&self) -> bool {
-        self.listing.is_none()
+        self.pages.is_none()
     }
 
-    fn estimate(&self, effort: u64) -> Estimate {
-        Estimate { frees: 0, effort: effort.min(self.left * LOOKUP_COST) }
+    fn estimate(&self, max_effort: u64) -> Estimate {
+        Estimate { frees: 0, effort: max_effort.min(self.blobs_left * LOOKUP_EFFORT) }
     }
 
     fn is_partial(&self) -> bool {
         true
     }
 
-    fn step(&mut self, budget: u64) -> Result<WorkDone, Error> {
-        let mut work = WorkDone::default();
-        // What was planned for another placement would move blobs to where they no longer belong.
+    fn step(&mut self, max_effort: u64) -> Result<WorkDone, Error> {
+        // If the placement has changed, going on would move blobs to where they no longer belong.
+        // If a member is down, the task could not finish.
         if self.pool.placement() != Some(self.view.fingerprint()) {
-            self.listing = None;
+            self.pages = None;
         }
-        if let Some(listing) = self.listing.as_mut().filter(|_| self.page.is_empty()) {
-            match listing.next().transpose()? {
-                Some(page) => self.page = page.into_iter().filter(|blob| !blob.trashed).collect(),
-                None => {
-                    self.listing = None;
-                    self.done.take().into_iter().for_each(|done| done(self.view.fingerprint()));
-                }
+        if self.current_page.is_empty() {
+            self.load_next_page()?;
+        }
+
+        // The keys are in the order in which the loop below pops their blobs.
+        let next_blobs = self.current_page.iter().rev().take(MAX_KEYS_PER_STEP);
+        let keys: Vec<Key> = next_blobs.map(|blob| blob.key.clone()).collect();
+        let all_states = self.runtime.block_on(replicas::query(&self.view, &keys, RecordUse::No));
+
+        let mut effort = 0;
+        let mut surplus = Surplus::default();
+        for states in all_states {
+            if effort >= max_effort || self.is_done() {
+                break;
             }
-        }
-        let keys: Vec<Key> = self.page.iter().rev().take(KEYS_AT_ONCE).map(|blob| blob.key.clone()).collect();
-        let (mut surplus, mut owners) = (Vec::new(), BTreeSet::new());
-        for copies in self.runtime.block_on(census(&self.view, &keys, false)) {
-            let Some(blob) = self.page.pop_if(|_| work.effort < budget && self.listing.is_some()) else { break };
-            let Healed { sent, whole, try_again } =
-                self.runtime.block_on(self.pool.heal(&self.view, &blob.key, &copies, Some(blob.version)));
-            self.done.take_if(|_| try_again);
-            if whole && !copies.homes.owners().contains(&0) {
-                owners.extend(copies.homes.owners());
-                surplus.push(blob);
+            let Some(blob) = self.current_page.pop() else { break };
+
+            let outcome = self.runtime.block_on(self.pool.repair(&self.view, &blob.key, &states, Some(blob.version)));
+            if outcome.should_retry {
+                self.on_complete = None;
             }
-            (work.effort, self.left) = (work.effort + LOOKUP_COST + sent, self.left.saturating_sub(1));
+            if outcome.is_fully_replicated && !states.candidates.is_owner(LOCAL_MEMBER) {
+                surplus.owners.extend(states.candidates.owners());
+                surplus.blobs.push(blob);
+            }
+            effort += LOOKUP_EFFORT + outcome.bytes_sent;
+            self.blobs_left = self.blobs_left.saturating_sub(1);
         }
-        Ok(WorkDone { evicted: self.give_up(&surplus, &owners)?, ..work })
+
+        let evicted = self.evict_surplus(&surplus)?;
+        Ok(WorkDone { effort, evicted, ..WorkDone::default() })
     }
 }

@@ -1,190 +1,84 @@
-//! What follows a read, in the background: leases are renewed on the other replicas, and missing copies are made.
+//! Copies a key's newest value to the members that should have it and do not.
+//! Repair after a read, hinted handoff and rebalancing all make their copies in this way.
 
-use std::collections::BTreeSet;
-use std::sync::Arc;
 use std::time::Duration;
 
-use futures::future::{join_all, join4};
-use futures::{StreamExt, stream};
 use gleaner_store::{Key, Kind};
-use parking_lot::Mutex;
-use tokio::sync::Notify;
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 
 use super::Pool;
-use super::read::{Copies, census, first};
-use super::view::{Seat, View};
-use crate::version::VOUCHED;
-use crate::{Content, Counters, Error, Event, Read};
+use super::read::get_from_first;
+use super::replicas::ReplicaStates;
+use super::view::{LOCAL_MEMBER, View};
+use crate::{Error, Event, Payload, ReadOptions, RecordUse, version};
 
-/// Renewals are gathered for this long, so that a peer gets one call for many reads.
-const GATHER: Duration = Duration::from_millis(500);
-const MOST_QUEUED: usize = 100_000;
-const REPAIRS_AT_ONCE: usize = 4;
-/// Peers that are up are pinged this many a second, in turn. Those that are down are all pinged.
-const PINGS: usize = 4;
-/// In bytes a second. A copy that is slower is given up.
-const SLOWEST_COPY: u64 = 1 << 20;
+/// A copy is given up once it has taken this long, plus the time that its bytes would take at the lowest rate.
+const COPY_BASE_TIMEOUT: Duration = Duration::from_secs(30);
+const MIN_COPY_BYTES_PER_SECOND: u64 = 1 << 20;
 
-pub struct Healed {
-    pub sent: u64,
-    /// All the owners have it now.
-    pub whole: bool,
-    /// One that does not was away, and did not refuse it.
-    pub try_again: bool,
-}
-
-/// A bounded set of keys.
-pub struct Queue {
-    keys: Mutex<BTreeSet<Key>>,
-    filled: Notify,
-    counters: Arc<Counters>,
-}
-
-impl Queue {
-    pub fn add(&self, key: &Key) {
-        let mut keys = self.keys.lock();
-        match keys.len() {
-            _ if keys.contains(key) => return,
-            0 => self.filled.notify_one(),
-            MOST_QUEUED.. => return self.counters.count(Event::Dropped),
-            _ => {}
-        }
-        keys.insert(key.clone());
-    }
-
-    pub fn len(&self) -> usize {
-        self.keys.lock().len()
-    }
-
-    pub fn list(&self) -> Vec<Key> {
-        self.keys.lock().iter().cloned().collect()
-    }
-
-    pub fn remove(&self, key: &Key) {
-        self.keys.lock().remove(key);
-    }
-
-    fn take(&self) -> Vec<Key> {
-        std::mem::take(&mut *self.keys.lock()).into_iter().collect()
-    }
-}
-
-pub struct Errands {
-    /// Read from one replica, and yet to be renewed on the others.
-    pub renewals: Queue,
-    /// Renewals that an owner was down for.
-    pub owed: Queue,
-    pub repairs: Queue,
-    /// Writes that an owner missed. They wait for a token.
-    pub hints: Queue,
-}
-
-impl Errands {
-    pub fn new(counters: Arc<Counters>) -> Self {
-        let queue = || Queue { keys: Mutex::default(), filled: Notify::new(), counters: counters.clone() };
-        Self { renewals: queue(), owed: queue(), repairs: queue(), hints: queue() }
-    }
-
-    pub fn follow_up(&self, view: &View, key: &Key, copies: &Copies) {
-        if copies.behind().next().is_some() {
-            self.repairs.add(key);
-        }
-        if copies.newest().is_some() && copies.unanswered().any(|seat| view.seats[seat].peer.is_some()) {
-            self.owed.add(key);
-        }
-    }
+/// How the repair of one key went.
+pub struct RepairOutcome {
+    /// The blob's size, once for each copy that was tried.
+    pub bytes_sent: u64,
+    /// Every owner has the newest value now.
+    pub is_fully_replicated: bool,
+    /// An owner that may lack the value was out of reach, and did not refuse it. So a later try may do better.
+    pub should_retry: bool,
 }
 
 impl Pool {
-    /// Runs for as long as the pool is served.
-    pub(crate) async fn keep(self: Arc<Self>) {
-        join4(self.ping_peers(), self.renew(), self.repair(), self.pay_owed()).await;
-    }
-
-    async fn ping_peers(&self) {
-        for turn in 0.. {
-            sleep(Duration::from_secs(1)).await;
-            let Ok(view) = self.view() else { continue };
-            let rounds = view.seats.len().div_ceil(PINGS);
-            let due = |(number, seat): &(usize, &Seat)| number % rounds == turn % rounds || seat.fault().is_some();
-            let peers = view.seats.iter().enumerate().filter(due).filter_map(|(_, seat)| seat.peer.as_ref());
-            join_all(peers.map(|peer| peer.ping())).await;
-        }
-    }
-
-    async fn renew(&self) {
-        loop {
-            self.errands.renewals.filled.notified().await;
-            sleep(GATHER).await;
-            self.renew_all(self.errands.renewals.take()).await;
-        }
-    }
-
-    async fn renew_all(&self, keys: Vec<Key>) {
-        let Ok(view) = self.view() else { return };
-        // In pieces, so that requests on this thread are not held up.
-        for keys in keys.chunks(1024) {
-            let census = census(&view, keys, true).await;
-            keys.iter().zip(&census).for_each(|(key, copies)| self.errands.follow_up(&view, key, copies));
-        }
-    }
-
-    /// Whenever fewer peers are down than before.
-    async fn pay_owed(&self) {
-        let mut down_before: BTreeSet<String> = BTreeSet::new();
-        loop {
-            sleep(GATHER).await;
-            let Some(view) = self.view().ok().filter(|_| self.errands.owed.len() > 0) else { continue };
-            let down = view.seats.iter().filter(|seat| seat.fault().is_some()).map(|seat| seat.member.name.clone());
-            let down: BTreeSet<String> = down.collect();
-            if down.is_empty() || !down_before.is_subset(&down) {
-                self.renew_all(self.errands.owed.take()).await;
-            }
-            down_before = down;
-        }
-    }
-
-    async fn repair(&self) {
-        loop {
-            self.errands.repairs.filled.notified().await;
-            let heal = |key: Key| async move {
-                let Ok(view) = self.view() else { return };
-                let copies = census(&view, std::slice::from_ref(&key), false).await.remove(0);
-                self.heal(&view, &key, &copies, None).await;
-            };
-            stream::iter(self.errands.repairs.take()).for_each_concurrent(REPAIRS_AT_ONCE, heal).await;
-        }
-    }
-
-    /// Copies the newest to the owners that are behind. `own` is a version that this process is known to have, which
-    /// the census may have missed.
-    pub(super) async fn heal(&self, view: &View, key: &Key, copies: &Copies, own: Option<u64>) -> Healed {
-        let known = copies.newest().map(|stat| stat.version);
-        let (sources, targets): (Vec<usize>, Vec<usize>) = match own > known {
-            true => (vec![0], copies.homes.owners().to_vec()),
-            false => (copies.holders(), copies.behind().collect()),
+    /// Copies the newest value of `key` to the members that `states` shows to be stale.
+    ///
+    /// `local_version` is a version that the local shard is known to have. `states` can miss it, because the local
+    /// member may no longer be among the key's candidates.
+    pub(super) async fn repair(
+        &self,
+        view: &View,
+        key: &Key,
+        states: &ReplicaStates,
+        local_version: Option<u64>,
+    ) -> RepairOutcome {
+        let reported_version = states.newest().map(|stat| stat.version);
+        // `None` is less than any version, so this also holds if no candidate has the key.
+        let is_local_copy_newest = local_version > reported_version;
+        let (sources, targets) = if is_local_copy_newest {
+            (vec![LOCAL_MEMBER], states.candidates.owners().to_vec())
+        } else {
+            (states.holders(), states.stale_members().collect())
         };
-        let answered = copies.unanswered().next().is_none();
-        let mut healed = Healed { sent: 0, whole: answered, try_again: !answered };
+
+        let did_all_answer = states.did_all_owners_answer();
+        let mut outcome =
+            RepairOutcome { bytes_sent: 0, is_fully_replicated: did_all_answer, should_retry: !did_all_answer };
+        let options = ReadOptions { offset: 0, record_use: RecordUse::No };
+        let min_version = reported_version.unwrap_or(version::NONE);
+
         for target in targets {
-            let found = first(view, &mut sources.iter().copied(), key, Read { offset: 0, renew: false }, known).await;
-            // Content vouches for itself. Anything else is spread only if a writer with the right to write sent it.
-            let trusted = |version: u64| {
-                key.kind() == Kind::Content || version & VOUCHED != 0 || self.access.get().anonymous_writes
+            let found = get_from_first(view, &mut sources.iter().copied(), key, options, min_version).await;
+            let Some(blob) = found.filter(|blob| self.may_replicate(key, blob.stat.version)) else {
+                outcome.is_fully_replicated = false;
+                return outcome;
             };
-            let Some(blob) = found.filter(|blob| trusted(blob.stat.version)) else {
-                return Healed { whole: false, ..healed };
-            };
-            let content = Content { size: Some(blob.stat.size), body: blob.body };
-            let longest = Duration::from_secs(30 + blob.stat.size / SLOWEST_COPY);
-            match timeout(longest, view.seats[target].blobs.put(key, blob.stat.version, content)).await {
-                Ok(Ok(_)) => self.counters.count(Event::Repaired),
-                Err(_) | Ok(Err(Error::Unavailable(_))) => (healed.whole, healed.try_again) = (false, true),
-                Ok(Err(_)) => healed.whole = false,
+
+            let stat = blob.stat;
+            let payload = Payload { size: Some(stat.size), body: blob.body };
+            let time_limit = COPY_BASE_TIMEOUT + Duration::from_secs(stat.size / MIN_COPY_BYTES_PER_SECOND);
+            match timeout(time_limit, view.members[target].blobs.put(key, stat.version, payload)).await {
+                Ok(Ok(_)) => self.counters.increment(Event::Repaired),
+                Ok(Err(Error::Unavailable(_))) | Err(_) => {
+                    outcome.is_fully_replicated = false;
+                    outcome.should_retry = true;
+                }
+                Ok(Err(_)) => outcome.is_fully_replicated = false,
             }
-            healed.sent += blob.stat.size;
+            outcome.bytes_sent += stat.size;
         }
-        healed
+        outcome
+    }
+
+    /// Content may always be copied, because its digest proves it right. Any other value is copied only if its writer
+    /// presented a bearer token, or if anyone may write.
+    fn may_replicate(&self, key: &Key, version: u64) -> bool {
+        key.kind() == Kind::Content || version::is_authenticated(version) || self.access.get().anonymous_writes
     }
 }

@@ -1,134 +1,153 @@
-//! The pool's members at one moment, and which of them a key belongs to.
+//! A snapshot of the pool's members, which says where each key belongs.
+//!
+//! A request uses one [`View`] from start to end, so a change of members cannot confuse it.
 
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
 use std::sync::Arc;
 
 use gleaner_store::Key;
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::member::{Member, ReplicationRules};
 use super::peer::Peer;
-use super::placement::{Place, rank};
-use crate::{Blobs, Error};
+use super::placement::{self, MemberIndex, WeightedMember};
+use crate::{BlobStore, Error};
 
-/// How many members past its owners are asked for a key. They owned it before the last ones joined.
-const SPARES: usize = 2;
+/// The index of this process's own member in every view.
+pub const LOCAL_MEMBER: MemberIndex = 0;
+/// How many members after its owners are asked for a key. They are the ones that owned it before the latest members
+/// joined.
+const FALLBACK_MEMBERS: usize = 2;
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Member {
-    /// Placement follows this, and not the address, so a restart moves nothing.
-    pub name: String,
-    pub domain: Option<String>,
-    pub capacity: u64,
-    pub address: SocketAddr,
-    pub live_bytes: u64,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct ReplicationRules {
-    pub replicas: usize,
-    pub write_quorum: usize,
-    pub hinted_handoff: bool,
-    /// The tenants that are kept to some of the members, and to how many.
-    pub pins: BTreeMap<String, usize>,
-}
-
-impl Default for ReplicationRules {
-    fn default() -> Self {
-        Self { replicas: 1, write_quorum: 1, hinted_handoff: false, pins: BTreeMap::new() }
-    }
-}
-
-/// Who is in the pool, apart from this process.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Peers {
-    pub others: Vec<Member>,
-    /// Shards that exist and have not said where they are. They hold no keys, but a quorum is not lowered for them.
-    pub unannounced: usize,
-}
-
-pub struct Seat {
+/// A member, and the means to call it.
+pub struct MemberHandle {
     pub member: Member,
-    /// Absent for this process's own.
+    /// This is `None` for the local member.
     pub peer: Option<Peer>,
-    pub blobs: Arc<dyn Blobs>,
+    /// The local shard, or else the same peer as in `peer`.
+    pub blobs: Arc<dyn BlobStore>,
 }
 
-impl Seat {
-    pub fn fault(&self) -> Option<Error> {
-        self.peer.as_ref().and_then(Peer::fault)
+impl MemberHandle {
+    /// Says why the member is down, if it is. The local member never is.
+    pub fn down_error(&self) -> Option<Error> {
+        self.peer.as_ref().and_then(Peer::down_error)
+    }
+
+    pub fn is_up(&self) -> bool {
+        self.down_error().is_none()
     }
 }
 
-/// The members to ask for one key, as places in `View::seats`.
-pub struct Homes {
-    pub ranked: Vec<usize>,
-    /// The first so many should hold it.
-    pub owners: usize,
+/// The members that may have one key: first its owners, and then the fallback members.
+pub struct Candidates {
+    pub ranked: Vec<MemberIndex>,
+    pub owner_count: usize,
 }
 
-impl Homes {
-    pub fn owners(&self) -> &[usize] {
-        &self.ranked[..self.owners]
+impl Candidates {
+    /// The members that should hold the key.
+    pub fn owners(&self) -> &[MemberIndex] {
+        &self.ranked[..self.owner_count]
+    }
+
+    pub fn is_owner(&self, member: MemberIndex) -> bool {
+        self.owners().contains(&member)
     }
 }
 
+/// Moves the local member to the start, if it is among `members`. The others keep their order.
+pub fn put_local_first(members: &mut [MemberIndex]) {
+    members.sort_by_key(|member| *member != LOCAL_MEMBER);
+}
+
+/// The pool's members and rules at one moment.
 pub struct View {
-    /// This process's own comes first.
-    pub seats: Vec<Seat>,
+    /// The local member comes first.
+    pub members: Vec<MemberHandle>,
     pub rules: ReplicationRules,
-    /// A pool with fewer shards than the rules ask for makes do with those.
+    /// The number in the rules, or the number of members if that is less.
     pub replicas: usize,
+    /// The number in the rules, or the number of shards, announced or not, if that is less.
     pub write_quorum: usize,
-    places: Vec<Place>,
-    pinned: BTreeMap<String, Vec<usize>>,
+    /// The same members in the same order, as placement sees them.
+    weighted_members: Vec<WeightedMember>,
+    /// For each tenant that is confined to some of the members, which those are.
+    members_by_tenant: BTreeMap<String, Vec<MemberIndex>>,
 }
 
 impl View {
-    pub fn new(seats: Vec<Seat>, unannounced: usize, rules: ReplicationRules) -> Self {
-        let place = |Seat { member, .. }: &Seat| Place::new(&member.name, member.domain.as_deref(), member.capacity);
-        let places: Vec<Place> = seats.iter().map(place).collect();
-        let subset = |tenant: &str, size: usize| rank(&places, 0..places.len(), tenant, size, size);
-        let pinned =
-            rules.pins.iter().map(|(tenant, size)| (tenant.clone(), subset(tenant, rules.replicas.max(*size))));
+    pub fn new(members: Vec<MemberHandle>, unannounced: usize, rules: ReplicationRules) -> Self {
+        let weighted_members: Vec<WeightedMember> = members
+            .iter()
+            .map(|MemberHandle { member, .. }| {
+                WeightedMember::new(&member.name, member.domain.as_deref(), member.capacity)
+            })
+            .collect();
+
+        // A tenant's members are chosen as a key's owners are, with the tenant's name for the key.
+        let mut members_by_tenant = BTreeMap::new();
+        for (tenant, requested) in &rules.pins {
+            let count = rules.replicas.max(*requested);
+            let chosen = placement::rank(&weighted_members, 0..members.len(), tenant, count, count);
+            members_by_tenant.insert(tenant.clone(), chosen);
+        }
+
         Self {
-            pinned: pinned.collect(),
-            replicas: rules.replicas.clamp(1, seats.len()),
-            write_quorum: rules.write_quorum.min(seats.len() + unannounced),
-            seats,
+            replicas: rules.replicas.clamp(1, members.len()),
+            write_quorum: rules.write_quorum.min(members.len() + unannounced),
+            members,
             rules,
-            places,
+            weighted_members,
+            members_by_tenant,
         }
     }
 
-    /// Whether every call can go straight to this process's own shard.
-    pub fn is_alone(&self) -> bool {
-        self.seats.len() == 1 && self.write_quorum <= 1
+    /// Whether every call can go straight to the local shard.
+    pub fn is_standalone(&self) -> bool {
+        self.members.len() == 1 && self.write_quorum <= 1
     }
 
-    pub fn homes(&self, key: &Key) -> Homes {
-        let (owners, count) = (self.replicas, self.replicas + SPARES);
-        let ranked = match self.pinned.get(key.tenant()) {
-            Some(subset) => rank(&self.places, subset.iter().copied(), key.leaf(), owners, count),
-            None => rank(&self.places, 0..self.places.len(), key.leaf(), owners, count),
+    /// All the members but the local one.
+    pub fn other_members(&self) -> impl Iterator<Item = &Member> {
+        self.members[LOCAL_MEMBER + 1..].iter().map(|handle| &handle.member)
+    }
+
+    /// Ranks the members for a key, by the key's last part. For content, that is the digest.
+    pub fn candidates(&self, key: &Key) -> Candidates {
+        let members = &self.weighted_members;
+        let owner_count = self.replicas;
+        let count = owner_count + FALLBACK_MEMBERS;
+        let ranked = match self.members_by_tenant.get(key.tenant()) {
+            Some(allowed) => placement::rank(members, allowed.iter().copied(), key.leaf(), owner_count, count),
+            None => placement::rank(members, 0..members.len(), key.leaf(), owner_count, count),
         };
-        Homes { owners, ranked }
+        Candidates { ranked, owner_count }
     }
 
-    /// So many owners of an overwritable key include one that took its last acknowledged write.
-    /// Whoever has set a write quorum of half or less has chosen to go on regardless, and reads do too.
+    /// How many owners must answer a read of an overwritable key.
+    ///
+    /// That many are sure to include one that took the last acknowledged write. The exception is a write quorum of half
+    /// the replicas or less: whoever set it has chosen to go on with few owners, so reads need no more than writes do.
     pub fn read_quorum(&self) -> usize {
-        (self.replicas + 1).saturating_sub(self.write_quorum).min(self.write_quorum).max(1)
+        let overlapping_any_write = (self.replicas + 1).saturating_sub(self.write_quorum);
+        overlapping_any_write.min(self.write_quorum).max(1)
     }
 
-    /// Changes whenever some key's owners do.
+    /// A hash of all that placement depends on, so it changes whenever some key's owners do.
+    /// It is stored in the shard's status.
     pub fn fingerprint(&self) -> String {
-        let line = |Seat { member, .. }: &Seat| {
-            format!("{} {} {}", member.name, member.domain.as_deref().unwrap_or(""), member.capacity)
-        };
-        let mut lines: Vec<String> = self.seats.iter().map(line).collect();
+        let mut lines = Vec::new();
+        for MemberHandle { member, .. } in &self.members {
+            let domain = member.domain.as_deref().unwrap_or("");
+            lines.push(format!("{} {domain} {}", member.name, member.capacity));
+        }
         lines.sort_unstable();
-        lines.extend(self.rules.pins.iter().map(|(tenant, size)| format!("{tenant} {size}")));
-        format!("{:016x}", xxh3_64(format!("{}\n{}", self.replicas, lines.join("\n")).as_bytes()))
+        for (tenant, count) in &self.rules.pins {
+            lines.push(format!("{tenant} {count}"));
+        }
+
+        let description = format!("{}\n{}", self.replicas, lines.join("\n"));
+        format!("{:016x}", xxh3_64(description.as_bytes()))
     }
 }

@@ -1,11 +1,11 @@
-//! One connection, and the limits on it.
+//! Serves one connection over HTTP/1.1 or HTTP/2, and closes it when it has gone idle.
 
 use std::convert::Infallible;
 use std::io::{self, IoSlice, Read, Write};
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use hyper::service::service_fn;
@@ -15,100 +15,144 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 
-use super::{Server, Session};
-use crate::tls::{self, Io};
+use super::Server;
+use super::peers::PeerAuth;
+use crate::tls::{self, Channel, Io};
 
-const HANDSHAKE: Duration = Duration::from_secs(10);
-/// A connection is idle unless it starts a request or moves this many bytes, so that a trickle does not keep it open.
-const PROGRESS: usize = 1024;
-const STREAMS: u32 = 128;
-const WINDOW: u32 = 256 << 10;
-const LAST_WORDS: Duration = Duration::from_secs(1);
+const TLS_HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long an idle connection gets to shut down gracefully before it is dropped.
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(1);
+/// A connection is idle unless it starts a request or moves this many bytes between two checks.
+/// So a trickle of bytes does not keep it open.
+const MIN_PROGRESS_BYTES: usize = 1024;
+/// Checking twice in the idle timeout closes a connection after one to one and a half times that timeout.
+const CHECKS_PER_IDLE_TIMEOUT: u32 = 2;
 
-/// Counts as one connection until dropped.
-pub struct Seat(Arc<Server>);
+const HTTP1_MAX_BUFFER_BYTES: usize = 128 << 10;
+const HTTP2_MAX_STREAMS: u32 = 128;
+const HTTP2_STREAM_WINDOW_BYTES: u32 = 256 << 10;
+/// Streams that wait for memory fill their own windows, and together they must not be able to fill the connection's.
+const HTTP2_CONNECTION_WINDOW_BYTES: u32 = (HTTP2_MAX_STREAMS + 1) * HTTP2_STREAM_WINDOW_BYTES;
 
-impl Seat {
-    pub fn take(server: &Arc<Server>) -> Self {
-        server.connections.fetch_add(1, Relaxed);
-        Self(server.clone())
+/// Counts as one of the server's open connections until it is dropped.
+pub struct ConnectionGuard {
+    server: Arc<Server>,
+}
+
+impl ConnectionGuard {
+    pub fn new(server: &Arc<Server>) -> Self {
+        server.open_connections.fetch_add(1, Relaxed);
+        Self { server: server.clone() }
     }
 }
 
-impl Drop for Seat {
+impl Drop for ConnectionGuard {
     fn drop(&mut self) {
-        self.0.connections.fetch_sub(1, Relaxed);
+        self.server.open_connections.fetch_sub(1, Relaxed);
     }
 }
 
-/// Without waiting for the request, since that would be one more connection to keep.
-pub fn turn_away(socket: TcpStream) {
+/// Answers 503 and closes the connection. It does not wait for the request, since that would keep one more connection
+/// open.
+pub fn refuse(socket: TcpStream) {
     const REPLY: &str = "HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\nretry-after: 1\r\n\r\n\
                          too many connections: try again, or raise store.maxConnections\n";
-    if let Ok(mut socket) = socket.into_std() {
-        // Closing on unread bytes would reset the connection, and the reply with it.
-        let _ = (socket.read(&mut [0; 4096]), socket.write(REPLY.as_bytes()));
-    }
+    let Ok(mut socket) = socket.into_std() else { return };
+
+    // Closing a socket that has unread bytes would reset the connection, and the reply would be lost.
+    let mut discarded = [0; 4096];
+    let _ = socket.read(&mut discarded);
+    let _ = socket.write(REPLY.as_bytes());
 }
 
-pub async fn serve(seat: Seat, socket: TcpStream) {
-    let (server, secrets) = (&seat.0, seat.0.access.get());
-    let Ok(Ok((io, binding))) = timeout(HANDSHAKE, tls::accept(secrets.tls.as_ref(), socket)).await else { return };
-    let moved = Arc::new(AtomicUsize::new(0));
-    let shared = Arc::new((server.clone(), Session::new(binding), moved.clone()));
+/// What the requests of one connection share.
+struct ConnectionState {
+    server: Arc<Server>,
+    peer_auth: PeerAuth,
+    /// The bytes read and written since the last check for idleness.
+    progress_bytes: Arc<AtomicUsize>,
+}
+
+/// Serves a connection until the other end closes it, or it goes idle.
+pub async fn serve(guard: ConnectionGuard, socket: TcpStream) {
+    let server = &guard.server;
+    let secrets = server.access.get();
+    let accepting = timeout(TLS_HANDSHAKE_TIMEOUT, tls::accept(secrets.tls.as_ref(), socket));
+    let Ok(Ok(Channel { io, binding })) = accepting.await else { return };
+
+    let progress_bytes = Arc::new(AtomicUsize::new(0));
+    let state = Arc::new(ConnectionState {
+        server: server.clone(),
+        peer_auth: PeerAuth::new(binding),
+        progress_bytes: progress_bytes.clone(),
+    });
     let service = service_fn(move |request| {
-        let shared = shared.clone();
+        let state = state.clone();
         async move {
-            let (server, session, moved) = &*shared;
-            moved.fetch_add(PROGRESS, Relaxed);
-            Ok::<_, Infallible>(server.answer(session, request).await)
+            // A new request counts as progress, however small it is.
+            state.progress_bytes.fetch_add(MIN_PROGRESS_BYTES, Relaxed);
+            Ok::<_, Infallible>(state.server.handle(&state.peer_auth, request).await)
         }
     });
-    let mut builder = Builder::new(TokioExecutor::new());
-    builder.http1().max_buf_size(128 << 10);
-    // Streams that wait for their turn fill their windows, and must not be able to fill the connection's.
-    builder
-        .http2()
-        .max_concurrent_streams(STREAMS)
-        .initial_stream_window_size(WINDOW)
-        .initial_connection_window_size((STREAMS + 1) * WINDOW);
-    let mut connection = pin!(builder.serve_connection(TokioIo::new(Metered { io, moved: moved.clone() }), service));
-    let goes_idle = async {
-        // Looking twice in the idle time closes a connection after one to one and a half times it.
-        let mut still = 0;
-        while still < 2 {
-            let idle = server.bounds.read().idle;
-            sleep(idle / 2).await;
-            still = if moved.swap(0, Relaxed) < PROGRESS { still + 1 } else { 0 };
-        }
-    };
+
+    let builder = connection_builder();
+    let io = TokioIo::new(MeteredIo { io, progress_bytes: progress_bytes.clone() });
+    let mut connection = pin!(builder.serve_connection(io, service));
     tokio::select! {
         biased;
         _ = &mut connection => return,
-        () = goes_idle => {}
+        () = wait_until_idle(server, &progress_bytes) => {}
     }
+
     connection.as_mut().graceful_shutdown();
-    let _ = timeout(LAST_WORDS, connection).await;
+    let _ = timeout(SHUTDOWN_TIMEOUT, connection).await;
 }
 
-struct Metered {
+fn connection_builder() -> Builder<TokioExecutor> {
+    let mut builder = Builder::new(TokioExecutor::new());
+    builder.http1().max_buf_size(HTTP1_MAX_BUFFER_BYTES);
+    builder
+        .http2()
+        .max_concurrent_streams(HTTP2_MAX_STREAMS)
+        .initial_stream_window_size(HTTP2_STREAM_WINDOW_BYTES)
+        .initial_connection_window_size(HTTP2_CONNECTION_WINDOW_BYTES);
+    builder
+}
+
+/// Returns once the connection has made no progress for a whole idle timeout.
+async fn wait_until_idle(server: &Server, progress_bytes: &AtomicUsize) {
+    let mut idle_checks_in_a_row = 0;
+    while idle_checks_in_a_row < CHECKS_PER_IDLE_TIMEOUT {
+        let idle_timeout = server.connection_limits.read().idle;
+        sleep(idle_timeout / CHECKS_PER_IDLE_TIMEOUT).await;
+        if progress_bytes.swap(0, Relaxed) < MIN_PROGRESS_BYTES {
+            idle_checks_in_a_row += 1;
+        } else {
+            idle_checks_in_a_row = 0;
+        }
+    }
+}
+
+/// Wraps a connection, and adds every byte that is read or written to `progress_bytes`.
+struct MeteredIo {
     io: Box<dyn Io>,
-    moved: Arc<AtomicUsize>,
+    progress_bytes: Arc<AtomicUsize>,
 }
 
-impl AsyncRead for Metered {
+impl AsyncRead for MeteredIo {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let before = buffer.filled().len();
-        let result = Pin::new(&mut self.io).poll_read(context, buffer);
-        result.map_ok(|()| _ = self.moved.fetch_add(buffer.filled().len() - before, Relaxed))
+        let filled_before = buffer.filled().len();
+        ready!(Pin::new(&mut self.io).poll_read(context, buffer))?;
+        self.progress_bytes.fetch_add(buffer.filled().len() - filled_before, Relaxed);
+        Poll::Ready(Ok(()))
     }
 }
 
-impl AsyncWrite for Metered {
+impl AsyncWrite for MeteredIo {
     fn poll_write(self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         self.poll_write_vectored(context, &[IoSlice::new(bytes)])
     }
@@ -118,10 +162,9 @@ impl AsyncWrite for Metered {
         context: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.io).poll_write_vectored(context, slices).map_ok(|written| {
-            self.moved.fetch_add(written, Relaxed);
-            written
-        })
+        let written = ready!(Pin::new(&mut self.io).poll_write_vectored(context, slices))?;
+        self.progress_bytes.fetch_add(written, Relaxed);
+        Poll::Ready(Ok(written))
     }
 
     fn is_write_vectored(&self) -> bool {

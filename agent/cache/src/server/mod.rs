@@ -1,9 +1,15 @@
-//! One port, for HTTP clients, gRPC clients and peers.
+//! The server, which takes HTTP clients, gRPC clients and the pool's peers on one port.
+//!
+//! This module accepts connections, and `connection` serves each of them. A request then goes to `http`, `grpc` or
+//! `peers`, or to `status` if it is for one of the server's own paths.
 
-pub(crate) mod budget;
 mod connection;
+mod grpc;
 mod http;
+mod memory;
 mod peers;
+mod reply;
+mod status;
 mod webdav;
 
 use std::net::IpAddr;
@@ -11,141 +17,144 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
+use gleaner_store::Error as StoreError;
 use hyper::body::Incoming;
-use hyper::header::{CONTENT_TYPE, HeaderValue};
-use hyper::{Request, Response, StatusCode};
+use hyper::header::CONTENT_TYPE;
+use hyper::{HeaderMap, Request};
 use parking_lot::RwLock;
-use serde_json::json;
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 
-use crate::access::Rights;
-use crate::front::Front;
+use crate::http_body::OutgoingBody;
 use crate::pool::protocol;
-use crate::wire::Outgoing;
-use crate::{Access, Counters, Event, Pool, grpc};
-use budget::Budget;
-use peers::Session;
+use crate::service::CacheService;
+use crate::{Access, Counters, Error, Event, Pool};
+use connection::ConnectionGuard;
+use memory::MemoryLimiter;
+use peers::PeerAuth;
+use reply::Reply;
 
-/// Paths that start so are the server's own, and never keys.
-const RESERVED: &str = "/_gleaner/";
+/// Paths with this prefix are the server's own, and are never keys.
+const RESERVED_PREFIX: &str = "/_gleaner/";
+/// How long the server waits after it has failed to accept a connection.
+const ACCEPT_RETRY_INTERVAL: Duration = Duration::from_millis(100);
 
+/// How many connections the server keeps open, and for how long.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ConnectionLimits {
+    /// With this many connections open, clients are refused. Peers are refused at twice as many.
     pub connections: usize,
-    /// A connection that gets nowhere for this long is closed.
+    /// A connection that makes no progress for this long is closed.
     pub idle: Duration,
 }
 
+/// Serves one [`Pool`] to clients, and this process's shard to the pool's other members.
 pub struct Server {
-    pub(crate) pool: Arc<Pool>,
-    pub(crate) front: Front,
+    pool: Arc<Pool>,
+    cache: CacheService,
     access: Arc<Access>,
-    bounds: RwLock<ConnectionLimits>,
-    connections: AtomicUsize,
-    pub(crate) budget: Budget,
-}
-
-type Reply = Response<Outgoing>;
-
-fn reply(status: StatusCode, text: impl ToString) -> Reply {
-    let text = text.to_string();
-    let mut reply = Response::new(Outgoing::of(if text.is_empty() { text } else { text + "\n" }));
-    *reply.status_mut() = status;
-    reply.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("text/plain; charset=utf-8"));
-    reply
+    connection_limits: RwLock<ConnectionLimits>,
+    open_connections: AtomicUsize,
+    memory: MemoryLimiter,
 }
 
 impl Server {
-    pub fn new(pool: Arc<Pool>, bounds: ConnectionLimits) -> Arc<Self> {
+    pub fn new(pool: Arc<Pool>, connection_limits: ConnectionLimits) -> Arc<Self> {
         Arc::new(Self {
-            front: Front { blobs: pool.clone(), counters: pool.counters.clone() },
+            cache: CacheService::new(pool.clone(), pool.counters.clone()),
             access: pool.access.clone(),
-            bounds: RwLock::new(bounds),
-            connections: 0.into(),
-            budget: Budget::default(),
+            connection_limits: RwLock::new(connection_limits),
+            open_connections: AtomicUsize::new(0),
+            memory: MemoryLimiter::default(),
             pool,
         })
     }
 
-    pub fn set_connection_limits(&self, bounds: ConnectionLimits) {
-        *self.bounds.write() = bounds;
+    pub fn set_connection_limits(&self, limits: ConnectionLimits) {
+        *self.connection_limits.write() = limits;
     }
 
+    /// The running totals of the server and its pool.
     pub fn counters(&self) -> &Counters {
-        &self.front.counters
+        &self.pool.counters
     }
 
+    /// How many connections are open, from clients and peers together.
     pub fn connections(&self) -> usize {
-        self.connections.load(Relaxed)
+        self.open_connections.load(Relaxed)
     }
 
-    /// Serves, and looks after the pool, until dropped. That closes every connection.
+    /// Serves connections, and runs the pool's background work. It never returns.
+    /// Dropping the future stops both, and closes every connection.
     pub async fn run(self: Arc<Self>, listener: TcpListener) {
         let mut tasks = JoinSet::new();
-        tasks.spawn(self.pool.clone().keep());
+        tasks.spawn(self.pool.clone().run_background_work());
         loop {
             let accepted = tokio::select! {
                 accepted = listener.accept() => accepted,
                 Some(_) = tasks.join_next() => continue,
             };
             match accepted {
-                Ok((socket, from)) if self.is_full_for(from.ip()) => {
-                    self.counters().count(Event::TooManyConnections);
-                    connection::turn_away(socket);
+                Ok((socket, remote)) if self.is_full_for(remote.ip()) => {
+                    self.counters().increment(Event::TooManyConnections);
+                    connection::refuse(socket);
                 }
-                Ok((socket, _)) => _ = tasks.spawn(connection::serve(connection::Seat::take(&self), socket)),
+                Ok((socket, _)) => {
+                    tasks.spawn(connection::serve(ConnectionGuard::new(&self), socket));
+                }
                 Err(error) => {
                     tracing::warn!(%error, "cannot accept a connection");
-                    tokio::time::sleep(Duration::from_millis(100)).await;
+                    tokio::time::sleep(ACCEPT_RETRY_INTERVAL).await;
                 }
             }
         }
     }
 
-    /// Peers get as many again, or one node's clients could fail the writes of the whole pool.
-    fn is_full_for(&self, from: IpAddr) -> bool {
-        let (open, most) = (self.connections(), self.bounds.read().connections);
-        open >= most && (open >= 2 * most || !self.pool.has_peer_at(from))
+    /// Whether a connection from `remote` must be refused.
+    /// Peers get as many connections again, or one node's clients could make the writes of the whole pool fail.
+    fn is_full_for(&self, remote: IpAddr) -> bool {
+        let open = self.connections();
+        let client_limit = self.connection_limits.read().connections;
+        if open < client_limit {
+            return false;
+        }
+        let peer_limit = 2 * client_limit;
+        open >= peer_limit || !self.pool.has_peer_at(remote)
     }
 
-    pub(crate) fn largest(&self) -> u64 {
-        self.pool.local.limits().largest()
+    fn max_blob_bytes(&self) -> u64 {
+        self.pool.local_shard.limits().largest()
     }
 
-    async fn answer(self: &Arc<Self>, session: &Session, request: Request<Incoming>) -> Reply {
+    /// Refuses an upload whose announced size is over the limit, so that its body need not be read.
+    fn check_upload_size(&self, size: u64) -> Result<(), Error> {
+        let max_bytes = self.max_blob_bytes();
+        if size > max_bytes {
+            return Err(StoreError::TooLarge(max_bytes).into());
+        }
+        Ok(())
+    }
+
+    /// Passes a request to the handler for its protocol. `peer_auth` belongs to the request's connection.
+    async fn handle(self: &Arc<Self>, peer_auth: &PeerAuth, request: Request<Incoming>) -> Reply {
         let path = request.uri().path();
-        if path.starts_with(protocol::PREFIX) {
-            return peers::answer(self, session, request).await;
+        if path.starts_with(protocol::PATH_PREFIX) {
+            return peers::handle(self, peer_auth, request).await;
         }
-        let rights = self.access.rights(request.headers());
-        let is_grpc =
-            request.headers().get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"));
-        match path.strip_prefix(RESERVED) {
-            None if is_grpc => Box::pin(grpc::answer(self.clone(), rights, request)).await.map(Outgoing::Grpc),
-            None => http::answer(self, rights, request).await,
-            Some("ready") => match self.pool.health().shortfall {
-                None => reply(StatusCode::OK, "ready"),
-                Some(why) if rights >= Rights::Read => reply(StatusCode::SERVICE_UNAVAILABLE, why),
-                Some(_) => reply(StatusCode::SERVICE_UNAVAILABLE, "not ready"),
-            },
-            Some("usage") => http::refuse(self, rights, Rights::Read).unwrap_or_else(|| self.usage()),
-            Some(_) => reply(StatusCode::NOT_FOUND, format!("{RESERVED} is reserved: use another prefix")),
-        }
-    }
 
-    fn usage(&self) -> Reply {
-        let (limits, health) = (self.pool.local.limits(), self.pool.health());
-        let tenant = |usage: gleaner_store::Usage| json!({"name": usage.tenant, "bytes": usage.bytes, "blobs": usage.blobs, "quotaBytes": limits.quotas.get(&usage.tenant)});
-        let tenants: Vec<_> = self.pool.local.usage().into_iter().map(tenant).collect();
-        let pool = json!({
-            "members": health.members,
-            "reachable": health.reachable,
-            "physicalBytes": health.physical_bytes,
-            "logicalBytes": health.physical_bytes / health.replicas.max(1) as u64,
-        });
-        let mut reply = reply(StatusCode::OK, json!({"tenants": tenants, "pool": pool}));
-        reply.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
-        reply
+        let rights = self.access.rights(request.headers());
+        if let Some(page) = path.strip_prefix(RESERVED_PREFIX) {
+            return status::handle(self, rights, page);
+        }
+        if is_grpc(request.headers()) {
+            // The gRPC handler's future is large. Boxing it keeps the future of every other request small.
+            let response = Box::pin(grpc::handle(self.clone(), rights, request)).await;
+            return response.map(OutgoingBody::Grpc);
+        }
+        http::handle(self, rights, request).await
     }
+}
+
+fn is_grpc(headers: &HeaderMap) -> bool {
+    headers.get(CONTENT_TYPE).is_some_and(|content_type| content_type.as_bytes().starts_with(b"application/grpc"))
 }
