@@ -1,5 +1,7 @@
 //! Serves reads, writes and deletes from a bucket, and keeps its catalog in step with what S3 holds.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use async_trait::async_trait;
 use gleaner_store::{Key, Kind, Put, Stat};
 
@@ -13,6 +15,9 @@ use crate::{Blob, BlobStore, Error, Payload, ReadOptions, RecordUse, Shard};
 struct Lookup {
     name: ObjectName,
     stat: Stat,
+    was_missing: bool,
+    /// The value that `Bucket::times_marked_missing` had.
+    times_marked_missing: u64,
 }
 
 impl Bucket {
@@ -28,6 +33,8 @@ impl Bucket {
         Some(Lookup {
             name: object.name.clone(),
             stat: Stat { size: object::blob_size(object.charge.bytes()), version: object.name.version },
+            was_missing: object.is_missing,
+            times_marked_missing: self.times_marked_missing.load(Relaxed),
         })
     }
 
@@ -37,13 +44,21 @@ impl Bucket {
         let Some(object) = catalog.find_by_name(name) else { return false };
         if !object.is_missing {
             object.is_missing = true;
+            self.times_marked_missing.fetch_add(1, Relaxed);
             self.stats.lock().damaged_blobs += 1;
         }
         true
     }
 
     /// Makes an object visible again after S3 has served it.
+    ///
+    /// This runs on every hit, so it takes the catalog's lock only if the object can be marked as missing: it was
+    /// marked at the lookup, or a concurrent read has marked some object since.
     fn clear_missing(&self, lookup: &Lookup) {
+        let was_any_marked_since = self.times_marked_missing.load(Relaxed) != lookup.times_marked_missing;
+        if !lookup.was_missing && !was_any_marked_since {
+            return;
+        }
         if let Some(object) = self.catalog.lock().find_by_name(&lookup.name) {
             object.is_missing = false;
         }
@@ -181,5 +196,49 @@ impl BlobStore for Bucket {
         self.catalog.lock().discard(key.id());
         self.delete_old_values(key).await?;
         Ok(was_visible)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use bytes::Bytes;
+    use gleaner_store::{Limits, system_clock};
+    use object_store::memory::InMemory;
+
+    use super::*;
+
+    async fn bucket_with_one_blob() -> (Bucket, Key) {
+        let s3 = Arc::new(InMemory::new());
+        let bucket = Bucket::open_prefix(s3, "shard".into(), Limits::new(1 << 20), system_clock()).await.unwrap();
+        let key = Key::new(Kind::Opaque, "", "key").unwrap();
+        bucket.put(&key, 1, Bytes::from("value").into()).await.unwrap();
+        (bucket, key)
+    }
+
+    fn look_up_visible(bucket: &Bucket, key: &Key) -> Option<Lookup> {
+        bucket.look_up(key, RecordUse::No, Object::is_visible)
+    }
+
+    #[tokio::test]
+    async fn a_hit_makes_a_missing_object_visible_again() {
+        let (bucket, key) = bucket_with_one_blob().await;
+        bucket.mark_missing(&look_up_visible(&bucket, &key).unwrap().name);
+        assert!(look_up_visible(&bucket, &key).is_none());
+
+        let found = bucket.get(&key, ReadOptions { offset: 0, record_use: RecordUse::Yes }).await.unwrap();
+        assert!(found.is_some());
+        assert!(look_up_visible(&bucket, &key).is_some());
+    }
+
+    #[tokio::test]
+    async fn a_hit_clears_a_mark_that_another_read_made_during_its_download() {
+        let (bucket, key) = bucket_with_one_blob().await;
+        let lookup = look_up_visible(&bucket, &key).unwrap();
+        bucket.mark_missing(&lookup.name);
+
+        bucket.clear_missing(&lookup);
+        assert!(look_up_visible(&bucket, &key).is_some());
     }
 }

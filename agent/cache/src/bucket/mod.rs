@@ -53,6 +53,9 @@ pub struct Bucket {
     limits: RwLock<Arc<Limits>>,
     tenants: Arc<Tenants>,
     catalog: Mutex<Catalog>,
+    /// How many times an object has been marked as missing. It changes only under the catalog's lock.
+    /// A read checks it without that lock, to learn whether its object may have been marked during the download.
+    times_marked_missing: AtomicU64,
     /// The objects in which a streamed read has met damage. A stream outlives the call that started it and cannot
     /// reach the catalog, so it leaves the names here for the next request to discard.
     reported_damage: Arc<Mutex<Vec<ObjectName>>>,
@@ -88,6 +91,7 @@ impl Bucket {
             runtime: Handle::current(),
             limits: RwLock::new(Arc::new(limits)),
             catalog: Mutex::new(catalog),
+            times_marked_missing: AtomicU64::new(0),
             reported_damage: Arc::default(),
             large_uploads: Semaphore::new(MAX_LARGE_UPLOADS),
             space_waiter: SpaceWaiter::default(),
