@@ -37,7 +37,7 @@ impl Connection {
     }
 
     async fn authenticate(&mut self, callee_id: &str, binding: ChannelBinding, secrets: &Secrets) -> Result<(), Error> {
-        let not_a_peer = || Error::unavailable("what answers there does not know the token");
+        let not_a_peer = || Error::unavailable("what answers there does not know the bearer token");
 
         let response = self.send(&Call::Hello, Bytes::new().into()).await?;
         let challenge = read_answer(response).await?;
