@@ -1,22 +1,19 @@
-//! Generates the gRPC glue between the retain manager and its workers. The messages are in `src/retain/wire.rs`.
+//! Generates the Rust messages and gRPC service of retain's protocol, which `src/retain/wire.rs` includes.
+//!
+//! `protox` parses the `.proto` file, so the build needs no `protoc`.
 
-use tonic_build::manual::{Builder, Method, Service};
+use std::error::Error;
 
-fn main() {
-    let method = |name: &str, route: &str| {
-        let envelope = "crate::retain::wire::Envelope";
-        Method::builder()
-            .name(name)
-            .route_name(route)
-            .input_type(envelope)
-            .output_type(envelope)
-            .codec_path("tonic_prost::ProstCodec")
-    };
-    let service = Service::builder()
-        .name("Retain")
-        .package("gleaner.v1")
-        .method(method("ping", "Ping").build())
-        .method(method("session", "Session").client_streaming().server_streaming().build());
-    Builder::new().compile(&[service.build()]);
-    println!("cargo::rerun-if-changed=build.rs");
+const PROTO_DIR: &str = "proto";
+
+fn main() -> Result<(), Box<dyn Error>> {
+    println!("cargo::rerun-if-changed={PROTO_DIR}");
+    let descriptors = protox::compile(["gleaner/v1/retain.proto"], [PROTO_DIR])?;
+
+    // These fields are `Bytes` and not `Vec<u8>`, so that a batch is not copied when it is decoded or sent again.
+    tonic_prost_build::configure()
+        .bytes(".gleaner.v1.Envelope")
+        .bytes(".gleaner.v1.ManagerRequest.batch")
+        .compile_fds(descriptors)?;
+    Ok(())
 }

@@ -1,4 +1,4 @@
-//! The manager's metrics.
+//! The controller's metrics for retain: how each source's cycles went, and how many shards are in each state.
 
 use std::collections::BTreeMap;
 
@@ -9,10 +9,18 @@ use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 
+/// The number of shards in each retain state, by the state's name.
+pub(super) type CountsByState = BTreeMap<String, i32>;
+/// One policy's counts of shards, by the source's name.
+pub(super) type CountsBySource = BTreeMap<String, CountsByState>;
+/// The whole fleet's counts of shards, by the policy's name.
+pub(super) type CountsByPolicy = BTreeMap<String, CountsBySource>;
+
+/// Handles to retain's metrics. Clones share the same values.
 #[derive(Clone)]
 pub struct Metrics {
     cycles: Family<Labels, Counter>,
-    completed: Family<Labels, Gauge>,
+    last_complete: Family<Labels, Gauge>,
     running: Family<Labels, Gauge>,
     keys: Family<Labels, Gauge>,
     workers: Family<Labels, Gauge>,
@@ -24,7 +32,7 @@ impl Metrics {
     pub fn register(registry: &mut Registry) -> Self {
         Self {
             cycles: add(registry, "retain_cycles", "Cycles, by how they ended"),
-            completed: add(
+            last_complete: add(
                 registry,
                 "retain_last_complete_timestamp_seconds",
                 "When the last cycle that completed began",
@@ -37,44 +45,47 @@ impl Metrics {
         }
     }
 
-    pub(super) fn count(&self, cycle: &Cycle) {
-        let source = ("source", cycle.source.clone());
+    pub(super) fn record_ended_cycle(&self, cycle: &Cycle) {
+        // Both series are created, so that the first cycle with the other result shows as an increase from zero.
         for result in [CyclePhase::Complete, CyclePhase::Failed] {
-            self.cycles
-                .get_or_create(&vec![source.clone(), ("result", format!("{result:?}"))])
-                .inc_by((cycle.phase == result).into());
+            let labels = vec![("source", cycle.source.clone()), ("result", format!("{result:?}"))];
+            let counter = self.cycles.get_or_create(&labels);
+            if cycle.phase == result {
+                counter.inc();
+            }
         }
-        if let Some(time) = cycle.start_time.as_ref().filter(|_| cycle.phase == CyclePhase::Complete) {
-            self.completed.get_or_create(&vec![source]).set(time.0.as_second());
+        if cycle.phase == CyclePhase::Complete
+            && let Some(start_time) = &cycle.start_time
+        {
+            self.last_complete.get_or_create(&vec![("source", cycle.source.clone())]).set(start_time.0.as_second());
         }
     }
 
-    pub(super) fn show(
-        &self,
-        cycles: impl Iterator<Item = Cycle>,
-        states: &BTreeMap<String, BTreeMap<String, BTreeMap<String, i32>>>,
-    ) {
+    /// Replaces the gauges with those for each source's latest cycle, and for these counts of shards.
+    pub(super) fn set_gauges(&self, latest_cycles: impl Iterator<Item = Cycle>, shard_counts: &CountsByPolicy) {
         self.clear();
-        for cycle in cycles {
-            let set = |family: &Family<Labels, Gauge>, value: i64| {
-                _ = family.get_or_create(&vec![("source", cycle.source.clone())]).set(value)
-            };
-            set(&self.running, (!matches!(cycle.phase, CyclePhase::Complete | CyclePhase::Failed)).into());
-            set(&self.keys, cycle.keys);
-            set(&self.workers, cycle.workers.into());
-            set(&self.skipped, cycle.skipped.into());
+        for cycle in latest_cycles {
+            let labels = vec![("source", cycle.source.clone())];
+            let has_ended = matches!(cycle.phase, CyclePhase::Complete | CyclePhase::Failed);
+            self.running.get_or_create(&labels).set(i64::from(!has_ended));
+            self.keys.get_or_create(&labels).set(cycle.keys);
+            self.workers.get_or_create(&labels).set(cycle.workers.into());
+            self.skipped.get_or_create(&labels).set(cycle.skipped.into());
         }
-        for (policy, by_source) in states {
-            for (source, (state, count)) in
-                by_source.iter().flat_map(|(source, counts)| counts.iter().map(move |count| (source, count)))
-            {
-                let labels = vec![("policy", policy.clone()), ("source", source.clone()), ("state", state.clone())];
-                self.shards.get_or_create(&labels).set((*count).into());
+        for (policy, by_source) in shard_counts {
+            for (source, by_state) in by_source {
+                for (state, count) in by_state {
+                    let labels = vec![("policy", policy.clone()), ("source", source.clone()), ("state", state.clone())];
+                    self.shards.get_or_create(&labels).set((*count).into());
+                }
             }
         }
     }
 
+    /// Removes the gauges that describe the present, which only a leader knows. The record of ended cycles stays.
     pub fn clear(&self) {
-        [&self.running, &self.keys, &self.workers, &self.skipped, &self.shards].into_iter().for_each(Family::clear);
+        for gauges in [&self.running, &self.keys, &self.workers, &self.skipped, &self.shards] {
+            gauges.clear();
+        }
     }
 }

@@ -1,20 +1,27 @@
-//! Retain's half in the controller: from a source of truth to a filter for each shard.
+//! The controller's half of retain: it turns a source of truth into a Bloom filter for each shard.
 //!
-//! The `manager` decides when a source is due. A `cycle` then reads the `source` once, and the `dealer`
-//! sends each key's hash down a `link` to the `worker` that has its node. A filter is published only
-//! if the listing proved complete and the worker's tally is the dealer's.
+//! The [`Manager`] decides when a source is due, and starts a `cycle` for it. The cycle finds the workers
+//! (`discovery`) and reads the `source` once. The `router` sends each key's hash over a `connection` to the [`worker`]
+//! that builds the filter for the key's node. A filter is published only if the listing proved complete, and the
+//! worker's checksum of the keys matches the router's.
+//!
+//! `proto/gleaner/v1/retain.proto` describes the protocol. The agent's half is its `driver::retain` module.
 
+mod connection;
 mod cycle;
-mod dealer;
-mod link;
+mod discovery;
 mod manager;
 mod metrics;
 mod options;
-mod roster;
+mod random;
+mod router;
+mod setup;
+mod signing;
 mod source;
 pub mod wire;
 pub mod worker;
 
 pub use manager::Manager;
 pub use metrics::Metrics;
-pub use options::{Options, Setup};
+pub use options::{Options, OptionsError};
+pub use setup::Setup;

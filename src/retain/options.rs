@@ -1,23 +1,23 @@
-//! The controller's retain flags, and what is made from them.
+//! The controller's flags for retain, and the checks that they get at startup.
 
 use std::collections::BTreeMap;
+use std::fmt;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use anyhow::{Context, ensure};
-use gleaner_crds::manifest::yaml;
+use gleaner_crds::manifest::secret::SecretError;
+use gleaner_crds::manifest::yaml::{self, ReadError};
+use gleaner_crds::names;
 use gleaner_daemon::probes;
-use kube::Client;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
-use tokio::net::{TcpListener, UdpSocket};
-use tokio::sync::OnceCell;
 
-use super::source::Source;
-use super::wire::{Token, random};
-use super::worker::Worker;
+use super::signing::SharedSecret;
+use super::source::{Source, SourceConfigError};
 
+// The flags that define the sources and say how to reach the workers. This is not a doc comment, because clap would put
+// that in the help.
 #[derive(clap::Args, Clone)]
 #[command(next_help_heading = "Retain")]
 #[group(id = "retain")]
@@ -39,110 +39,109 @@ pub struct Options {
     retain_token_file: Option<PathBuf>,
     /// Where agents fetch filters from the controller's own worker [default: any port of the address that reaches the API server]
     #[arg(long, value_name = "ADDR", value_parser = probes::address)]
-    retain_listen: Option<SocketAddr>,
+    pub(super) retain_listen: Option<SocketAddr>,
 }
 
-/// A URL may hold a password.
-impl std::fmt::Debug for Options {
-    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        out.debug_struct("Options").finish_non_exhaustive()
+/// This prints no field, because a source's URL may hold a password.
+impl fmt::Debug for Options {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("Options").finish_non_exhaustive()
     }
 }
 
-pub struct Setup {
-    pub(super) client: Client,
-    pub(super) namespace: String,
-    pub(super) sources: BTreeMap<String, Arc<Source>>,
-    pub(super) token: Option<Token>,
-    listen: Option<SocketAddr>,
-    /// The API server's host and port.
-    cluster: String,
-    own_worker: OnceCell<(SocketAddr, Token)>,
-}
-
-fn by_name<'a>(flag: &str, values: &'a [String]) -> anyhow::Result<BTreeMap<&'a str, &'a str>> {
-    let mut all = BTreeMap::new();
-    for value in values {
-        let is_name = |name: &str| gleaner_crds::names::node(name).is_ok() && !name.contains('.');
-        let pair = value.split_once('=').filter(|(name, _)| is_name(name));
-        let (name, value) =
-            pair.with_context(|| format!("{flag} starts with the source's name in lower case, as in catalog=..."))?;
-        ensure!(all.insert(name, value).is_none(), "{flag} is given twice for {name}");
-    }
-    Ok(all)
+/// A mistake in the retain flags. Where a variant has a `#[source]`, the program prints that after the message.
+#[derive(Debug, thiserror::Error)]
+pub enum OptionsError {
+    #[error("{flag} starts with the source's name in lower case, as in catalog=...")]
+    MissingName { flag: &'static str },
+    #[error("{flag} is given twice for {name}")]
+    Repeated { flag: &'static str, name: String },
+    #[error("--retain-ca-file {}", path.display())]
+    UnreadableCaFile {
+        path: PathBuf,
+        #[source]
+        cause: ReadError,
+    },
+    #[error("--retain-ca-file {} holds no certificate in PEM form", path.display())]
+    EmptyCaFile { path: PathBuf },
+    #[error("--retain-source {name}")]
+    InvalidSource {
+        name: String,
+        #[source]
+        cause: SourceConfigError,
+    },
+    /// A query or a secret was given for a source that is not defined.
+    #[error("there is no --retain-source {name}")]
+    UnknownSource { name: String },
+    #[error("--retain-listen needs an address that agents can reach, such as the pod's")]
+    UnspecifiedListenAddress,
+    #[error("--retain-token-file")]
+    WorkerSecret(#[source] SecretError),
 }
 
 impl Options {
-    /// Checks the flags. It reaches no source.
-    pub fn sources(&self) -> anyhow::Result<BTreeMap<String, Arc<Source>>> {
-        let mut queries = by_name("--retain-query", &self.retain_query)?;
-        let mut secrets = by_name("--retain-secret-file", &self.retain_secret_file)?;
-        let mut roots = Vec::new();
-        if let Some(file) = &self.retain_ca_file {
-            let text = yaml::read_text(file, yaml::MAX_BYTES)
-                .with_context(|| format!("--retain-ca-file {}", file.display()))?;
-            roots.extend(CertificateDer::pem_slice_iter(text.as_bytes()).flatten());
-            ensure!(!roots.is_empty(), "--retain-ca-file {} holds no certificate in PEM form", file.display());
-        }
+    /// Checks all of the flags, and returns the sources by name. It connects to no source.
+    pub fn sources(&self) -> Result<BTreeMap<String, Arc<Source>>, OptionsError> {
+        let mut queries = values_by_source("--retain-query", &self.retain_query)?;
+        let mut secret_files = values_by_source("--retain-secret-file", &self.retain_secret_file)?;
+        let extra_roots = self.read_ca_file()?;
+
         let mut sources = BTreeMap::new();
-        for (name, url) in by_name("--retain-source", &self.retain_source)? {
-            let source = Source::new(name, url, queries.remove(name), secrets.remove(name).map(PathBuf::from), &roots);
-            sources.insert(name.into(), Arc::new(source.with_context(|| format!("--retain-source {name}"))?));
+        for (name, url) in values_by_source("--retain-source", &self.retain_source)? {
+            let query = queries.remove(name);
+            let secret_file = secret_files.remove(name).map(PathBuf::from);
+            let source = Source::new(name, url, query, secret_file, &extra_roots)
+                .map_err(|cause| OptionsError::InvalidSource { name: name.into(), cause })?;
+            sources.insert(name.into(), Arc::new(source));
         }
-        let stray = queries.keys().chain(secrets.keys()).next();
-        ensure!(stray.is_none(), "there is no --retain-source {}", stray.unwrap_or(&""));
-        ensure!(
-            self.retain_listen.is_none_or(|address| !address.ip().is_unspecified()),
-            "--retain-listen needs an address that agents can reach, such as the pod's"
-        );
-        self.token()
-            .map(|token| token.keys())
-            .transpose()
-            .map_err(anyhow::Error::msg)
-            .context("--retain-token-file")?;
+        if let Some(name) = queries.keys().chain(secret_files.keys()).next() {
+            return Err(OptionsError::UnknownSource { name: name.to_string() });
+        }
+
+        if self.retain_listen.is_some_and(|address| address.ip().is_unspecified()) {
+            return Err(OptionsError::UnspecifiedListenAddress);
+        }
+        if let Some(secret) = self.worker_secret() {
+            secret.load_keys().map_err(OptionsError::WorkerSecret)?;
+        }
         Ok(sources)
     }
 
-    fn token(&self) -> Option<Token> {
-        self.retain_token_file.clone().map(Token::File)
+    /// The secret that the controller shares with deployed workers, if it has one.
+    pub(super) fn worker_secret(&self) -> Option<SharedSecret> {
+        self.retain_token_file.clone().map(SharedSecret::File)
+    }
+
+    fn read_ca_file(&self) -> Result<Vec<CertificateDer<'static>>, OptionsError> {
+        let Some(path) = &self.retain_ca_file else { return Ok(Vec::new()) };
+        let text = yaml::read_text(path, yaml::MAX_BYTES)
+            .map_err(|cause| OptionsError::UnreadableCaFile { path: path.clone(), cause })?;
+        let certificates: Vec<_> = CertificateDer::pem_slice_iter(text.as_bytes()).flatten().collect();
+        if certificates.is_empty() {
+            return Err(OptionsError::EmptyCaFile { path: path.clone() });
+        }
+        Ok(certificates)
     }
 }
 
-impl Setup {
-    pub fn new(
-        options: &Options,
-        sources: BTreeMap<String, Arc<Source>>,
-        client: Client,
-        cluster: String,
-        namespace: &str,
-    ) -> Self {
-        let (token, listen, own_worker) = (options.token(), options.retain_listen, OnceCell::new());
-        Self { client, namespace: namespace.into(), sources, token, listen, cluster, own_worker }
-    }
-
-    /// Starts a worker in this process, unless that has been done. It is spoken to like any other.
-    pub(super) async fn own_worker(&self) -> Result<(SocketAddr, &Token), String> {
-        let start = async || {
-            let listener = TcpListener::bind(match self.listen {
-                Some(address) => address,
-                None => self.address_towards_cluster().await?,
-            })
-            .await?;
-            let (address, token) = (listener.local_addr()?, Token::Fixed(hex::encode(random::<32>())));
-            tokio::spawn(Worker::new(token.clone(), std::env::temp_dir()).serve(listener));
-            Ok::<_, std::io::Error>((address, token))
+/// Splits the `NAME=VALUE` arguments of a repeated flag, and returns the values by the source's name.
+fn values_by_source<'a>(
+    flag: &'static str,
+    arguments: &'a [String],
+) -> Result<BTreeMap<&'a str, &'a str>, OptionsError> {
+    let mut values = BTreeMap::new();
+    for argument in arguments {
+        let Some((name, value)) = argument.split_once('=').filter(|(name, _)| is_source_name(name)) else {
+            return Err(OptionsError::MissingName { flag });
         };
-        let started = self.own_worker.get_or_try_init(start).await;
-        started
-            .map(|(address, token)| (*address, token))
-            .map_err(|error| format!("the controller's own worker cannot listen: {error}. Set --retain-listen"))
+        if values.insert(name, value).is_some() {
+            return Err(OptionsError::Repeated { flag, name: name.into() });
+        }
     }
+    Ok(values)
+}
 
-    /// Connecting a UDP socket sends nothing, and shows which address the kernel would send from.
-    async fn address_towards_cluster(&self) -> std::io::Result<SocketAddr> {
-        let far = tokio::net::lookup_host(&self.cluster).await?.next().ok_or(std::io::ErrorKind::NotFound)?;
-        let socket = UdpSocket::bind(if far.is_ipv4() { "0.0.0.0:0" } else { "[::]:0" }).await?;
-        socket.connect(far).await?;
-        Ok(SocketAddr::new(socket.local_addr()?.ip(), 0))
-    }
+/// A source is named like a node, but with no dots.
+fn is_source_name(name: &str) -> bool {
+    names::node(name).is_ok() && !name.contains('.')
 }

@@ -1,184 +1,141 @@
-//! What the manager and a worker say to each other.
+//! The messages and the gRPC service between the manager and a worker.
 //!
-//! Every message is signed with their shared token, both ways. A filter made from too few keys deletes
-//! data, so the manager must know who answers, and a bearer token would go to whoever had the address.
+//! `build.rs` generates them from `proto/gleaner/v1/retain.proto`, which explains the protocol. This module adds what
+//! protobuf cannot express: the rows of a batch, and the arithmetic of a checksum.
 
-use std::path::PathBuf;
+include!(concat!(env!("OUT_DIR"), "/gleaner.v1.rs"));
 
-use bytes::Bytes;
-use gleaner_crds::manifest::secret;
-use prost::Message;
-use ring::hmac;
+pub use manager_request::Payload;
 
-include!(concat!(env!("OUT_DIR"), "/gleaner.v1.Retain.rs"));
+/// The largest message that either side decodes.
+pub const MAX_MESSAGE_BYTES: usize = 64 << 20;
 
-pub const LARGEST_MESSAGE: usize = 64 << 20;
-/// In a batch: the target's place in the plan, and the key's hash.
-pub const ROW: usize = 4 + 8;
-
-#[derive(Clone, PartialEq, Message)]
-pub struct Envelope {
-    #[prost(bytes = "bytes", tag = "1")]
-    pub body: Bytes,
-    #[prost(bytes = "bytes", repeated, tag = "2")]
-    pub signatures: Vec<Bytes>,
+/// One key of one filter. A batch is a series of these.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Row {
+    /// The filter's index in the session's plan.
+    pub filter_index: u32,
+    pub key_hash: u64,
 }
 
-/// From the manager. A session's orders are numbered from zero: the plan, the batches, and the tallies.
-#[derive(Clone, PartialEq, Message)]
-pub struct Order {
-    /// Random, so that nothing from another session or for another worker can be played into this one.
-    #[prost(fixed64, tag = "1")]
-    pub session: u64,
-    #[prost(uint64, tag = "2")]
-    pub sequence: u64,
-    #[prost(oneof = "Content", tags = "3, 4, 5")]
-    pub content: Option<Content>,
-}
+impl Row {
+    /// The length of an encoded row.
+    pub const BYTES: usize = size_of::<u32>() + size_of::<u64>();
 
-#[derive(Clone, PartialEq, prost::Oneof)]
-pub enum Content {
-    #[prost(message, tag = "3")]
-    Plan(Plan),
-    #[prost(bytes = "bytes", tag = "4")]
-    Batch(Bytes),
-    #[prost(message, tag = "5")]
-    End(End),
-}
+    pub fn append_to(self, batch: &mut Vec<u8>) {
+        batch.extend_from_slice(&self.filter_index.to_le_bytes());
+        batch.extend_from_slice(&self.key_hash.to_le_bytes());
+    }
 
-#[derive(Clone, PartialEq, Message)]
-pub struct Plan {
-    #[prost(string, tag = "1")]
-    pub source: String,
-    #[prost(fixed64, tag = "2")]
-    pub seed: u64,
-    #[prost(uint64, tag = "3")]
-    pub filter_sequence: u64,
-    #[prost(message, repeated, tag = "4")]
-    pub targets: Vec<Target>,
-}
-
-#[derive(Clone, PartialEq, Message)]
-pub struct Target {
-    #[prost(bytes = "vec", tag = "1")]
-    pub audience: Vec<u8>,
-    #[prost(uint32, tag = "2")]
-    pub false_positive_percent: u32,
-}
-
-#[derive(Clone, PartialEq, Message)]
-pub struct End {
-    #[prost(uint64, tag = "1")]
-    pub snapshot: u64,
-    /// One for each target.
-    #[prost(message, repeated, tag = "2")]
-    pub tallies: Vec<Tally>,
-}
-
-/// How many hashes, and their sum.
-#[derive(Clone, Copy, PartialEq, Eq, Message)]
-pub struct Tally {
-    #[prost(uint64, tag = "1")]
-    pub count: u64,
-    #[prost(fixed64, tag = "2")]
-    pub sum: u64,
-}
-
-impl Tally {
-    pub fn add(&mut self, hash: u64) {
-        (self.count, self.sum) = (self.count + 1, self.sum.wrapping_add(hash));
+    pub fn decode(bytes: &[u8; Self::BYTES]) -> Self {
+        let [a, b, c, d, key_hash @ ..] = *bytes;
+        Self { filter_index: u32::from_le_bytes([a, b, c, d]), key_hash: u64::from_le_bytes(key_hash) }
     }
 }
 
-/// From a worker.
-#[derive(Clone, PartialEq, Message)]
-pub struct Answer {
-    #[prost(fixed64, tag = "1")]
-    pub session: u64,
-    /// It has every order before this one.
-    #[prost(uint64, tag = "2")]
-    pub next: u64,
-    /// It was sent a later one, and asks for all from `next` again.
-    #[prost(bool, tag = "3")]
-    pub gap: bool,
-    /// It is building filters.
-    #[prost(bool, tag = "4")]
-    pub working: bool,
-    /// At the end, one for each target.
-    #[prost(message, repeated, tag = "5")]
-    pub built: Vec<Built>,
+impl KeyChecksum {
+    /// Counts one more key.
+    pub fn add(&mut self, key_hash: u64) {
+        self.count += 1;
+        self.sum = self.sum.wrapping_add(key_hash);
+    }
 }
 
-#[derive(Clone, PartialEq, Message)]
-pub struct Built {
-    /// Of what went into the filter.
-    #[prost(message, required, tag = "1")]
-    pub tally: Tally,
-    /// Empty if it made no filter.
-    #[prost(string, tag = "2")]
-    pub digest: String,
-    #[prost(uint64, tag = "3")]
-    pub bytes: u64,
-    #[prost(string, tag = "4")]
-    pub ticket: String,
-}
+/// The expected bytes were written by release 0.1.0. Never edit them: a change would break a mixed-version cluster.
+#[cfg(test)]
+mod tests {
+    use std::fmt::Debug;
 
-pub trait Signed: Message + Default {
-    /// Part of what is signed, so that a message cannot be sent back as an answer.
-    const FROM: &'static [u8];
-}
+    use prost::Message;
 
-impl Signed for Order {
-    const FROM: &'static [u8] = b"gleaner retain v1 manager";
-}
+    use super::*;
 
-impl Signed for Answer {
-    const FROM: &'static [u8] = b"gleaner retain v1 worker";
-}
+    const SESSION_ID: u64 = 0x0102_0304_0506_0708;
 
-/// Where the token is. A file is read again for each session, so that it can be replaced.
-#[derive(Clone, Debug)]
-pub enum Token {
-    File(PathBuf),
-    Fixed(String),
-}
+    #[track_caller]
+    fn assert_encoding<M: Message + Default + PartialEq + Debug>(message: M, released_hex: &str) {
+        assert_eq!(hex::encode(message.encode_to_vec()), released_hex);
+        assert_eq!(M::decode(&hex::decode(released_hex).unwrap()[..]).unwrap(), message);
+    }
 
-/// One key for each token. Any one of them will do.
-#[derive(Clone)]
-pub struct Keys(Vec<hmac::Key>);
+    fn request(sequence: u64, payload: Payload) -> ManagerRequest {
+        ManagerRequest { session_id: SESSION_ID, sequence, payload: Some(payload) }
+    }
 
-impl Token {
-    pub fn keys(&self) -> Result<Keys, String> {
-        let tokens = match self {
-            Self::File(path) => secret::read_bearer_tokens(path).map_err(|error| error.to_string())?,
-            Self::Fixed(token) => vec![token.clone()],
+    fn response(next_sequence: u64) -> WorkerResponse {
+        WorkerResponse { session_id: SESSION_ID, next_sequence, ..WorkerResponse::default() }
+    }
+
+    #[test]
+    fn the_service_and_its_methods_keep_their_names() {
+        assert_eq!(retain_server::SERVICE_NAME, "gleaner.v1.Retain");
+        let generated = include_str!(concat!(env!("OUT_DIR"), "/gleaner.v1.rs"));
+        assert!(generated.contains(r#""/gleaner.v1.Retain/Ping""#));
+        assert!(generated.contains(r#""/gleaner.v1.Retain/Session""#));
+    }
+
+    #[test]
+    fn an_envelope_keeps_its_bytes() {
+        let envelope = Envelope { body: "body".into(), signatures: vec!["one".into(), "two".into()] };
+        assert_encoding(envelope, "0a04626f647912036f6e65120374776f");
+    }
+
+    #[test]
+    fn a_ping_and_its_response_keep_their_bytes() {
+        assert_encoding(ManagerRequest { session_id: SESSION_ID, ..ManagerRequest::default() }, "090807060504030201");
+        assert_encoding(response(0), "090807060504030201");
+    }
+
+    #[test]
+    fn a_plan_keeps_its_bytes() {
+        let filters = vec![
+            FilterSpec { audience: vec![0xaa; 16], false_positive_percent: 10 },
+            FilterSpec { audience: vec![0xbb; 16], false_positive_percent: 1 },
+        ];
+        let plan = Plan { source: "catalog".into(), seed: u64::MAX - 1, filter_sequence: 1 << 50, filters };
+        let released = "0908070605040302011a470a07636174616c6f6711feffffffffffffff18808080808080800222140a10\
+                        aaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaa100a22140a10bbbbbbbbbbbbbbbbbbbbbbbbbbbbbbbb1001";
+        assert_encoding(request(0, Payload::Plan(plan)), released);
+    }
+
+    #[test]
+    fn a_batch_keeps_its_bytes() {
+        let row = Row { filter_index: 0x0102, key_hash: 0x1112_1314_1516_1718 };
+        let mut batch = Vec::new();
+        row.append_to(&mut batch);
+        assert_eq!(Row::decode(batch[..].try_into().unwrap()), row);
+        assert_encoding(
+            request(300, Payload::Batch(batch.into())),
+            "09080706050403020110ac02220c020100001817161514131211",
+        );
+    }
+
+    #[test]
+    fn the_end_of_the_keys_keeps_its_bytes() {
+        let checksums = vec![KeyChecksum { count: 1000, sum: u64::MAX - 2 }, KeyChecksum::default()];
+        let end = EndOfKeys { snapshot_micros: 1_700_000_000_000_000, checksums };
+        let released = "09080706050403020110ad022a19088080f9c0c1c48203120c08e80711fdffffffffffffff1200";
+        assert_encoding(request(301, Payload::End(end)), released);
+    }
+
+    #[test]
+    fn an_acknowledgement_a_gap_and_a_heartbeat_keep_their_bytes() {
+        assert_encoding(response(300), "09080706050403020110ac02");
+        assert_encoding(WorkerResponse { has_gap: true, ..response(300) }, "09080706050403020110ac021801");
+        assert_encoding(WorkerResponse { is_building: true, ..response(301) }, "09080706050403020110ad022001");
+    }
+
+    #[test]
+    fn built_filters_keep_their_bytes() {
+        let built = BuiltFilter {
+            checksum: Some(KeyChecksum { count: 1000, sum: u64::MAX - 2 }),
+            digest: "digest".into(),
+            size_bytes: 658,
+            ticket: "ticket".into(),
         };
-        Ok(Keys(tokens.iter().map(|token| hmac::Key::new(hmac::HMAC_SHA256, token.as_bytes())).collect()))
+        let not_built = BuiltFilter { checksum: Some(KeyChecksum::default()), ..BuiltFilter::default() };
+        let released = "09080706050403020110ae022a210a0c08e80711fdffffffffffffff1206646967657374189205220674\
+                        69636b65742a020a00";
+        assert_encoding(WorkerResponse { filters: vec![built, not_built], ..response(302) }, released);
     }
-}
-
-fn summary<M: Signed>(body: &[u8]) -> Vec<u8> {
-    [M::FROM, ring::digest::digest(&ring::digest::SHA256, body).as_ref()].concat()
-}
-
-impl Keys {
-    pub fn seal<M: Signed>(&self, message: &M) -> Envelope {
-        let body = message.encode_to_vec();
-        let summary = summary::<M>(&body);
-        let signatures = self.0.iter().map(|key| Bytes::copy_from_slice(hmac::sign(key, &summary).as_ref())).collect();
-        Envelope { body: body.into(), signatures }
-    }
-
-    pub fn open<M: Signed>(&self, envelope: Envelope) -> Option<M> {
-        let summary = summary::<M>(&envelope.body);
-        let is_ours = |signature: &Bytes| self.0.iter().any(|key| hmac::verify(key, &summary, signature).is_ok());
-        envelope.signatures.iter().take(32).any(is_ours).then(|| M::decode(envelope.body).ok())?
-    }
-}
-
-pub fn random<const N: usize>() -> [u8; N] {
-    let mut bytes = [0; N];
-    ring::rand::SecureRandom::fill(&ring::rand::SystemRandom::new(), &mut bytes)
-        .expect("the kernel has random numbers");
-    bytes
 }

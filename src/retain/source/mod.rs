@@ -1,74 +1,120 @@
-//! Sources of truth. Each streams every live (node, key) pair, or fails: a row is never skipped.
+//! The sources of truth: a listing on a web server, or a PostgreSQL query.
+//!
+//! A source streams every live pair of node and key to the router, or else it fails. It never skips a row, because
+//! that row's file would be taken for an orphan.
 
 mod http;
-mod lines;
 mod listing;
 mod postgres;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{bail, ensure};
-use gleaner_crds::manifest::yaml;
+use gleaner_crds::manifest::yaml::{self, ReadError};
 use rustls::pki_types::CertificateDer;
 
-use super::dealer::Dealer;
+use super::router::KeyRouter;
+use http::{HttpConfigError, HttpError, HttpSource};
+use postgres::{PostgresConfigError, PostgresError, PostgresSource};
 
+const MAX_SECRET_BYTES: u64 = 64 << 10;
+const LINE_ENDS: [char; 2] = ['\r', '\n'];
+
+/// Why a source's flags cannot be used. No message quotes the URL, which may hold a password.
+#[derive(Debug, thiserror::Error)]
+pub enum SourceConfigError {
+    #[error("the URL must start with http://, https:// or postgres://")]
+    UnknownScheme,
+    #[error("--retain-query is for a database, and this is a listing")]
+    UnexpectedQuery,
+    #[error("a database needs --retain-query '{name}=SELECT node, key FROM ...'")]
+    MissingQuery { name: String },
+    #[error(transparent)]
+    Http(#[from] HttpConfigError),
+    #[error(transparent)]
+    Postgres(#[from] PostgresConfigError),
+    #[error(transparent)]
+    Secret(#[from] SecretFileError),
+}
+
+/// Why a source could not be read to its end.
+#[derive(Debug, thiserror::Error)]
+pub enum SourceError {
+    #[error(transparent)]
+    Http(#[from] HttpError),
+    #[error(transparent)]
+    Postgres(#[from] PostgresError),
+    #[error(transparent)]
+    Secret(#[from] SecretFileError),
+}
+
+/// Why the file with a source's password or bearer token cannot be used.
+#[derive(Debug, thiserror::Error)]
+pub enum SecretFileError {
+    #[error("{} {cause}", path.display())]
+    Unreadable { path: PathBuf, cause: ReadError },
+    #[error("{} must hold the secret alone, on one line", path.display())]
+    NotOneLine { path: PathBuf },
+}
+
+/// A source that the controller's flags define, and that policies refer to by name.
 pub struct Source {
     pub name: String,
-    kind: Kind,
-    /// It is read for each cycle, so that it can be replaced.
+    backend: Backend,
+    /// This file is read again for each cycle, so that the secret can be replaced.
     secret_file: Option<PathBuf>,
 }
 
-enum Kind {
-    Http(http::Listing),
-    Postgres(Box<postgres::Database>),
+enum Backend {
+    Http(HttpSource),
+    Postgres(Box<PostgresSource>),
 }
 
 impl Source {
-    /// No error quotes the URL, which may hold a password.
+    /// Checks the source's settings and its secret file, without connecting to it.
+    /// `extra_roots` are certificate authorities to trust besides the system's.
     pub fn new(
         name: &str,
         url: &str,
         query: Option<&str>,
         secret_file: Option<PathBuf>,
-        roots: &[CertificateDer<'static>],
-    ) -> anyhow::Result<Self> {
-        let kind = match (url.split_once("://").map(|(scheme, _)| scheme), query) {
-            (Some("http" | "https"), query) => {
-                ensure!(query.is_none(), "--retain-query is for a database, and this is a listing");
-                Kind::Http(http::Listing::new(url, roots)?)
+        extra_roots: &[CertificateDer<'static>],
+    ) -> Result<Self, SourceConfigError> {
+        let scheme = url.split_once("://").map(|(scheme, _)| scheme);
+        let backend = match scheme {
+            Some("http" | "https") if query.is_some() => return Err(SourceConfigError::UnexpectedQuery),
+            Some("http" | "https") => Backend::Http(HttpSource::new(url, extra_roots)?),
+            Some("postgres" | "postgresql") => {
+                let query = query.ok_or_else(|| SourceConfigError::MissingQuery { name: name.into() })?;
+                Backend::Postgres(Box::new(PostgresSource::new(url, query, extra_roots)?))
             }
-            (Some("postgres" | "postgresql"), Some(query)) => {
-                Kind::Postgres(postgres::Database::new(url, query, roots)?.into())
-            }
-            (Some("postgres" | "postgresql"), None) => {
-                bail!("a database needs --retain-query '{name}=SELECT node, key FROM ...'")
-            }
-            _ => bail!("the URL must start with http://, https:// or postgres://"),
+            _ => return Err(SourceConfigError::UnknownScheme),
         };
-        let source = Self { name: name.into(), kind, secret_file };
-        source.secret().map(|_| source).map_err(anyhow::Error::msg)
+        let source = Self { name: name.into(), backend, secret_file };
+        source.secret()?;
+        Ok(source)
     }
 
-    fn secret(&self) -> Result<Option<String>, String> {
-        let read = |file: &PathBuf| {
-            let text = yaml::read_text(file, 64 << 10).map_err(|error| format!("{} {error}", file.display()))?;
-            let secret = text.trim_matches(['\r', '\n']);
-            let is_one_line = !secret.is_empty() && !secret.contains(['\r', '\n']);
-            is_one_line
-                .then(|| secret.into())
-                .ok_or_else(|| format!("{} must hold the secret alone, on one line", file.display()))
-        };
-        self.secret_file.as_ref().map(read).transpose()
-    }
-
-    /// Deals out every pair, and says how much older than this call the source's snapshot may be.
-    pub(super) async fn read(&self, dealer: &mut Dealer) -> Result<Duration, String> {
-        match &self.kind {
-            Kind::Http(listing) => listing.read(self.secret()?, dealer).await,
-            Kind::Postgres(database) => database.read(self.secret()?, dealer).await,
+    /// Gives every row to the router. Returns how much older than this call the source's snapshot may be.
+    pub(super) async fn read(&self, router: &mut KeyRouter) -> Result<Duration, SourceError> {
+        let secret = self.secret()?;
+        match &self.backend {
+            Backend::Http(source) => Ok(source.read(secret, router).await?),
+            Backend::Postgres(source) => Ok(source.read(secret, router).await?),
         }
     }
+
+    fn secret(&self) -> Result<Option<String>, SecretFileError> {
+        self.secret_file.as_deref().map(read_secret_file).transpose()
+    }
+}
+
+fn read_secret_file(path: &Path) -> Result<String, SecretFileError> {
+    let text = yaml::read_text(path, MAX_SECRET_BYTES)
+        .map_err(|cause| SecretFileError::Unreadable { path: path.into(), cause })?;
+    let secret = text.trim_matches(LINE_ENDS);
+    if secret.is_empty() || secret.contains(LINE_ENDS) {
+        return Err(SecretFileError::NotOneLine { path: path.into() });
+    }
+    Ok(secret.into())
 }

@@ -1,15 +1,20 @@
-//! `gleaner retain-worker`: builds filters for the manager, and hands them to agents. It needs no access to Kubernetes.
+//! `gleaner retain-worker`: builds filters for the manager, and serves them to agents.
+//!
+//! One port carries both the manager's gRPC calls and the agents' downloads. A `session` writes the hashes that it
+//! receives to a `spool`, and the finished filters go into the `filter_cache`. A worker needs no access to Kubernetes.
 
+mod filter_cache;
 mod session;
-mod shelf;
 mod spool;
 
+use std::io;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::Context;
 use axum::routing::get;
+use axum::serve::ListenerExt;
 use futures::StreamExt;
 use futures::stream::{self, BoxStream};
 use gleaner_daemon::logs::LogOptions;
@@ -19,13 +24,17 @@ use tokio::sync::mpsc;
 use tonic::service::Routes;
 use tonic::{Request, Response, Status, Streaming};
 
+use super::signing::{SharedSecret, SigningKeys};
 use super::wire::retain_server::{Retain, RetainServer};
-use super::wire::{Answer, Envelope, Keys, LARGEST_MESSAGE, Order, Token};
-use shelf::Shelf;
+use super::wire::{Envelope, MAX_MESSAGE_BYTES, ManagerRequest, WorkerResponse};
+use filter_cache::FilterCache;
+use session::Session;
 use spool::Spool;
 
-const STRANGER: &str = "the call is not signed with this worker's token: give it and the controller the same";
+/// How many of a session's responses may wait to be sent.
+const RESPONSE_QUEUE_LENGTH: usize = 64;
 
+// The flags of `gleaner retain-worker`. This is not a doc comment, because clap would put that in the help.
 #[derive(clap::Args, Debug)]
 pub struct Options {
     /// Address for the controller's calls, the agents' downloads, /healthz and /readyz
@@ -41,12 +50,17 @@ pub struct Options {
     logs: LogOptions,
 }
 
+/// Runs a worker until the process is asked to stop.
 pub async fn run(options: Options) -> anyhow::Result<()> {
     options.logs.install();
     let stop = process::stop_requested()?;
-    let worker = Worker::new(Token::File(options.token_file), options.scratch_dir.unwrap_or_else(std::env::temp_dir));
-    worker.token.keys().map_err(anyhow::Error::msg).context("--token-file")?;
-    Spool::new(&worker.scratch).map_err(anyhow::Error::msg)?;
+    let scratch_dir = options.scratch_dir.unwrap_or_else(std::env::temp_dir);
+    let worker = Worker::new(SharedSecret::File(options.token_file), scratch_dir);
+
+    // A mistake in these flags should stop the worker now, and not fail a cycle days later.
+    worker.secret.load_keys().context("--token-file")?;
+    Spool::new(&worker.scratch_dir)?;
+
     let listener =
         TcpListener::bind(options.listen).await.with_context(|| format!("cannot listen on {}", options.listen))?;
     tokio::select! {
@@ -55,58 +69,75 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     }
 }
 
+/// The worker's server. Clones share the same filters.
 #[derive(Clone)]
-pub struct Worker {
-    token: Token,
-    scratch: PathBuf,
-    shelf: Arc<Shelf>,
+pub(super) struct Worker {
+    secret: SharedSecret,
+    scratch_dir: PathBuf,
+    filters: Arc<FilterCache>,
 }
 
 impl Worker {
-    pub fn new(token: Token, scratch: PathBuf) -> Self {
-        Self { token, scratch, shelf: Arc::default() }
+    pub fn new(secret: SharedSecret, scratch_dir: PathBuf) -> Self {
+        Self { secret, scratch_dir, filters: Arc::default() }
     }
 
-    pub async fn serve(self, listener: TcpListener) -> std::io::Result<()> {
+    /// Serves the manager, the agents and the probes until the future is dropped.
+    pub async fn serve(self, listener: TcpListener) -> io::Result<()> {
         tracing::info!(address = %listener.local_addr()?, "building retain filters");
-        let shelf = self.shelf.clone();
-        let routes = Routes::new(RetainServer::new(self).max_decoding_message_size(LARGEST_MESSAGE))
+        let filters = self.filters.clone();
+        let routes = Routes::new(RetainServer::new(self).max_decoding_message_size(MAX_MESSAGE_BYTES))
             .into_axum_router()
-            .route("/filters/{digest}", get(shelf::fetch).with_state(shelf.clone()))
+            .route("/filters/{digest}", get(filter_cache::download).with_state(filters.clone()))
             .route("/healthz", get("ok\n"))
             .route("/readyz", get("ok\n"));
-        let listener = axum::serve::ListenerExt::tap_io(listener, |socket| _ = socket.set_nodelay(true));
+        let listener = listener.tap_io(|socket| {
+            // A socket that refuses the option is only slower.
+            let _ = socket.set_nodelay(true);
+        });
         tokio::select! {
             result = axum::serve(listener, routes) => result,
-            () = shelf.expire() => Ok(()),
+            () = filters.expire_periodically() => Ok(()),
         }
     }
 
-    fn keys(&self) -> Result<Keys, Status> {
-        self.token.keys().map_err(Status::failed_precondition)
+    fn load_keys(&self) -> Result<SigningKeys, Status> {
+        self.secret.load_keys().map_err(|error| Status::failed_precondition(error.to_string()))
     }
+}
+
+/// Decodes a request, if it is signed with the shared secret.
+fn verify_request(keys: &SigningKeys, envelope: Envelope) -> Result<ManagerRequest, Status> {
+    keys.verify(envelope).ok_or_else(|| {
+        Status::unauthenticated("the call is not signed with this worker's token: give it and the controller the same")
+    })
 }
 
 #[tonic::async_trait]
 impl Retain for Worker {
     async fn ping(&self, request: Request<Envelope>) -> Result<Response<Envelope>, Status> {
-        let keys = self.keys()?;
-        let Order { session, .. } = keys.open(request.into_inner()).ok_or_else(|| Status::unauthenticated(STRANGER))?;
-        Spool::new(&self.scratch).map_err(Status::failed_precondition)?;
-        Ok(Response::new(keys.seal(&Answer { session, ..Answer::default() })))
+        let keys = self.load_keys()?;
+        let session_id = verify_request(&keys, request.into_inner())?.session_id;
+        // A worker that cannot make a spool should be left out before it is given any filters to build.
+        Spool::new(&self.scratch_dir).map_err(|error| Status::failed_precondition(error.to_string()))?;
+        Ok(Response::new(keys.sign(&WorkerResponse { session_id, ..WorkerResponse::default() })))
     }
 
     type SessionStream = BoxStream<'static, Result<Envelope, Status>>;
 
     /// A session lasts as long as its stream, so one whose manager has died leaves nothing behind.
     async fn session(&self, request: Request<Streaming<Envelope>>) -> Result<Response<Self::SessionStream>, Status> {
-        let (keys, worker, (answers, mut outbox)) = (self.keys()?, self.clone(), mpsc::channel(64));
+        let keys = self.load_keys()?;
+        let worker = self.clone();
+        let (sender, mut responses) = mpsc::channel(RESPONSE_QUEUE_LENGTH);
         tokio::spawn(async move {
-            if let Err(status) = session::run(&worker, &keys, request.into_inner(), &answers).await {
+            let result = Session::new(&worker, &keys, &sender).run(request.into_inner()).await;
+            if let Err(status) = result {
                 tracing::warn!(why = status.message(), "a session ended early");
-                let _ = answers.send(Err(status)).await;
+                // The manager may have gone already.
+                let _ = sender.send(Err(status)).await;
             }
         });
-        Ok(Response::new(stream::poll_fn(move |context| outbox.poll_recv(context)).boxed()))
+        Ok(Response::new(stream::poll_fn(move |context| responses.poll_recv(context)).boxed()))
     }
 }

@@ -66,8 +66,8 @@ impl Retain for Relay {
     type SessionStream = BoxStream<'static, Result<Envelope, Status>>;
 
     async fn session(&self, request: Request<Streaming<Envelope>>) -> Result<Response<Self::SessionStream>, Status> {
-        let (mut client, orders) = (self.0.clone(), meddle(request.into_inner(), self.1.clone(), 1));
-        let answers = client.session(orders).boxed().await?.into_inner();
-        Ok(Response::new(meddle(answers, self.1.clone(), 2).map(Ok).boxed()))
+        let (mut client, requests) = (self.0.clone(), meddle(request.into_inner(), self.1.clone(), 1));
+        let responses = client.session(requests).boxed().await?.into_inner();
+        Ok(Response::new(meddle(responses, self.1.clone(), 2).map(Ok).boxed()))
     }
 }
