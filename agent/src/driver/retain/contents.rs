@@ -1,4 +1,4 @@
-//! What retain needs of a shard, whether it holds files or blobs.
+//! What retain needs of a shard, whether the shard holds files or blobs. Either is called an *item* here.
 
 use std::os::fd::OwnedFd;
 use std::path::PathBuf;
@@ -7,62 +7,124 @@ use std::time::Duration;
 use gleaner_crds::conditions::Problem;
 use gleaner_store::ListedBlob;
 
+use crate::driver::StepLimits;
 use crate::host::clock::Nanos;
 use crate::host::stat::FileId;
 
+/// Lists a shard's items, and moves them into and out of its trash.
+///
+/// No method changes an item that is no longer as it was listed. Each says whether it made its change.
+pub trait ShardContents {
+    /// Starts one pass over the items in `zone`.
+    fn list(&self, zone: Zone) -> ItemStream;
+
+    /// `batch` names the sweep. A directory keeps each sweep's files in a folder of that name.
+    fn move_to_trash(&self, item: &Item, batch: &str) -> Result<bool, Problem>;
+
+    /// Moves an item from the trash back to where it was.
+    fn restore(&self, item: &Item) -> Result<bool, Problem>;
+
+    /// Makes the restores so far durable. A restore is not reported before this, or a power cut could undo it
+    /// unnoticed.
+    fn sync_restored(&self) -> Result<(), Problem>;
+
+    /// Deletes an item from the trash for good. Returns how many bytes that freed, or `None` if it was not deleted.
+    fn delete_from_trash(&self, item: &Item) -> Result<Option<u64>, Problem>;
+
+    /// Whether the shard's own jobs empty its trash, so that [`Self::delete_from_trash`] is not needed.
+    fn empties_own_trash(&self) -> bool {
+        false
+    }
+
+    /// Tells a shard that empties its own trash how long to keep each item there.
+    fn keep_trash_for(&self, _retention: Duration) {}
+
+    /// Keeps other processes out of the trash. Returns `None` if another process has the lock.
+    fn try_lock_trash(&self) -> Result<Option<TrashLock>, Problem> {
+        Ok(Some(TrashLock { _locked_dir: None }))
+    }
+}
+
+/// Keeps other processes out of a shard's trash until it is dropped.
+pub struct TrashLock {
+    /// A store needs no descriptor here, because only one process can have it open.
+    _locked_dir: Option<OwnedFd>,
+}
+
+impl TrashLock {
+    /// Takes over a directory on which the caller holds a `flock`.
+    pub fn holding(locked_dir: OwnedFd) -> Self {
+        Self { _locked_dir: Some(locked_dir) }
+    }
+}
+
+/// The two parts of a shard.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Zone {
+    /// Everything that is not in the trash.
     Live,
     Trash,
 }
 
+/// A file or a blob, as it was when it was listed.
 #[derive(Clone, Debug)]
 pub struct Item {
-    /// Below the shard's path, or for a blob, its URL's.
+    /// A file's path below the shard's path, or the path of a blob's URL.
     pub path: PathBuf,
     pub bytes: u64,
+    /// When it came into the shard.
     pub arrived: Nanos,
-    /// The latest sign of anything at all. In the trash, when it got there.
+    /// The latest sign of any use or change. For an item in the trash, when it got there.
     pub touched: Nanos,
-    /// Pinned, or in a directory that has itself only lately come here.
+    /// It is spared as if it had been touched at this time. That is when its directory was moved into place, or
+    /// `Nanos::MAX` if it is pinned.
     pub spared_until: Nanos,
-    pub handle: Handle,
+    pub identity: ItemIdentity,
 }
 
+/// What shows that an item is still the one that was listed.
 #[derive(Clone, Debug)]
-pub enum Handle {
+pub enum ItemIdentity {
     File(FileId),
     Blob(ListedBlob),
 }
 
-/// `None` stands for time spent on something that is not an item, so that no call takes long.
-pub type Items = Box<dyn Iterator<Item = Result<Option<Item>, Problem>>>;
+/// A number of items, and their size.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct ItemTotal {
+    pub count: u64,
+    pub bytes: u64,
+}
 
-/// Each change says whether it was made. It is not if the item is no longer as it was listed.
-pub trait ShardContents {
-    fn list(&self, zone: Zone) -> Items;
-
-    /// `batch` names the sweep.
-    fn trash(&self, item: &Item, batch: &str) -> Result<bool, Problem>;
-
-    fn restore(&self, item: &Item) -> Result<bool, Problem>;
-
-    /// A restore is not reported before this, or a power cut could undo it with nobody the wiser.
-    fn keep_restored(&self) -> Result<(), Problem>;
-
-    /// Removes an item from the trash for good, and says how many bytes that freed.
-    fn destroy(&self, item: &Item) -> Result<Option<u64>, Problem>;
-
-    /// Whether the shard's own collection empties its trash, so that `destroy` is not needed.
-    fn empties_itself(&self) -> bool {
-        false
+impl ItemTotal {
+    pub fn add(&mut self, item: &Item) {
+        self.count += 1;
+        self.bytes += item.bytes;
     }
 
-    /// Tells one that empties itself when to.
-    fn keep_trash_for(&self, _time: Duration) {}
-
-    /// Keeps any other process out of the trash for as long as the result is held. `None` if one is in it.
-    fn lock(&self) -> Result<Option<Vec<OwnedFd>>, Problem> {
-        Ok(Some(Vec::new()))
+    /// This stops at zero, because the item may have appeared or grown since the total was made.
+    pub fn subtract(&mut self, item: &Item) {
+        self.count = self.count.saturating_sub(1);
+        self.bytes = self.bytes.saturating_sub(item.bytes);
     }
+}
+
+/// One pass over the items in a zone. It can go on after an error.
+///
+/// It yields `Ok(None)` after a piece of work that found no item, so that no call to `next` takes long.
+pub type ItemStream = Box<dyn Iterator<Item = Result<Option<Item>, Problem>>>;
+
+/// Calls `visit` for each item of the pass, for as long as `limits` allow. Returns true if the pass has ended.
+pub fn visit_items(
+    items: &mut ItemStream,
+    limits: &StepLimits<'_>,
+    mut visit: impl FnMut(&Item),
+) -> Result<bool, Problem> {
+    while limits.allows_more() {
+        let Some(next) = items.next() else { return Ok(true) };
+        if let Some(item) = next? {
+            visit(&item);
+        }
+    }
+    Ok(false)
 }

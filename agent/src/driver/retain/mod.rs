@@ -1,13 +1,19 @@
-//! `retain`, as an addition to a `directory` or `store` driver. This alone removes what is not a cache, so every doubt keeps the file.
+//! Retain: removes the files or blobs that a source of truth no longer lists. It is an addition to a `directory` or
+//! `store` driver, which [`RetainDriver`] wraps. docs/retain.md describes it as a whole.
 //!
-//! `intake` fetches the filter that the controller has published, and vets it. The `sweeper` counts what that
-//! would remove, and if it is not too much, has jobs move it to the trash. `files` and `blobs` are the two `holdings`.
+//! This is the only code in the agent that removes what is not a cache, so every doubt keeps the file.
+//!
+//! The `fetcher` downloads the filter that the controller has published, and verifies it. The [`Sweeper`] counts what
+//! that filter would remove, by the rules in `verdict`. If that is not too much, its jobs move the orphans to the
+//! `trash`, and later empty it. It reaches the shard through [`ShardContents`], which [`Files`] and [`Blobs`]
+//! implement.
 
 mod blobs;
 mod contents;
+mod fetcher;
 mod files;
-mod intake;
 pub mod restore;
+mod state_dir;
 mod sweeper;
 mod trash;
 mod verdict;
@@ -17,67 +23,97 @@ use std::time::Duration;
 use gleaner_crds::conditions::Problem;
 use gleaner_crds::{Bytes, CacheShard};
 
+use super::listing::EntrySink;
+use super::{Driver, Progress, Report, Step, StepLimits};
 pub use blobs::Blobs;
 pub use contents::ShardContents;
-pub use files::{Files, HOME};
+pub use files::Files;
 pub use sweeper::Sweeper;
 
-use super::listing::EntrySink;
-use super::{Driver, Progress, Report, Step, StepLimits, WorkDone};
-
-/// The shard's own work comes first, and one job does only the one or the other.
+/// A `directory` or `store` driver with retain added.
+///
+/// The inner driver's work comes first, and one job does either that work or retain's. A restore comes before both:
+/// no job runs until it has finished.
 pub struct RetainDriver {
     inner: Box<dyn Driver>,
     sweeper: Sweeper,
-    /// Whether the job under way is the inner driver's.
-    inner_job: Option<bool>,
+    /// Whose work the job under way is doing. The job's first step decides.
+    job_owner: Option<JobOwner>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum JobOwner {
+    InnerDriver,
+    Sweeper,
 }
 
 impl RetainDriver {
     pub fn new(inner: Box<dyn Driver>, sweeper: Sweeper) -> Self {
-        Self { inner, sweeper, inner_job: None }
+        Self { inner, sweeper, job_owner: None }
     }
 }
 
 impl Driver for RetainDriver {
-    fn survey(&mut self, step_limits: &StepLimits<'_>) -> Result<bool, Problem> {
-        self.inner.survey(step_limits)
+    fn survey(&mut self, limits: &StepLimits<'_>) -> Result<bool, Problem> {
+        self.inner.survey(limits)
     }
 
     fn needs_survey(&mut self) -> Result<bool, Problem> {
         self.inner.needs_survey()
     }
 
-    fn background_step(&mut self, step_limits: &StepLimits<'_>) -> Result<bool, Problem> {
-        // Retain's trouble must not stop the shard's own collection.
-        Ok(self.sweeper.background_step(step_limits))
+    fn background_step(&mut self, limits: &StepLimits<'_>) -> Result<bool, Problem> {
+        // The sweeper reports its errors as warnings, because they must not stop the inner driver's work.
+        Ok(self.sweeper.background_step(limits))
     }
 
     fn report(&self) -> Report {
-        let (mut report, own_job) =
-            (self.inner.report(), self.sweeper.next_job().filter(|_| !self.inner.has_blocked_writes()));
-        // An emergency never waives the token for a sweep. Nor may a store empty its trash while that is being restored.
-        report.emergency &= report.next_job.is_some();
-        report.next_job = report.next_job.filter(|_| !self.sweeper.is_restoring()).or(own_job);
-        report.reclaimable = Bytes(report.reclaimable.0 + self.sweeper.reclaimable());
+        let mut report = self.inner.report();
+
+        // An emergency lets a job run without a token. That is for the inner driver's work alone, and never for a
+        // sweep.
+        if report.next_job.is_none() {
+            report.emergency = false;
+        }
+        if self.sweeper.is_restoring() {
+            // A restore advances only in background steps, and the caller runs jobs in preference to those. A full
+            // shard could otherwise run job after job and put off the restore, evicting live data all the while to
+            // make room for a trash that it may not empty. `ShardContents::keep_trash_for` protects the trash itself,
+            // but does not prevent that.
+            report.next_job = None;
+        } else if report.next_job.is_none() && !self.inner.has_blocked_writes() {
+            report.next_job = self.sweeper.next_job();
+        }
+
+        report.reclaimable = Bytes(report.reclaimable.0 + self.sweeper.reclaimable_bytes());
         report.details.retain = Some(self.sweeper.status());
-        report.warnings.splice(..0, self.sweeper.warnings());
+        let inner_warnings = std::mem::replace(&mut report.warnings, self.sweeper.warnings());
+        report.warnings.extend(inner_warnings);
         report
     }
 
-    fn step(&mut self, step_limits: &StepLimits<'_>) -> Result<Step, Problem> {
-        match *self.inner_job.get_or_insert_with(|| self.inner.report().next_job.is_some()) {
-            _ if self.sweeper.is_restoring() => Ok(Step { progress: Progress::Done, done: WorkDone::default() }),
-            true => self.inner.step(step_limits),
-            false if self.inner.has_blocked_writes() => {
-                Ok(Step { progress: Progress::Done, done: WorkDone::default() })
-            }
-            false => self.sweeper.step(step_limits),
+    fn step(&mut self, limits: &StepLimits<'_>) -> Result<Step, Problem> {
+        let owner = *self.job_owner.get_or_insert_with(|| {
+            if self.inner.report().next_job.is_some() { JobOwner::InnerDriver } else { JobOwner::Sweeper }
+        });
+
+        // `report` offers no job during a restore, and this holds that rule against a caller who acts on an earlier
+        // report. Nothing else stops a sweep's steps. An orphan that they moved behind the restore's single pass would
+        // stay in the trash without being counted as unrestored, and would later be deleted.
+        if self.sweeper.is_restoring() {
+            return Ok(Step::idle(Progress::Done));
+        }
+        match owner {
+            JobOwner::InnerDriver => self.inner.step(limits),
+            // A sweep frees no space, so it gives way to the job that the waiting writes need.
+            JobOwner::Sweeper if self.inner.has_blocked_writes() => Ok(Step::idle(Progress::Done)),
+            JobOwner::Sweeper => self.sweeper.step(limits),
         }
     }
 
     fn end_job(&mut self, grace: Duration) {
-        if self.inner_job.take() == Some(true) {
+        // A store's own jobs empty its trash.
+        if self.job_owner.take() == Some(JobOwner::InnerDriver) {
             self.sweeper.recount_trash();
         }
         self.inner.end_job(grace);
@@ -92,7 +128,7 @@ impl Driver for RetainDriver {
         self.inner.request_run();
     }
 
-    fn list_entries(&mut self, tell: &EntrySink<'_>) {
-        self.inner.list_entries(tell);
+    fn list_entries(&mut self, sink: &EntrySink<'_>) {
+        self.inner.list_entries(sink);
     }
 }

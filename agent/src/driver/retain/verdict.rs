@@ -1,183 +1,235 @@
-//! What a filter says of one item, and of a whole shard.
+//! Decides whether an item is an orphan, and whether a shard has so many unlisted items that its sweep needs approval.
 
 use std::time::Duration;
 
 use gleaner_crds::retain::{Filter, KeyMap, Retain};
 use unicode_normalization::UnicodeNormalization;
 
-use super::contents::Item;
+use super::contents::{Item, ItemTotal};
 use crate::host::clock::{Moment, Nanos, nanos};
 
+/// The highest false positive rate that a filter is built with.
+const MAX_FALSE_POSITIVE_PERCENT: u32 = 50;
+/// If more than this share of a shard is truly unlisted, the listing matches little better than chance would.
+const IMPLAUSIBLE_UNLISTED_PERCENT: u64 = 80;
+
+/// What a filter means for one item.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
-    ListedBlob,
-    /// Its path gives no key, or it came after the snapshot, so the listing says nothing about it.
+    /// The filter has its key.
+    Listed,
+    /// The listing can say nothing about it, because its path gives no key or it came after the snapshot.
     Unknown,
-    /// It is not listed, but has been touched since the snapshot, or is young or pinned.
+    /// It is not listed, but it has been touched since the snapshot, or is younger than `minAge`, or is pinned.
     Spared,
     Orphan,
 }
 
-pub struct Judge<'a> {
-    filter: &'a Filter,
-    keys: &'a KeyMap,
-    /// Only what has been untouched since before this can be an orphan.
-    cutoff: Nanos,
-    young_after: Nanos,
+/// The settings that spare an item for being recent.
+#[derive(Clone, Copy, Default)]
+pub struct GracePeriods {
+    /// What was touched up to this long before the snapshot is spared.
+    pub skew_margin: Duration,
+    /// What was touched up to this long before now is spared.
+    pub min_age: Duration,
 }
 
-impl<'a> Judge<'a> {
+/// Gives verdicts by one filter, as of one moment.
+pub struct Classifier<'a> {
+    filter: &'a Filter,
+    key_map: &'a KeyMap,
+    /// The listing is sure to have known of every item that was in use before this time.
+    snapshot_cutoff: Nanos,
+    /// What has been touched since this time is younger than `minAge`.
+    min_age_cutoff: Nanos,
+}
+
+impl<'a> Classifier<'a> {
     pub fn new(
         filter: &'a Filter,
-        keys: &'a KeyMap,
-        snapshot: Nanos,
-        [margin, min_age]: [Duration; 2],
+        key_map: &'a KeyMap,
+        snapshot_time: Nanos,
+        grace: GracePeriods,
         now: &Moment,
     ) -> Self {
-        // A clock that has since jumped forward makes what was written just before the jump look older than it is.
-        let since = Duration::from_nanos(now.wall.saturating_sub(snapshot).max(0).unsigned_abs()) + margin;
-        let cutoff = snapshot.min(now.wall).saturating_sub(nanos(margin)).saturating_sub(now.error_within(since));
-        Self { filter, keys, cutoff, young_after: now.ago(min_age) }
-    }
-
-    /// An accent can be written in two ways, and a database or an export may have changed the one for the other.
-    fn is_listed(&self, key: &str) -> bool {
-        let other_forms = || [key.nfc().collect::<String>(), key.nfd().collect()];
-        self.filter.may_contain(key)
-            || (!key.is_ascii() && other_forms().iter().any(|form| self.filter.may_contain(form)))
+        // If the clock has jumped forward, what was written just before the jump looks older than it is.
+        let snapshot_age = Duration::from_nanos(now.wall.saturating_sub(snapshot_time).max(0).unsigned_abs());
+        let clock_error = now.error_within(snapshot_age + grace.skew_margin);
+        let snapshot_cutoff =
+            snapshot_time.min(now.wall).saturating_sub(nanos(grace.skew_margin)).saturating_sub(clock_error);
+        Self { filter, key_map, snapshot_cutoff, min_age_cutoff: now.ago(grace.min_age) }
     }
 
     pub fn verdict(&self, item: &Item) -> Verdict {
-        // A name that is not UTF-8 cannot be in a listing, whether or not it is live.
-        match item.path.to_str().and_then(|path| self.keys.key(path)) {
-            Some(key) if self.is_listed(&key) => Verdict::ListedBlob,
-            None => Verdict::Unknown,
-            Some(_) if item.arrived >= self.cutoff => Verdict::Unknown,
-            Some(_) if item.touched.max(item.spared_until) >= self.cutoff.min(self.young_after) => Verdict::Spared,
-            Some(_) => Verdict::Orphan,
+        // A path that is not UTF-8 cannot be in a listing, whether or not its file is live.
+        let Some(path) = item.path.to_str() else { return Verdict::Unknown };
+        let Some(key) = self.key_map.key(path) else { return Verdict::Unknown };
+        if self.is_listed(&key) {
+            return Verdict::Listed;
         }
+        if item.arrived >= self.snapshot_cutoff {
+            return Verdict::Unknown;
+        }
+        let last_use = item.touched.max(item.spared_until);
+        if last_use >= self.snapshot_cutoff || last_use >= self.min_age_cutoff {
+            return Verdict::Spared;
+        }
+        Verdict::Orphan
+    }
+
+    fn is_listed(&self, key: &str) -> bool {
+        if self.filter.may_contain(key) {
+            return true;
+        }
+        if key.is_ascii() {
+            return false;
+        }
+        // Unicode has two ways to write an accent, and a database or an export may have changed one into the other.
+        let composed: String = key.nfc().collect();
+        let decomposed: String = key.nfd().collect();
+        self.filter.may_contain(&composed) || self.filter.may_contain(&decomposed)
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Sum {
-    pub files: u64,
-    pub bytes: u64,
-}
-
-impl Sum {
-    pub fn add(&mut self, item: &Item) {
-        (self.files, self.bytes) = (self.files + 1, self.bytes + item.bytes);
-    }
-
-    pub fn take(&mut self, item: &Item) {
-        (self.files, self.bytes) = (self.files.saturating_sub(1), self.bytes.saturating_sub(item.bytes));
-    }
-}
-
-/// A whole shard, counted against one filter.
+/// The verdicts on a whole shard, added up. Items whose verdict is [`Verdict::Unknown`] are left out.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Census {
-    listed: Sum,
-    /// The orphans, and what is spared for now. A wrong listing shows in both.
-    unlisted: Sum,
-    pub orphans: Sum,
+pub struct VerdictTotals {
+    listed: ItemTotal,
+    /// The orphans, and also the items that are spared for now. A wrong listing shows in both.
+    unlisted: ItemTotal,
+    pub orphans: ItemTotal,
 }
 
-impl Census {
+impl VerdictTotals {
     pub fn add(&mut self, item: &Item, verdict: Verdict) {
         match verdict {
-            Verdict::ListedBlob => self.listed.add(item),
+            Verdict::Listed => self.listed.add(item),
             Verdict::Unknown => {}
             Verdict::Spared => self.unlisted.add(item),
-            Verdict::Orphan => [&mut self.unlisted, &mut self.orphans].into_iter().for_each(|sum| sum.add(item)),
+            Verdict::Orphan => {
+                self.unlisted.add(item);
+                self.orphans.add(item);
+            }
         }
     }
 
-    /// False positives hide that share of what is not listed. So a listing that has next
-    /// to nothing of the shard is told by what is left of it, whatever the rate.
-    pub fn exceeds(&self, spec: &Retain) -> bool {
-        let (limit, found) = (u64::from(spec.max_remove_percent.unsigned_abs()), self.unlisted_percent());
-        let really = (found * 100 / u64::from(100 - spec.false_positive_percent.unsigned_abs().min(50))).min(100);
-        found > limit || really > limit.max(80)
+    /// Whether so much of the shard is unlisted that the sweep must wait for an approval.
+    pub fn needs_approval(&self, spec: &Retain) -> bool {
+        let max_percent = u64::from(spec.max_remove_percent.unsigned_abs());
+        let measured_percent = self.unlisted_percent();
+
+        // False positives hide their share of the unlisted items. Correcting for them exposes a listing that has next
+        // to nothing of the shard, whatever the rate of false positives.
+        let detected_percent = 100 - spec.false_positive_percent.unsigned_abs().min(MAX_FALSE_POSITIVE_PERCENT);
+        let corrected_percent = (measured_percent * 100 / u64::from(detected_percent)).min(100);
+
+        measured_percent > max_percent || corrected_percent > max_percent.max(IMPLAUSIBLE_UNLISTED_PERCENT)
     }
 
-    /// The share that is not listed, by files or by bytes, whichever is more, rounded up.
+    /// The share of the shard that is not listed, by count or by bytes, whichever is more. It is rounded up.
     pub fn unlisted_percent(&self) -> u64 {
-        let percent = |unlisted: u64, listed: u64| {
-            (u128::from(unlisted) * 100).div_ceil(u128::from(unlisted + listed).max(1)) as u64
-        };
-        percent(self.unlisted.files, self.listed.files).max(percent(self.unlisted.bytes, self.listed.bytes))
+        let by_count = percent_rounded_up(self.unlisted.count, self.unlisted.count + self.listed.count);
+        let by_bytes = percent_rounded_up(self.unlisted.bytes, self.unlisted.bytes + self.listed.bytes);
+        by_count.max(by_bytes)
     }
+}
+
+fn percent_rounded_up(part: u64, whole: u64) -> u64 {
+    (u128::from(part) * 100).div_ceil(u128::from(whole).max(1)) as u64
 }
 
 #[cfg(test)]
 mod tests {
+    use std::fs::File;
+    use std::sync::Mutex;
+
     use gleaner_crds::retain::{Audience, Heading, hash};
     use serde_json::json;
 
     use super::*;
-    use crate::driver::retain::contents::Handle;
+    use crate::driver::retain::contents::ItemIdentity;
     use crate::host::clock::Clock;
     use crate::host::stat::Stat;
 
     const HOUR: Nanos = 3_600_000_000_000;
 
+    fn empty_filter(key_count: u64, false_positive_percent: u32) -> Filter {
+        let header = Heading { audience: Audience([0; 16]), sequence: 0, snapshot: 0, seed: 0, keys: key_count };
+        Filter::new(header, false_positive_percent).unwrap()
+    }
+
+    fn file_names_as_keys() -> KeyMap {
+        serde_json::from_value::<Retain>(json!({"source": "s"})).unwrap().key_map().unwrap()
+    }
+
+    /// The latest hour at which an unlisted item can have been touched and be an orphan.
+    /// The snapshot is at hour 100, and it is now hour 110 by a clock that has jumped forward by `jump_hours`.
+    fn latest_orphan(margin_hours: u64, min_age_hours: u64, jump_hours: Nanos) -> Nanos {
+        let readings = Mutex::new(vec![(110 * HOUR, HOUR), ((109 - jump_hours) * HOUR, 0)]);
+        let now = Clock::new(Box::new(move || readings.lock().unwrap().pop().unwrap())).now();
+        let grace = GracePeriods {
+            skew_margin: Duration::from_hours(margin_hours),
+            min_age: Duration::from_hours(min_age_hours),
+        };
+        let filter = empty_filter(0, 10);
+        let key_map = file_names_as_keys();
+        let classifier = Classifier::new(&filter, &key_map, 100 * HOUR, grace, &now);
+
+        let identity = ItemIdentity::File(Stat::of(File::open("/").unwrap()).unwrap().id);
+        let touched_at = |hour| Item {
+            path: "key".into(),
+            bytes: 1,
+            arrived: 0,
+            touched: hour * HOUR,
+            spared_until: 0,
+            identity: identity.clone(),
+        };
+        (0..120).rev().find(|hour| classifier.verdict(&touched_at(*hour)) == Verdict::Orphan).unwrap()
+    }
+
     #[test]
     fn only_what_was_untouched_before_the_snapshot_less_the_margin_is_an_orphan() {
-        let heading = Heading { audience: Audience([0; 16]), sequence: 0, snapshot: 0, seed: 0, keys: 0 };
-        let (filter, handle) =
-            (Filter::new(heading, 10).unwrap(), Handle::File(Stat::of(std::fs::File::open("/").unwrap()).unwrap().id));
-        let keys = serde_json::from_value::<Retain>(json!({"source": "s"})).unwrap().key_map().unwrap();
-        // The snapshot is at hour 100, and it is now 110 by a clock that has jumped `jump` hours.
-        let latest_orphan = |margin: u64, min_age: u64, jump: Nanos| {
-            let readings = std::sync::Mutex::new(vec![(110 * HOUR, HOUR), ((109 - jump) * HOUR, 0)]);
-            let now = Clock::new(Box::new(move || readings.lock().unwrap().pop().unwrap())).now();
-            let judge = Judge::new(&filter, &keys, 100 * HOUR, [margin, min_age].map(Duration::from_hours), &now);
-            let item = |hour| Item {
-                path: "key".into(),
-                bytes: 1,
-                arrived: 0,
-                touched: hour * HOUR,
-                spared_until: 0,
-                handle: handle.clone(),
-            };
-            (0..120).rev().find(|hour| judge.verdict(&item(*hour)) == Verdict::Orphan).unwrap()
-        };
-        assert_eq!(
-            [latest_orphan(0, 0, 0), latest_orphan(72, 3, 0), latest_orphan(1, 24, 0), latest_orphan(1, 0, 5)],
-            [99, 27, 85, 93]
-        );
+        assert_eq!(latest_orphan(0, 0, 0), 99);
+        assert_eq!(latest_orphan(72, 3, 0), 27);
+        assert_eq!(latest_orphan(1, 24, 0), 85);
+        assert_eq!(latest_orphan(1, 0, 5), 93);
     }
 
     #[test]
     fn a_name_is_listed_whichever_way_its_accents_are_written() {
-        let mut filter =
-            Filter::new(Heading { audience: Audience([0; 16]), sequence: 0, snapshot: 0, seed: 0, keys: 1000 }, 1)
-                .unwrap();
-        ["caf\u{e9}", "nai\u{308}ve"].into_iter().for_each(|key| filter.insert(hash(key.as_bytes(), 0)));
-        let keys = serde_json::from_value::<Retain>(json!({"source": "s"})).unwrap().key_map().unwrap();
-        let judge = Judge::new(&filter, &keys, 0, Default::default(), &Moment::default());
-        assert_eq!(["cafe\u{301}", "na\u{ef}ve", "cafe"].map(|key| judge.is_listed(key)), [true, true, false]);
+        let mut filter = empty_filter(1000, 1);
+        for key in ["caf\u{e9}", "nai\u{308}ve"] {
+            filter.insert(hash(key.as_bytes(), 0));
+        }
+        let key_map = file_names_as_keys();
+        let classifier = Classifier::new(&filter, &key_map, 0, GracePeriods::default(), &Moment::default());
+        assert!(classifier.is_listed("cafe\u{301}"));
+        assert!(classifier.is_listed("na\u{ef}ve"));
+        assert!(!classifier.is_listed("cafe"));
+    }
+
+    /// The totals of a shard of 100 items and 100 bytes, of which so many are unlisted.
+    fn unlisted(count: u64, bytes: u64) -> VerdictTotals {
+        VerdictTotals {
+            listed: ItemTotal { count: 100 - count, bytes: 100 - bytes },
+            unlisted: ItemTotal { count, bytes },
+            ..VerdictTotals::default()
+        }
+    }
+
+    fn spec(max_remove: i32, false_positive: i32) -> Retain {
+        let spec = json!({"source": "s", "maxRemovePercent": max_remove, "falsePositivePercent": false_positive});
+        serde_json::from_value(spec).unwrap()
     }
 
     #[test]
     fn the_guard_holds_by_files_by_bytes_and_at_any_rate_of_false_positives() {
-        let exceeds = |(files, bytes), max: i32, rate: i32| {
-            let census = Census {
-                listed: Sum { files: 100 - files, bytes: 100 - bytes },
-                unlisted: Sum { files, bytes },
-                ..Census::default()
-            };
-            census.exceeds(
-                &serde_json::from_value(json!({"source": "s", "maxRemovePercent": max, "falsePositivePercent": rate}))
-                    .unwrap(),
-            )
-        };
-        assert_eq!([(50, 50), (51, 1), (1, 51)].map(|unlisted| exceeds(unlisted, 50, 10)), [false, true, true]);
-        assert_eq!(
-            [exceeds((48, 48), 50, 50), exceeds((90, 90), 95, 10), exceeds((100, 100), 100, 10)],
-            [true, true, false]
-        );
+        assert!(!unlisted(50, 50).needs_approval(&spec(50, 10)));
+        assert!(unlisted(51, 1).needs_approval(&spec(50, 10)));
+        assert!(unlisted(1, 51).needs_approval(&spec(50, 10)));
+
+        assert!(unlisted(48, 48).needs_approval(&spec(50, 50)));
+        assert!(unlisted(90, 90).needs_approval(&spec(95, 10)));
+        assert!(!unlisted(100, 100).needs_approval(&spec(100, 10)));
     }
 }

@@ -1,0 +1,196 @@
+//! Presents a directory's files to retain, and moves them into and out of the trash within that directory.
+//!
+//! Other programs keep using the directory. So each change first checks that the file is still the one that was listed,
+//! has not been touched since, and is not open. No move ever replaces another file.
+
+mod walk;
+
+use std::os::fd::{AsFd, OwnedFd};
+use std::path::Path;
+use std::sync::Arc;
+
+use gleaner_crds::conditions::{Problem, Reason};
+use gleaner_crds::shard::Pins;
+use rustix::fs::{AtFlags, FlockOperation, Mode, RenameFlags, flock, linkat, renameat_with, syncfs, unlinkat};
+use rustix::io::Errno;
+
+use super::contents::{Item, ItemIdentity, ItemStream, ShardContents, TrashLock, Zone};
+use super::state_dir::{STATE_DIR, TRASH_DIR, TrashPath, create_dirs, create_state_dir};
+use crate::driver::DriverContext;
+use crate::driver::directory::Probe;
+use crate::host::ShardDir;
+use crate::host::clock::Nanos;
+use crate::host::space::Amount;
+use crate::host::stat::Stat;
+use walk::Walk;
+
+/// The mode of a directory in the trash, which only the agent may enter.
+const TRASH_DIR_MODE: Mode = Mode::RWXU;
+/// The mode of a directory that a restore has to create again.
+const RESTORED_DIR_MODE: Mode = Mode::from_raw_mode(0o755);
+
+/// The files below a shard's path.
+pub struct Files {
+    shard_dir: ShardDir,
+    pins: Arc<Pins>,
+    /// Tells whether another process has a file open.
+    probe: Probe,
+}
+
+/// A file that has just been found to be as it was listed.
+struct VerifiedFile<'a> {
+    dir: &'a OwnedFd,
+    name: &'a Path,
+    stat: &'a Stat,
+}
+
+impl Files {
+    /// The files of the shard that `context` describes, with that shard's pins.
+    pub fn open(context: &DriverContext<'_>, shard_dir: ShardDir) -> Result<Self, Problem> {
+        let eviction = context.config.eviction.clone().unwrap_or_default();
+        let pins = eviction.pins().map_err(|error| Problem::new(Reason::InvalidPin, error.to_string()))?;
+        Ok(Self::new(shard_dir, pins))
+    }
+
+    pub fn new(shard_dir: ShardDir, pins: Pins) -> Self {
+        Self { probe: Probe::new(&shard_dir.mount), pins: Arc::new(pins), shard_dir }
+    }
+
+    /// Calls `change` if the item is still the file that was listed, is untouched, and is not open.
+    /// Returns `None` if it is not, or if `change` finds that another program got in the way.
+    fn change_if_unused<T>(
+        &self,
+        item: &Item,
+        change: impl FnOnce(VerifiedFile<'_>) -> Result<T, Errno>,
+    ) -> Result<Option<T>, Problem> {
+        match self.verify_and_change(item, change) {
+            // The file or one of its directories has gone or been replaced, or the target's name is taken.
+            Err(Errno::NOENT | Errno::NOTDIR | Errno::LOOP | Errno::AGAIN | Errno::EXIST) => Ok(None),
+            result => result.map_err(|errno| io_problem(&item.path, errno)),
+        }
+    }
+
+    fn verify_and_change<T>(
+        &self,
+        item: &Item,
+        change: impl FnOnce(VerifiedFile<'_>) -> Result<T, Errno>,
+    ) -> Result<Option<T>, Errno> {
+        let Some(parent) = item.path.parent() else { return Ok(None) };
+        let Some(name) = item.path.file_name() else { return Ok(None) };
+        let ItemIdentity::File(listed_id) = &item.identity else { return Ok(None) };
+
+        // The directory is opened afresh, because it may have been replaced since the file was listed.
+        let dir = self.shard_dir.root.dir(parent)?;
+        // Until `seized` is dropped, after the change, any other process that opens the file has to wait.
+        let Ok(seized) = self.probe.seize(dir.as_fd(), name) else { return Ok(None) };
+        let stat = match &seized {
+            Some(file) => Stat::of(file)?,
+            None => Stat::at(&dir, name)?,
+        };
+
+        let touched = if item.path.starts_with(TRASH_DIR) { stat.changed } else { last_touched(&stat) };
+        if stat.id != *listed_id || touched > item.touched {
+            return Ok(None);
+        }
+        change(VerifiedFile { dir: &dir, name: name.as_ref(), stat: &stat }).map(Some)
+    }
+
+    /// Moves the item to `target`, which has the same file name, unless something is there already.
+    /// The directories that are missing on the way are created with `dir_mode`.
+    fn move_file(&self, item: &Item, target: &Path, dir_mode: Mode) -> Result<bool, Problem> {
+        let moved = self.change_if_unused(item, |file| {
+            let target_dir = create_dirs(&self.shard_dir.root, target.parent().ok_or(Errno::INVAL)?, dir_mode)?;
+            move_without_replacing(&file, &target_dir)
+        })?;
+        Ok(moved.is_some())
+    }
+
+    /// Removes the folders of the trash that an item has left empty, from the innermost outwards.
+    fn remove_empty_folders(&self, item: &Item) {
+        for folder in item.path.ancestors().skip(1) {
+            if folder == Path::new(TRASH_DIR) || !self.remove_if_empty(folder) {
+                break;
+            }
+        }
+    }
+
+    fn remove_if_empty(&self, folder: &Path) -> bool {
+        let Some(parent) = folder.parent() else { return false };
+        let Ok(parent_dir) = self.shard_dir.root.dir(parent) else { return false };
+        let Some(name) = folder.file_name() else { return false };
+        unlinkat(parent_dir, name, AtFlags::REMOVEDIR).is_ok()
+    }
+}
+
+impl ShardContents for Files {
+    fn list(&self, zone: Zone) -> ItemStream {
+        Box::new(Walk::new(self.shard_dir.root.clone(), self.pins.clone(), zone))
+    }
+
+    fn move_to_trash(&self, item: &Item, batch: &str) -> Result<bool, Problem> {
+        let target = TrashPath { batch, original: &item.path }.to_path_buf();
+        self.move_file(item, &target, TRASH_DIR_MODE)
+    }
+
+    fn restore(&self, item: &Item) -> Result<bool, Problem> {
+        let Some(trash_path) = TrashPath::parse(&item.path) else { return Ok(false) };
+        let is_restored = self.move_file(item, trash_path.original, RESTORED_DIR_MODE)?;
+        self.remove_empty_folders(item);
+        Ok(is_restored)
+    }
+
+    fn sync_restored(&self) -> Result<(), Problem> {
+        let root_dir = self.shard_dir.root.dir(Path::new(""));
+        root_dir.and_then(syncfs).map_err(|errno| io_problem(Path::new(TRASH_DIR), errno))
+    }
+
+    fn delete_from_trash(&self, item: &Item) -> Result<Option<u64>, Problem> {
+        let is_in_trash = TrashPath::parse(&item.path).is_some();
+        let freed_bytes = if is_in_trash { self.change_if_unused(item, unlink)? } else { None };
+        let freed = Amount { bytes: freed_bytes.unwrap_or(0), inodes: u64::from(freed_bytes.is_some()) };
+        self.shard_dir.filesystem.note_evicted(freed);
+        self.remove_empty_folders(item);
+        Ok(freed_bytes)
+    }
+
+    fn try_lock_trash(&self) -> Result<Option<TrashLock>, Problem> {
+        // This fails if the shard's path no longer leads to the directory that was opened.
+        self.shard_dir.observe()?;
+        let to_problem = |errno| io_problem(Path::new(STATE_DIR), errno);
+        let state_dir = create_state_dir(&self.shard_dir.root).map_err(to_problem)?;
+        match flock(&state_dir, FlockOperation::NonBlockingLockExclusive) {
+            Ok(()) => Ok(Some(TrashLock::holding(state_dir))),
+            Err(Errno::AGAIN) => Ok(None),
+            Err(errno) => Err(to_problem(errno)),
+        }
+    }
+}
+
+fn move_without_replacing(file: &VerifiedFile<'_>, target_dir: &OwnedFd) -> Result<(), Errno> {
+    match renameat_with(file.dir, file.name, target_dir, file.name, RenameFlags::NOREPLACE) {
+        // Some filesystems support no flags for a rename. Making a link also fails if the name is taken.
+        Err(Errno::INVAL) => {
+            linkat(file.dir, file.name, target_dir, file.name, AtFlags::empty())?;
+            unlinkat(file.dir, file.name, AtFlags::empty())
+        }
+        result => result,
+    }
+}
+
+/// Returns how many bytes the removal freed, which is none if the file has other links.
+fn unlink(file: VerifiedFile<'_>) -> Result<u64, Errno> {
+    unlinkat(file.dir, file.name, AtFlags::empty())?;
+    Ok(if file.stat.links == 1 { file.stat.bytes } else { 0 })
+}
+
+/// The latest of a file's timestamps.
+///
+/// The ctime counts too. A rename, a new link and a change of owner move only that, and any of them may come with a
+/// new reference to the file.
+fn last_touched(stat: &Stat) -> Nanos {
+    stat.accessed.max(stat.modified).max(stat.changed).max(stat.born.unwrap_or(Nanos::MIN))
+}
+
+fn io_problem(path: &Path, errno: Errno) -> Problem {
+    Problem::new(Reason::RetainFailed, format!("{}: {errno}", path.display()))
+}
