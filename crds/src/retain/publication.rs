@@ -1,30 +1,40 @@
-//! How the controller tells an agent of a filter: in an annotation of its CacheShard, which agents cannot write.
+//! How the controller tells an agent about a new filter.
+//!
+//! It writes a [`Publication`] into an annotation of the shard's CacheShard. Agents cannot write that annotation, so an
+//! agent can trust the digest in it, whoever serves the filter itself.
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use crate::{CacheShard, names};
 
-/// In a worker's answer: for how many milliseconds it has had the filter.
+/// The HTTP header in which a worker says for how many milliseconds it has had the filter that it is serving.
 pub const HELD_HEADER: &str = "gleaner-held-milliseconds";
 
+const MAX_SESSION_BYTES: usize = 64;
+
+/// Says where a shard's newest filter can be downloaded, and how to verify it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Publication {
+    /// The version of this format, which is [`Publication::VERSION`].
     pub version: u32,
+    /// The name of the cycle that made the filter.
     pub session: String,
-    /// The same as in the filter.
+    /// The sequence number in the filter's header.
     pub sequence: u64,
-    /// The same as in the filter, so that the controller can see when the shard or its source has changed.
+    /// The audience in the filter's header. From it the controller can see when the shard or its source has changed.
     #[serde(with = "hex")]
     pub audience: [u8; 16],
     /// When the cycle began.
     pub time: Timestamp,
-    /// How old the snapshot was at publication, on clocks that cannot be set.
+    /// How old the source's snapshot was at publication, measured on monotonic clocks.
     pub age_milliseconds: u64,
-    /// The filter's SHA-256, and its length.
+    /// The filter's SHA-256, in hexadecimal.
     pub digest: String,
+    /// The filter's length.
     pub bytes: u64,
+    /// Where the worker serves the filter.
     pub url: String,
     /// The bearer token for `url`.
     pub ticket: String,
@@ -33,22 +43,40 @@ pub struct Publication {
     pub request: Option<String>,
 }
 
+/// Why a shard's annotation cannot be used as a publication.
+#[derive(Debug, thiserror::Error)]
+pub enum PublicationError {
+    #[error("{annotation} cannot be read: {0}", annotation = names::RETAIN_FILTER)]
+    Malformed(serde_json::Error),
+    #[error("{} names no session that a controller gave", names::RETAIN_FILTER)]
+    InvalidSession,
+    #[error("{} is from a later release: upgrade the agent", names::RETAIN_FILTER)]
+    UnknownVersion,
+}
+
 impl Publication {
+    /// The version that this release writes, and the only one that it reads.
     pub const VERSION: u32 = 1;
 
-    pub fn of(shard: &CacheShard) -> Option<Result<Self, String>> {
+    /// Reads the shard's publication. Returns `None` if the shard has no such annotation.
+    pub fn of(shard: &CacheShard) -> Option<Result<Self, PublicationError>> {
         let text = shard.metadata.annotations.as_ref()?.get(names::RETAIN_FILTER)?;
-        let read = serde_json::from_str::<Self>(text)
-            .map_err(|error| format!("{} cannot be read: {error}", names::RETAIN_FILTER));
-        Some(read.and_then(|read| match read.version {
-            Self::VERSION
-                if read.session.len() <= 64
-                    && read.session.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-') =>
-            {
-                Ok(read)
-            }
-            Self::VERSION => Err(format!("{} names no session that a controller gave", names::RETAIN_FILTER)),
-            _ => Err(format!("{} is from a later release: upgrade the agent", names::RETAIN_FILTER)),
-        }))
+        Some(Self::parse(text))
     }
+
+    fn parse(text: &str) -> Result<Self, PublicationError> {
+        let publication: Self = serde_json::from_str(text).map_err(PublicationError::Malformed)?;
+        if publication.version != Self::VERSION {
+            return Err(PublicationError::UnknownVersion);
+        }
+        if !is_valid_session(&publication.session) {
+            return Err(PublicationError::InvalidSession);
+        }
+        Ok(publication)
+    }
+}
+
+/// A session becomes part of a directory's name in the trash, so only harmless characters are allowed.
+fn is_valid_session(session: &str) -> bool {
+    session.len() <= MAX_SESSION_BYTES && session.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
 }

@@ -69,7 +69,7 @@ impl FilterCache {
         let checksum = Some(outcome.checksum);
         let Some(filter) = outcome.filter else { return BuiltFilter { checksum, ..BuiltFilter::default() } };
 
-        let audience = filter.heading.audience;
+        let audience = filter.header.audience;
         let bytes = Bytes::from(filter.into_bytes());
         let ticket = hex::encode(random_bytes::<16>());
         let built = BuiltFilter {

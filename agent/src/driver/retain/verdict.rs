@@ -154,7 +154,7 @@ mod tests {
     const HOUR: Nanos = 3_600_000_000_000;
 
     fn empty_filter(key_count: u64, false_positive_percent: u32) -> Filter {
-        let header = Heading { audience: Audience([0; 16]), sequence: 0, snapshot: 0, seed: 0, keys: key_count };
+        let header = Heading { audience: Audience([0; 16]), sequence: 0, snapshot_micros: 0, seed: 0, key_count };
         Filter::new(header, false_positive_percent).unwrap()
     }
 

@@ -187,7 +187,7 @@ impl FilterFetcher {
         self.download = None;
         match result {
             Ok(accepted) => {
-                let sequence = accepted.filter.heading.sequence;
+                let sequence = accepted.filter.header.sequence;
                 self.newest_accepted = Some(FilterVersion { sequence, digest: accepted.publication.digest.clone() });
                 self.refusal = None;
                 Some(accepted)
@@ -255,13 +255,13 @@ impl FilterFetcher {
         }
         if let Some(newest) = &self.newest_accepted {
             let is_same_filter = newest.digest == publication.digest;
-            if filter.heading.sequence <= newest.sequence && !is_same_filter {
+            if filter.header.sequence <= newest.sequence && !is_same_filter {
                 return Err(Refusal::NotNewer);
             }
         }
 
         // The earlier of the two times is the safe one, because an older snapshot spares more files.
-        let controller_snapshot_time = nanos(Duration::from_micros(filter.heading.snapshot));
+        let controller_snapshot_time = nanos(Duration::from_micros(filter.header.snapshot_micros));
         Ok(AcceptedFilter {
             filter,
             publication: publication.clone(),
@@ -272,7 +272,7 @@ impl FilterFetcher {
     }
 
     fn is_for_this_shard(&self, filter: &Filter) -> bool {
-        Some(filter.heading.audience) == self.audience
+        Some(filter.header.audience) == self.audience
     }
 
     /// Returns the stored filter if it is the published one.
@@ -283,7 +283,7 @@ impl FilterFetcher {
         if !self.is_for_this_shard(&filter) {
             return None;
         }
-        let version = FilterVersion { sequence: filter.heading.sequence, digest: stored.digest };
+        let version = FilterVersion { sequence: filter.header.sequence, digest: stored.digest };
         self.newest_accepted = self.newest_accepted.take().max(Some(version));
         self.verify(filter.into_bytes(), stored.snapshot_time, publication).ok()
     }

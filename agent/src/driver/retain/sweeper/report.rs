@@ -124,7 +124,7 @@ impl Sweeper {
              To move {orphan_count} files ({orphan_bytes}) to the trash: \
              kubectl annotate --overwrite cacheshard {shard} {annotation}={approval}",
             unlisted_percent = sweep.totals.unlisted_percent(),
-            key_count = sweep.accepted.filter.heading.keys,
+            key_count = sweep.accepted.filter.header.key_count,
             max_percent = self.rules.spec.max_remove_percent,
             orphan_count = sweep.remaining.count,
             orphan_bytes = Bytes(sweep.remaining.bytes),
