@@ -82,14 +82,14 @@ pub struct Queries {
 /// What Prometheus returned for all of a policy's [`Queries`].
 #[derive(Debug, Default)]
 pub struct Answers {
-    pub(super) signals: Vec<SignalSeries>,
+    pub signals: Vec<SignalSeries>,
     /// The first warning that the server gave.
-    pub(super) warning: Option<String>,
+    pub warning: Option<String>,
 }
 
 /// One signal's series for the whole fleet.
 #[derive(Debug)]
-pub(super) struct SignalSeries {
+pub struct SignalSeries {
     pub signal: Signal,
     pub series: Vec<Series>,
 }
