@@ -1,4 +1,5 @@
-//! Every system call that the store makes. None follows a link or leaves the store's directory.
+//! The store's directory and its files. Every system call that the store makes on them is here, so that tests can
+//! make any of them fail. None follows a link or leaves the directory.
 
 use std::io::{self, IoSliceMut};
 use std::os::fd::{AsRawFd, OwnedFd};
@@ -9,9 +10,10 @@ use std::sync::Arc;
 use rustix::fs::{self, AtFlags, FallocateFlags, FileType, FlockOperation, Mode, OFlags, ResolveFlags};
 use rustix::io::{Errno, ReadWriteFlags, preadv2};
 
+use crate::clock::SECOND;
 use crate::{Error, Micros};
 
-/// A kind of system call, for tests to fail.
+/// A kind of system call. Tests use it to choose which calls fail: see [`Dir::with_faults`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Io {
     Open,
@@ -23,129 +25,173 @@ pub enum Io {
     Remove,
 }
 
-type Faults = Option<Arc<dyn Fn(Io) -> io::Result<()> + Send + Sync>>;
+type FaultHook = Arc<dyn Fn(Io) -> io::Result<()> + Send + Sync>;
 
-fn gate(faults: &Faults, io: Io) -> io::Result<()> {
-    faults.as_ref().map_or(Ok(()), |faults| faults(io))
+/// Lets a test fail a system call before it is made. Outside tests it has no hook, and does nothing.
+#[derive(Clone, Default)]
+struct FaultInjector {
+    hook: Option<FaultHook>,
 }
 
+impl FaultInjector {
+    fn before(&self, call: Io) -> io::Result<()> {
+        match &self.hook {
+            Some(hook) => hook(call),
+            None => Ok(()),
+        }
+    }
+}
+
+/// A store's directory, open and locked against other processes.
 pub struct Dir {
     fd: OwnedFd,
-    faults: Faults,
+    faults: FaultInjector,
 }
 
-pub(crate) struct Listing {
+/// A regular file that was found in the directory.
+pub(crate) struct FileInfo {
     pub name: String,
     pub length: u64,
     pub modified: Micros,
 }
 
 impl Dir {
-    /// Takes the directory for this process alone. The kernel lets go of it however the process ends.
+    /// Locks an open directory for this process alone. The kernel releases the lock however the process ends.
     pub fn new(fd: OwnedFd) -> Result<Self, Error> {
         match fs::flock(&fd, FlockOperation::NonBlockingLockExclusive) {
+            Ok(()) => Ok(Self { fd, faults: FaultInjector::default() }),
             Err(Errno::AGAIN) => Err(Error::Held),
-            result => Ok(result.map(|()| Self { fd, faults: None })?),
+            Err(errno) => Err(errno.into()),
         }
     }
 
+    /// Opens the directory at `path`, and locks it as [`Dir::new`] does.
     pub fn at(path: &Path) -> Result<Self, Error> {
-        Self::new(fs::open(path, OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?)
+        let fd = fs::open(path, OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
+        Self::new(fd)
     }
 
-    /// Asks `faults` before each call. A write that it fails is torn in the middle.
-    pub fn with_faults(self, faults: impl Fn(Io) -> io::Result<()> + Send + Sync + 'static) -> Self {
-        Self { faults: Some(Arc::new(faults)), ..self }
+    /// For tests: calls `hook` before each system call, and fails that call if the hook returns an error.
+    /// A write that fails this way is torn: its first half reaches the file.
+    pub fn with_faults(self, hook: impl Fn(Io) -> io::Result<()> + Send + Sync + 'static) -> Self {
+        Self { faults: FaultInjector { hook: Some(Arc::new(hook)) }, ..self }
     }
 
+    /// Lets another process lock the directory.
     pub(crate) fn unlock(&self) {
         let _ = fs::flock(&self.fd, FlockOperation::Unlock);
     }
 
-    /// The regular files.
-    pub(crate) fn list(&self) -> io::Result<Vec<Listing>> {
-        gate(&self.faults, Io::Read)?;
+    /// Lists the regular files whose names are UTF-8.
+    pub(crate) fn list(&self) -> io::Result<Vec<FileInfo>> {
+        self.faults.before(Io::Read)?;
         let mut files = Vec::new();
-        for found in fs::Dir::read_from(&self.fd)? {
-            let Ok(name) = found?.file_name().to_str().map(String::from) else { continue };
-            let stat = match fs::statat(&self.fd, &name, AtFlags::SYMLINK_NOFOLLOW) {
+        for dir_entry in fs::Dir::read_from(&self.fd)? {
+            let dir_entry = dir_entry?;
+            let Ok(name) = dir_entry.file_name().to_str() else { continue };
+            let stat = match fs::statat(&self.fd, name, AtFlags::SYMLINK_NOFOLLOW) {
+                Ok(stat) => stat,
                 Err(Errno::NOENT) => continue,
-                result => result?,
+                Err(errno) => return Err(errno.into()),
             };
             if FileType::from_raw_mode(stat.st_mode) == FileType::RegularFile {
-                let modified = Micros::try_from(stat.st_mtime).unwrap_or(0).saturating_mul(1_000_000);
-                files.push(Listing { name, length: stat.st_size.unsigned_abs(), modified });
+                let modified = Micros::try_from(stat.st_mtime).unwrap_or(0).saturating_mul(SECOND);
+                files.push(FileInfo { name: name.to_owned(), length: stat.st_size.unsigned_abs(), modified });
             }
         }
         Ok(files)
     }
 
-    /// Only files that this process made are ever written, so a hard link planted here cannot be written through.
+    /// Creates a file for reading and writing, and fails if the name is taken.
+    ///
+    /// This is the only way to get a writable file, so the store cannot write through a hard link that someone has
+    /// planted in its directory.
     pub(crate) fn create(&self, name: &str) -> io::Result<File> {
         self.open_with(name, OFlags::RDWR | OFlags::CREATE | OFlags::EXCL, Mode::RUSR | Mode::WUSR)
     }
 
+    /// Opens a file for reading only.
     pub(crate) fn open(&self, name: &str) -> io::Result<File> {
         self.open_with(name, OFlags::RDONLY | OFlags::NONBLOCK, Mode::empty())
     }
 
     fn open_with(&self, name: &str, flags: OFlags, mode: Mode) -> io::Result<File> {
-        gate(&self.faults, Io::Open)?;
+        self.faults.before(Io::Open)?;
         let confined = ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS | ResolveFlags::NO_XDEV;
         let fd = fs::openat2(&self.fd, name, flags | OFlags::CLOEXEC, mode, confined)?;
         Ok(File { file: fd.into(), faults: self.faults.clone() })
     }
 
+    /// Removes a file. It is not an error if the file is already gone.
     pub(crate) fn remove(&self, name: &str) -> io::Result<()> {
-        gate(&self.faults, Io::Remove)?;
+        self.faults.before(Io::Remove)?;
         match fs::unlinkat(&self.fd, name, AtFlags::empty()) {
-            Err(Errno::NOENT) => Ok(()),
-            result => Ok(result?),
+            Ok(()) | Err(Errno::NOENT) => Ok(()),
+            Err(errno) => Err(errno.into()),
         }
     }
 
+    /// Makes the creation and removal of files durable.
     pub(crate) fn sync(&self) -> io::Result<()> {
-        gate(&self.faults, Io::Sync)?;
+        self.faults.before(Io::Sync)?;
         Ok(fs::fsync(&self.fd)?)
     }
 }
 
+/// How long the data in a file is expected to live. The numbers are Linux's `RWH_WRITE_LIFE_*` values.
+#[derive(Clone, Copy)]
+pub(crate) enum WriteLifetime {
+    Short = 2,
+    Long = 4,
+}
+
+/// An open file in the store's directory. Every call names its offset, so threads can share the file.
 pub(crate) struct File {
     file: std::fs::File,
-    faults: Faults,
+    faults: FaultInjector,
 }
 
 impl File {
+    /// Reads exactly `length` bytes, and fails with `UnexpectedEof` if the file ends first.
     pub fn read(&self, offset: u64, length: usize) -> io::Result<Vec<u8>> {
-        gate(&self.faults, Io::Read)?;
+        self.faults.before(Io::Read)?;
         let mut bytes = vec![0; length];
-        self.file.read_exact_at(&mut bytes, offset).map(|()| bytes)
+        self.file.read_exact_at(&mut bytes, offset)?;
+        Ok(bytes)
     }
 
-    /// The bytes, if the page cache has them all.
+    /// Reads exactly `length` bytes if the page cache has them all. It never waits for the disk.
     pub fn read_if_cached(&self, offset: u64, length: usize) -> Option<Vec<u8>> {
-        gate(&self.faults, Io::Read).ok()?;
+        self.faults.before(Io::Read).ok()?;
         let mut bytes = vec![0; length];
-        let read = preadv2(&self.file, &mut [IoSliceMut::new(&mut bytes)], offset, ReadWriteFlags::NOWAIT);
-        (read == Ok(length)).then_some(bytes)
+        let bytes_read = preadv2(&self.file, &mut [IoSliceMut::new(&mut bytes)], offset, ReadWriteFlags::NOWAIT);
+        (bytes_read == Ok(length)).then_some(bytes)
     }
 
     pub fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        gate(&self.faults, Io::Write).inspect_err(|_| _ = self.file.write_at(&bytes[..bytes.len() / 2], offset))?;
+        if let Err(fault) = self.faults.before(Io::Write) {
+            // An injected fault tears the write, as a real failure might.
+            let _ = self.file.write_at(&bytes[..bytes.len() / 2], offset);
+            return Err(fault);
+        }
         self.file.write_all_at(bytes, offset)
     }
 
-    /// Copies within the kernel, or else through this process.
-    pub fn copy_from(&self, source: &Self, mut from: u64, mut to: u64, length: u64) -> io::Result<()> {
-        gate(&self.faults, Io::Copy)?;
-        let end = from + length;
-        while from < end {
-            let left = (end - from) as usize;
-            match fs::copy_file_range(&source.file, Some(&mut from), &self.file, Some(&mut to), left) {
+    /// Copies `length` bytes from `source` into this file. The copy stays within the kernel where that is supported,
+    /// and otherwise passes through this process.
+    pub fn copy_from(&self, source: &Self, mut source_offset: u64, mut offset: u64, length: u64) -> io::Result<()> {
+        self.faults.before(Io::Copy)?;
+        let source_end = source_offset + length;
+        while source_offset < source_end {
+            let remaining = (source_end - source_offset) as usize;
+            // The call advances both offsets by the number of bytes that it copies.
+            match fs::copy_file_range(&source.file, Some(&mut source_offset), &self.file, Some(&mut offset), remaining)
+            {
                 Ok(0) => return Err(io::ErrorKind::UnexpectedEof.into()),
                 Ok(_) | Err(Errno::INTR) => {}
                 Err(Errno::XDEV | Errno::INVAL | Errno::NOSYS | Errno::OPNOTSUPP | Errno::PERM) => {
-                    return self.write(to, &source.read(from, left)?);
+                    let bytes = source.read(source_offset, remaining)?;
+                    return self.write(offset, &bytes);
                 }
                 Err(errno) => return Err(errno.into()),
             }
@@ -154,29 +200,29 @@ impl File {
     }
 
     pub fn truncate(&self, length: u64) -> io::Result<()> {
-        gate(&self.faults, Io::Resize)?;
+        self.faults.before(Io::Resize)?;
         self.file.set_len(length)
     }
 
-    /// Takes blocks without writing them, where the filesystem can.
+    /// Allocates blocks for the first `length` bytes without writing them. It does nothing if the filesystem cannot.
     pub fn allocate(&self, length: u64) -> io::Result<()> {
-        gate(&self.faults, Io::Resize)?;
+        self.faults.before(Io::Resize)?;
         match fs::fallocate(&self.file, FallocateFlags::empty(), 0, length) {
-            Err(Errno::OPNOTSUPP) => Ok(()),
-            result => Ok(result?),
+            Ok(()) | Err(Errno::OPNOTSUPP) => Ok(()),
+            Err(errno) => Err(errno.into()),
         }
     }
 
     pub fn sync(&self) -> io::Result<()> {
-        gate(&self.faults, Io::Sync)?;
+        self.faults.before(Io::Sync)?;
         self.file.sync_data()
     }
 
-    /// Tells the kernel how long the data should live. A device may or may not make use of it.
+    /// Tells the kernel how long the data should live. A device may or may not make use of the hint.
     #[allow(unsafe_code, reason = "rustix has no F_SET_RW_HINT")]
-    pub fn hint_lifetime(&self, long: bool) {
+    pub fn hint_lifetime(&self, lifetime: WriteLifetime) {
         const F_SET_RW_HINT: libc::c_int = 1036;
-        let hint: u64 = if long { 4 } else { 2 };
+        let hint = lifetime as u64;
         // SAFETY: the descriptor is open, and the command reads one u64 through the pointer.
         unsafe { libc::fcntl(self.file.as_raw_fd(), F_SET_RW_HINT, &raw const hint) };
     }

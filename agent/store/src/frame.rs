@@ -1,42 +1,74 @@
-//! A blob's bytes are stored in frames, each followed by a checksum, so that a large one can be checked as it streams.
+//! The framing of a blob's bytes, on a disk and in a bucket.
+//!
+//! The bytes are stored in frames, each followed by a checksum, so that a large blob can be verified as it streams.
+//! Frames are numbered from zero.
 
 use crate::Id;
 
-/// The bytes in each frame of a large blob but its last.
+/// The bytes of data in each frame of a large blob, except its last frame.
 pub const SIZE: usize = 256 << 10;
+/// The length in bytes of the checksum that ends each frame.
 pub const CHECKSUM: usize = 4;
 
-/// It covers whose frame this is and which, so that a sound frame in the wrong place fails too.
-pub fn checksum(id: Id, version: u64, number: u64, data: &[u8]) -> [u8; CHECKSUM] {
+/// The length of a full frame with its checksum.
+const FULL_FRAME_LENGTH: u64 = (SIZE + CHECKSUM) as u64;
+
+/// Computes a frame's checksum. It also covers the blob's id and version and the frame's number, so that an intact
+/// frame fails its check if it is found in the wrong place.
+pub fn checksum(id: Id, version: u64, frame_number: u64, data: &[u8]) -> [u8; CHECKSUM] {
+    let identity = [id.0[0], id.0[1], version, frame_number].map(u64::to_le_bytes);
     let mut hasher = crc32fast::Hasher::new();
-    hasher.update([id.0[0], id.0[1], version, number].map(u64::to_le_bytes).as_flattened());
+    hasher.update(identity.as_flattened());
     hasher.update(data);
     hasher.finalize().to_le_bytes()
 }
 
-/// The data in a frame, if it is sound.
-pub fn check(id: Id, version: u64, number: u64, frame: &[u8]) -> Option<&[u8]> {
-    let (data, stored) = frame.split_last_chunk()?;
-    (checksum(id, version, number, data) == *stored).then_some(data)
+/// Returns the data in a frame, or `None` if the frame fails its checksum.
+pub fn check(id: Id, version: u64, frame_number: u64, frame: &[u8]) -> Option<&[u8]> {
+    let (data, stored_checksum) = frame.split_last_chunk()?;
+    (checksum(id, version, frame_number, data) == *stored_checksum).then_some(data)
 }
 
-/// How many frames a large blob of `size` bytes has. An empty one has one.
-pub fn count(size: u64) -> u64 {
-    size.div_ceil(SIZE as u64).max(1)
+/// How many frames a large blob has. An empty blob has one.
+pub fn count(blob_size: u64) -> u64 {
+    blob_size.div_ceil(SIZE as u64).max(1)
 }
 
-/// The room that those frames take.
-pub fn framed(size: u64) -> u64 {
-    size.saturating_add(count(size) * CHECKSUM as u64)
+/// The length of all of a large blob's frames, with their checksums.
+pub fn framed(blob_size: u64) -> u64 {
+    blob_size.saturating_add(count(blob_size) * CHECKSUM as u64)
 }
 
-/// The reverse of [`framed`].
-pub fn unframed(length: u64) -> u64 {
-    length.saturating_sub(length.div_ceil((SIZE + CHECKSUM) as u64) * CHECKSUM as u64)
+/// The size of the blob whose frames have this length. It is the reverse of [`framed`].
+pub fn unframed(framed_length: u64) -> u64 {
+    let frame_count = framed_length.div_ceil(FULL_FRAME_LENGTH);
+    framed_length.saturating_sub(frame_count * CHECKSUM as u64)
 }
 
-/// Where a frame starts among the frames, and its length with its checksum.
-pub fn span(size: u64, number: u64) -> (u64, usize) {
-    let data = size.saturating_sub(number * SIZE as u64).min(SIZE as u64);
-    (number * (SIZE + CHECKSUM) as u64, data as usize + CHECKSUM)
+/// Where a frame starts, counted from the start of the first frame.
+pub fn offset(frame_number: u64) -> u64 {
+    frame_number * FULL_FRAME_LENGTH
+}
+
+/// The length of one frame of a large blob, with its checksum.
+pub fn length(blob_size: u64, frame_number: u64) -> usize {
+    let data_left = blob_size.saturating_sub(frame_number * SIZE as u64);
+    data_left.min(SIZE as u64) as usize + CHECKSUM
+}
+
+/// A frame's [`offset`] and [`length`], as a pair.
+pub fn span(blob_size: u64, frame_number: u64) -> (u64, usize) {
+    (offset(frame_number), length(blob_size, frame_number))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_size_can_be_told_from_the_length_of_its_frames() {
+        for size in [0, 1, SIZE - 1, SIZE, SIZE + 1, 7 * SIZE, 1 << 40] {
+            assert_eq!(unframed(framed(size as u64)), size as u64);
+        }
+    }
 }

@@ -1,79 +1,112 @@
-//! What a store may hold, and what it gives up first.
+//! A store's settings, and the arithmetic that turns them into thresholds: how much the store may hold, when it must
+//! evict or compact, and which blobs go first. A store in a bucket uses the same rules.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use crate::{Micros, micros};
 
+const HOUR: Duration = Duration::from_secs(3600);
 const DAY: Duration = Duration::from_secs(86_400);
-/// A tenant's blobs are evicted from this share of its quota up, so that its writes seldom meet the quota itself.
+
+/// Eviction from a tenant starts at this share of its quota, so that its writes seldom meet the quota itself.
 const QUOTA_FILL_PERCENT: u8 = 90;
 
+const MAX_SEGMENT_BYTES: u64 = 256 << 20;
+/// The smallest segment size, unless the store is too small to hold [`MIN_SEGMENT_COUNT`] such segments.
+const USUAL_MIN_SEGMENT_BYTES: u64 = 2 << 20;
+const MIN_SEGMENT_BYTES: u64 = 4096;
+const TARGET_SEGMENT_COUNT: u64 = 1024;
+const MIN_SEGMENT_COUNT: u64 = 128;
+const MAX_SMALL_BLOB_BYTES: u64 = 1 << 20;
+
+/// Which evictable blobs go first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum EvictionOrder {
+    /// The least recently used.
     #[default]
     Lru,
-    /// By uses, which count half for each day without one, and then as `Lru`.
+    /// The least often used. A blob's count of uses is halved for each day without one, and ties are broken as `Lru`.
     Lfu,
 }
 
 /// How the next segment to compact is chosen.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum SegmentChoice {
-    /// The one with the least that is live.
+    /// The segment with the smallest share of live bytes.
     Greedy,
     /// Also weighs age: the garbage in an old segment has stopped growing, so waiting gains nothing.
     #[default]
     CostBenefit,
 }
 
+/// A store's settings. They can be changed while the store is open.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Limits {
-    /// The most that the store's files may take.
+    /// The most bytes that the store's files may take.
     pub capacity: u64,
     /// Eviction starts when live blobs take this share of the capacity. The rest is over-provisioning.
-    /// With none, nothing is evicted for its size.
+    /// If it is `None`, nothing is evicted because of the store's size.
     pub fill_percent: Option<u8>,
     /// Compaction starts when the files take this share of the capacity.
     pub compact_percent: u8,
-    /// How far below their triggers eviction and compaction stop.
+    /// How far below the levels at which they start eviction and compaction stop.
     pub headroom_percent: u8,
-    /// The length of a lease.
+    /// How long a blob is protected after each use.
     pub min_age: Duration,
+    /// A blob that has not been used for this long is evicted, however much space there is.
     pub max_age: Option<Duration>,
     pub order: EvictionOrder,
     pub segment_choice: SegmentChoice,
+    /// The size of the memory tier, in bytes.
     pub memory: u64,
+    /// The configured limit on a blob's size, in bytes. [`Limits::largest`] is the limit that applies.
     pub largest_blob: u64,
-    /// By tenant.
+    /// The most bytes that each named tenant may hold.
     pub quotas: BTreeMap<String, u64>,
+    /// The time from the end of one patrol to the start of the next.
     pub patrol_every: Duration,
+    /// A segment that has not been written for this long is *rotated*: its blobs are copied elsewhere.
     pub rotate_after: Duration,
+    /// How long a blob stays in the trash before it is evicted.
     pub trash_for: Duration,
 }
 
-/// How much eviction should take.
+/// How much must be evicted to bring a store within its fill level.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Need {
+pub struct EvictionGoal {
     pub bytes: u64,
-    /// What is protected is over the limit by itself.
+    /// The blobs that may not be evicted are over the fill level by themselves.
     pub unreachable: bool,
 }
 
-fn share(bytes: u64, percent: u8) -> u64 {
-    (u128::from(bytes) * u128::from(percent) / 100) as u64
+/// The sizes of a store's files, in bytes, at which compaction starts and stops.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct CompactionLevels {
+    pub start: u64,
+    pub stop: u64,
+}
+
+/// A blob's place in the [`EvictionOrder`]. The blob with the lowest rank goes first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct EvictionRank {
+    /// The count of uses, halved for each idle day. It is always zero under [`EvictionOrder::Lru`].
+    pub frequency: u8,
+    pub last_used: Micros,
 }
 
 impl Limits {
+    /// The smallest capacity, in bytes, that a store may be given.
     pub const SMALLEST_CAPACITY: u64 = 1 << 20;
 
+    /// The default settings for a store of `capacity` bytes.
     pub fn new(capacity: u64) -> Self {
         Self {
             capacity,
             fill_percent: Some(75),
             compact_percent: 90,
             headroom_percent: 5,
-            min_age: DAY / 8,
+            min_age: HOUR * 3,
             max_age: None,
             order: EvictionOrder::default(),
             segment_choice: SegmentChoice::default(),
@@ -86,72 +119,117 @@ impl Limits {
         }
     }
 
-    /// A thousandth of the capacity, so that the reserve and the open segments cost little of it.
-    pub fn segment(&self) -> u64 {
-        (self.capacity / 1024).clamp((self.capacity / 128).clamp(4096, 2 << 20), 256 << 20)
+    /// The size at which a shared segment is full. It is about a thousandth of the capacity, so that the reserve and
+    /// the open segments take little of the store.
+    pub(crate) fn segment_bytes(&self) -> u64 {
+        let lower_bound = (self.capacity / MIN_SEGMENT_COUNT).clamp(MIN_SEGMENT_BYTES, USUAL_MIN_SEGMENT_BYTES);
+        (self.capacity / TARGET_SEGMENT_COUNT).clamp(lower_bound, MAX_SEGMENT_BYTES)
     }
 
-    /// A larger blob is streamed, has a file to itself, and is never held in memory.
-    pub fn largest_small(&self) -> usize {
-        (self.segment() / 2).min(1 << 20) as usize
+    /// The size of the largest *small* blob. A larger one is streamed, has a dedicated segment, and is never held in
+    /// the memory tier.
+    pub(crate) fn max_small_blob_bytes(&self) -> usize {
+        (self.segment_bytes() / 2).min(MAX_SMALL_BLOB_BYTES) as usize
     }
 
-    /// One write should not be able to turn out most of the cache.
+    /// The size of the largest blob that the store accepts. It is at most half of the capacity, so that one write
+    /// cannot evict most of the cache.
     pub fn largest(&self) -> u64 {
         self.largest_blob.min(self.capacity / 2)
     }
 
-    /// Writes stop here. The rest is the reserve, so that a full store can still compact.
-    pub fn ceiling(&self) -> u64 {
-        self.capacity.saturating_sub(2 * self.segment())
+    /// The size of the files at which writes are refused. The capacity above it is kept back, so that a full store can
+    /// still compact.
+    pub(crate) fn write_ceiling(&self) -> u64 {
+        self.capacity.saturating_sub(2 * self.segment_bytes())
     }
 
     /// Where compaction starts, and where it stops.
+    pub fn compaction_levels(&self) -> CompactionLevels {
+        let segment_bytes = self.segment_bytes();
+        let latest_start = self.write_ceiling().saturating_sub(segment_bytes);
+        let start = percent_of(self.capacity, self.compact_percent).min(latest_start);
+
+        let headroom = percent_of(self.capacity, self.headroom_percent).max(segment_bytes);
+        // Below the fill level there may be no garbage to find, and looking for it would copy the whole store.
+        let lowest_stop = match self.fill() {
+            Some(fill) => fill.midpoint(start).min(start.saturating_sub(segment_bytes)),
+            None => 0,
+        };
+        CompactionLevels { start, stop: start.saturating_sub(headroom).max(lowest_stop) }
+    }
+
+    /// The start and the stop of [`Limits::compaction_levels`], as a pair.
     pub fn cleaning_levels(&self) -> (u64, u64) {
-        let start = share(self.capacity, self.compact_percent).min(self.ceiling().saturating_sub(self.segment()));
-        let stop = start.saturating_sub(share(self.capacity, self.headroom_percent).max(self.segment()));
-        // Below the fill there may be no garbage to find, and looking for it would copy the whole store.
-        (start, stop.max(self.fill().map_or(0, |fill| fill.midpoint(start).min(start.saturating_sub(self.segment())))))
+        let levels = self.compaction_levels();
+        (levels.start, levels.stop)
     }
 
+    /// The *fill level*: the number of live bytes above which eviction starts.
     pub fn fill(&self) -> Option<u64> {
-        self.fill_percent.map(|percent| share(self.capacity, percent))
+        self.fill_percent.map(|percent| percent_of(self.capacity, percent))
     }
 
-    /// For `live` bytes, counting those of a write that is waiting, of which `evictable` may go.
-    pub fn need(&self, live: u64, evictable: u64) -> Need {
-        let Some(fill) = self.fill().filter(|fill| live > *fill) else { return Need::default() };
-        let unreachable = live.saturating_sub(evictable) > fill;
-        // A target that is out of reach is not worth the cache. Then only enough goes for writes to go on.
-        let target = if unreachable { self.cleaning_levels().1 } else { self.below(fill) };
-        Need { bytes: live.saturating_sub(target).min(evictable), unreachable }
+    /// How much to evict from a store that holds `live_bytes`, of which `evictable_bytes` may go.
+    /// `live_bytes` should include any write that is waiting for space.
+    pub fn need(&self, live_bytes: u64, evictable_bytes: u64) -> EvictionGoal {
+        let fill = match self.fill() {
+            Some(fill) if live_bytes > fill => fill,
+            _ => return EvictionGoal::default(),
+        };
+        let unreachable = live_bytes.saturating_sub(evictable_bytes) > fill;
+        // A target that is out of reach is not worth emptying the cache for. Then only enough goes for writes to go on.
+        let target = if unreachable { self.compaction_levels().stop } else { self.less_headroom(fill) };
+        EvictionGoal { bytes: live_bytes.saturating_sub(target).min(evictable_bytes), unreachable }
     }
 
-    /// Likewise for one tenant.
-    pub fn tenant_need(&self, tenant: &str, live: u64) -> u64 {
-        let fill = self.quotas.get(tenant).map(|quota| share(*quota, QUOTA_FILL_PERCENT));
-        fill.filter(|fill| live > *fill).map_or(0, |fill| live - self.below(fill))
+    /// How many bytes to evict from a tenant that holds `live_bytes`, to keep it clear of its quota.
+    /// `live_bytes` should include any write that is waiting for space.
+    pub fn tenant_need(&self, tenant: &str, live_bytes: u64) -> u64 {
+        let Some(&quota) = self.quotas.get(tenant) else { return 0 };
+        let fill = percent_of(quota, QUOTA_FILL_PERCENT);
+        if live_bytes > fill { live_bytes - self.less_headroom(fill) } else { 0 }
     }
 
-    fn below(&self, level: u64) -> u64 {
-        level - share(level, self.headroom_percent.min(100))
+    /// Where eviction stops, if it starts at `level`.
+    fn less_headroom(&self, level: u64) -> u64 {
+        level - percent_of(level, self.headroom_percent.min(100))
     }
 
-    pub fn is_leased(&self, touched: Micros, now: Micros) -> bool {
-        now.saturating_sub(touched) < micros(self.min_age)
+    /// Whether a blob is protected, because it was used within `min_age`.
+    pub fn is_leased(&self, last_used: Micros, now: Micros) -> bool {
+        now.saturating_sub(last_used) < micros(self.min_age)
     }
 
-    pub fn keeps_trashed(&self, since: Micros, now: Micros) -> bool {
-        now.saturating_sub(since) <= micros(self.trash_for)
+    /// Whether a blob that was put in the trash at `trashed_at` must still be kept there.
+    pub fn keeps_trashed(&self, trashed_at: Micros, now: Micros) -> bool {
+        now.saturating_sub(trashed_at) <= micros(self.trash_for)
     }
 
-    pub fn is_expired(&self, touched: Micros, now: Micros) -> bool {
-        self.max_age.is_some_and(|age| now.saturating_sub(touched) > micros(age))
+    /// Whether a blob has been unused for longer than `max_age`.
+    pub fn is_expired(&self, last_used: Micros, now: Micros) -> bool {
+        self.max_age.is_some_and(|max_age| now.saturating_sub(last_used) > micros(max_age))
     }
 
-    /// The lowest goes first.
-    pub fn rank(&self, touched: Micros, uses: u8, now: Micros) -> (u8, Micros) {
-        let idle_days = (now.saturating_sub(touched) / micros(DAY)).min(8);
-        (if self.order == EvictionOrder::Lfu { (u16::from(uses) >> idle_days) as u8 } else { 0 }, touched)
+    /// Ranks a blob that has been used `uses` times.
+    pub fn eviction_rank(&self, last_used: Micros, uses: u8, now: Micros) -> EvictionRank {
+        let frequency = match self.order {
+            EvictionOrder::Lru => 0,
+            EvictionOrder::Lfu => {
+                let idle_days = now.saturating_sub(last_used) / micros(DAY);
+                if idle_days < u64::from(u8::BITS) { uses >> idle_days } else { 0 }
+            }
+        };
+        EvictionRank { frequency, last_used }
     }
+
+    /// The frequency and the last use of [`Limits::eviction_rank`], as a pair.
+    pub fn rank(&self, last_used: Micros, uses: u8, now: Micros) -> (u8, Micros) {
+        let rank = self.eviction_rank(last_used, uses, now);
+        (rank.frequency, rank.last_used)
+    }
+}
+
+fn percent_of(bytes: u64, percent: u8) -> u64 {
+    (u128::from(bytes) * u128::from(percent) / 100) as u64
 }

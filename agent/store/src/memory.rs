@@ -1,90 +1,106 @@
-//! The memory tier. Every blob is offloaded to disk as it is written, so to evict one from here is only to forget it.
+//! The memory tier: which small blobs are admitted to memory, and which are evicted from it.
+//!
+//! Every blob is written to disk before it enters the tier, so evicting one from memory costs no I/O. The records
+//! themselves are kept in the index, under the same lock as their entries.
 
-use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 
+use crate::clock::MINUTE;
 use crate::index::Index;
+use crate::resident::{Resident, memory_cost};
 use crate::{Id, Micros};
 
-/// A cycle starts when this share of the tier is in use, and aims to evict the other share.
-const WATERMARK: f64 = 0.95;
-const RATIO: f64 = 0.05;
-/// What the allocator and the table take for each resident.
-const OVERHEAD: u64 = 128;
-/// A blob is promoted by this read, and from then on is soft-pinned until it has been idle for `PINNED_FOR`.
-pub const REUSED: u8 = 2;
-const PINNED_FOR: Micros = 1_800_000_000;
+/// An eviction cycle starts when more than this share of the tier is in use.
+const HIGH_WATERMARK: f64 = 0.95;
+/// A cycle aims to evict this share of the tier, on top of what is above the watermark.
+const EVICTION_RATIO: f64 = 0.05;
 
-pub type Residents = HashMap<Id, Resident>;
+/// A blob counts as reused once it has this many uses. A read then promotes it from disk to memory.
+pub const MIN_USES_TO_PROMOTE: u8 = 2;
+/// A reused blob is *hot* until it has been idle for this long. Hot blobs are the last to leave memory.
+const HOT_FOR: Micros = 30 * MINUTE;
 
-/// A record in memory. It counts itself in when made and out when dropped, so no path can leave the count wrong.
-pub struct Resident {
-    pub record: Bytes,
-    total: Arc<AtomicU64>,
-}
-
-fn cost(record: &Bytes) -> u64 {
-    record.len() as u64 + OVERHEAD
-}
-
-impl Drop for Resident {
-    fn drop(&mut self) {
-        self.total.fetch_sub(cost(&self.record), Relaxed);
-    }
-}
-
-/// What one cycle of eviction found and did, in bytes.
+/// What one cycle of eviction from the memory tier found and did.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Cycle {
+pub struct MemoryEviction {
+    /// The bytes that were in memory before the cycle.
     pub resident: u64,
+    /// The bytes that the cycle evicted.
     pub evicted: u64,
 }
 
+/// A blob in memory. The order of the fields is the order of eviction.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Candidate {
+    is_hot: bool,
+    last_used: Micros,
+    id: Id,
+}
+
+/// Counts the bytes in the memory tier, and keeps them within the limit that each call is given.
 #[derive(Default)]
-pub struct Memory(Arc<AtomicU64>);
+pub struct MemoryTier {
+    resident_bytes: Arc<AtomicU64>,
+}
 
-impl Memory {
-    pub fn resident(&self) -> u64 {
-        self.0.load(Relaxed)
+impl MemoryTier {
+    pub fn resident_bytes(&self) -> u64 {
+        self.resident_bytes.load(Relaxed)
     }
 
+    /// Counts a record into the tier, if there is space for it. The caller puts the result in the index.
     pub fn admit(&self, record: Bytes, limit: u64) -> Option<Resident> {
-        let fits = |total: u64| Some(total + cost(&record)).filter(|total| *total <= limit);
         // One blob should not take more than a cycle frees.
-        (cost(&record) as f64 <= limit as f64 * RATIO && self.0.fetch_update(Relaxed, Relaxed, fits).is_ok())
-            .then(|| Resident { record, total: self.0.clone() })
-    }
-
-    pub fn is_pressed(&self, limit: u64) -> bool {
-        self.resident() as f64 > limit as f64 * WATERMARK
-    }
-
-    /// The quota is a share of the bytes that are resident. What is only on disk has no part in it.
-    pub fn cycle(&self, index: &Index, limit: u64, now: Micros) -> Option<Cycle> {
-        let resident = Some(self.resident()).filter(|_| self.is_pressed(limit))?;
-        let excess = resident as f64 - limit as f64 * WATERMARK;
-        let quota = excess + limit as f64 * RATIO;
-        let lower_bound = excess.max(quota / 2.0);
-
-        let mut candidates = Vec::new();
-        for part in index.parts() {
-            let entries = part.residents.keys().filter_map(|id| part.get(*id));
-            candidates.extend(entries.map(|entry| {
-                (entry.uses >= REUSED && now.saturating_sub(entry.touched) < PINNED_FOR, entry.touched, entry.id)
-            }));
+        if memory_cost(&record) as f64 > limit as f64 * EVICTION_RATIO {
+            return None;
         }
-        candidates.sort_unstable();
+        Resident::try_new(record, &self.resident_bytes, limit)
+    }
+
+    pub fn is_above_watermark(&self, limit: u64) -> bool {
+        self.resident_bytes() as f64 > limit as f64 * HIGH_WATERMARK
+    }
+
+    /// Runs one cycle of eviction. Returns `None` if the tier is not above its watermark.
+    ///
+    /// The amount to evict depends only on the bytes in memory. Blobs that are only on disk have no part in it.
+    pub fn evict(&self, index: &Index, limit: u64, now: Micros) -> Option<MemoryEviction> {
+        let resident = self.resident_bytes();
+        if !self.is_above_watermark(limit) {
+            return None;
+        }
+        let excess = resident as f64 - limit as f64 * HIGH_WATERMARK;
+        let full_target = excess + limit as f64 * EVICTION_RATIO;
+        // Hot blobs go only after all the others, and only until this smaller target is met.
+        let minimum_target = excess.max(full_target / 2.0);
+
         let mut evicted = 0;
-        for (pinned, _, id) in candidates {
-            // The first pass spares what is soft-pinned. The second takes it too, but only to the lower bound.
-            if evicted as f64 >= if pinned { lower_bound } else { quota } {
+        for candidate in candidates_in_eviction_order(index, now) {
+            let target = if candidate.is_hot { minimum_target } else { full_target };
+            if evicted as f64 >= target {
                 break;
             }
-            evicted += index.of(id).residents.remove(&id).map_or(0, |gone| cost(&gone.record));
+            let mut partition = index.lock_for(candidate.id);
+            if let Some(removed) = partition.residents.remove(&candidate.id) {
+                evicted += memory_cost(&removed.record);
+            }
         }
-        Some(Cycle { resident, evicted })
+        Some(MemoryEviction { resident, evicted })
     }
+}
+
+fn candidates_in_eviction_order(index: &Index, now: Micros) -> Vec<Candidate> {
+    let mut candidates = Vec::new();
+    for partition in index.lock_each() {
+        for entry in partition.residents.keys().filter_map(|id| partition.get(*id)) {
+            let is_hot = entry.uses >= MIN_USES_TO_PROMOTE && now.saturating_sub(entry.last_used) < HOT_FOR;
+            candidates.push(Candidate { is_hot, last_used: entry.last_used, id: entry.id });
+        }
+    }
+    candidates.sort_unstable();
+    candidates
 }

@@ -1,171 +1,165 @@
-//! Opening a store: the journal is replayed, and checked against the files that exist. No segment is scanned.
+//! Rebuilds a store's state when it is opened.
+//!
+//! The journal is replayed, and its entries are checked against the names and lengths of the segment files. No
+//! segment is scanned, and nothing is written.
 
 use std::collections::BTreeMap;
-use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::clock::end_of_epoch;
-use crate::dir::{Dir, File};
-use crate::index::{Entry, LONE, OVERWRITABLE, PARTS, Part, UNSURE, part_of};
-use crate::journal::{self, LINE, Line, Mark, Patrol};
-use crate::segment::{HEADER, Segment};
+use crate::dir::Dir;
+use crate::index::{Entry, Partition, flag};
+use crate::journal::{OldFile, PatrolProgress, Replay};
+use crate::segment::{self, Segment};
 use crate::{Error, Micros, Usage, record, reserve};
 
-const LINES_AT_ONCE: u64 = 1024;
+/// How many of a tenant's records are tried, to find one that its name can be read from.
+const MAX_TENANT_NAME_READS: usize = 4;
 
+type SegmentsById = BTreeMap<u32, Arc<Segment>>;
+
+/// The state of a store, as it was found on disk.
 pub struct Recovered {
-    pub parts: Vec<Part>,
-    pub segments: BTreeMap<u32, Arc<Segment>>,
-    pub next_segment: u32,
-    pub journals: Vec<(u32, u64)>,
+    pub partitions: Vec<Partition>,
+    pub segments: SegmentsById,
+    pub next_segment_id: u32,
+    /// The oldest is first.
+    pub journal_files: Vec<OldFile>,
+    /// The usage in each tenant's slot.
     pub tenants: Vec<Usage>,
-    pub patrol: Patrol,
-    pub reserve: u64,
-    /// The latest time in the journal. The store's own does not go back before it.
-    pub latest: Micros,
-    pub unclean: bool,
+    pub patrol: PatrolProgress,
+    pub reserve_bytes: u64,
+    /// The latest time in the journal. The store's own time must not go back before it.
+    pub latest_time: Micros,
+    /// A process that wrote to the journal was killed, or lost power.
+    pub had_unclean_stop: bool,
 }
 
-#[derive(Default)]
-struct Replay {
-    parts: Vec<Part>,
-    mark: Mark,
-    latest: Micros,
-    last_segment: u32,
-    /// A process was killed or lost power, having synced up to this time.
-    unclean_since: Option<Micros>,
-    /// Lines were destroyed at about this time. Any overwritable key not set since may have had a later value.
-    lost_at: Option<Micros>,
-}
-
-impl Replay {
-    fn file(&mut self, dir: &Dir, number: u32, length: u64) -> Result<(), Error> {
-        let (file, count) = (dir.open(&journal::name(number))?, length / LINE as u64);
-        let (mut closed, mut damaged_in_a_row) = (false, 0);
-        // Where both copies of a change may be gone. Past the last sync, that is only what a power cut does.
-        let mut holes: Vec<(u64, Micros)> = Vec::new();
-        for first in (0..count).step_by(LINES_AT_ONCE as usize) {
-            let bytes =
-                read_around_bad_sectors(&file, first * LINE as u64, LINES_AT_ONCE.min(count - first) as usize * LINE)?;
-            for (place, line) in (first..).zip(bytes.as_chunks().0.iter().map(Line::decode)) {
-                damaged_in_a_row = if line.is_some() { 0 } else { damaged_in_a_row + 1 };
-                closed = false;
-                match line {
-                    None => holes.extend((damaged_in_a_row == 2).then_some((place, self.latest))),
-                    Some(line) if line.is_from_later_release() => return Err(Error::TooNew(journal::name(number))),
-                    Some(Line::Header { .. }) => {}
-                    Some(Line::Set(entry)) => {
-                        self.latest = self.latest.max(entry.touched);
-                        self.last_segment = self.last_segment.max(entry.segment);
-                        self.parts[part_of(entry.id)].insert(entry);
-                    }
-                    Some(Line::Remove(id)) => _ = self.parts[part_of(id)].remove(id),
-                    Some(Line::Mark(mark)) => {
-                        let synced = holes.extract_if(.., |(place, _)| *place < mark.lines);
-                        self.lost_at = self.lost_at.max(synced.map(|(_, time)| time).max());
-                        (self.mark, closed, self.latest) = (mark, mark.closed, self.latest.max(mark.synced));
-                    }
-                }
-            }
-        }
-        if !closed {
-            self.unclean_since.get_or_insert(self.mark.synced);
-        }
-        Ok(())
-    }
-}
-
-/// What the disk cannot give comes back as zeros, which are no sound line.
-fn read_around_bad_sectors(file: &File, offset: u64, length: usize) -> io::Result<Vec<u8>> {
-    match file.read(offset, length) {
-        Err(error) if error.raw_os_error() == Some(libc::EIO) && length <= LINE => Ok(vec![0; length]),
-        Err(error) if error.raw_os_error() == Some(libc::EIO) => {
-            let half = length / LINE / 2 * LINE;
-            let [first, second] = [(offset, half), (offset + half as u64, length - half)]
-                .map(|(offset, length)| read_around_bad_sectors(file, offset, length));
-            Ok([first?, second?].concat())
-        }
-        result => result,
-    }
-}
-
+/// Reads the store in `dir`. An empty directory gives an empty store.
 pub fn recover(dir: &Dir, now: Micros) -> Result<Recovered, Error> {
     let files = dir.list()?;
-    let mut journals: Vec<(u32, u64)> =
-        files.iter().filter_map(|file| Some((journal::number(&file.name)?, file.length))).collect();
-    journals.sort_unstable();
-    let mut replay = Replay { parts: (0..PARTS).map(|_| Part::default()).collect(), ..Replay::default() };
-    journals.iter().try_for_each(|(number, length)| replay.file(dir, *number, *length))?;
+    let mut journal_files: Vec<OldFile> = files.iter().filter_map(OldFile::from_file).collect();
+    journal_files.sort_unstable();
+    let mut replay = Replay::run(dir, &journal_files)?;
 
-    let segments: BTreeMap<u32, Arc<Segment>> =
-        files.iter().filter_map(Segment::of).map(|segment| (segment.id, Arc::new(segment))).collect();
-    let Replay { mut parts, mark, latest, last_segment, unclean_since, lost_at } = replay;
-    let now = now.max(latest);
-    for part in &mut parts {
-        part.retain(|entry| {
-            let Some(segment) = segments.get(&entry.segment).filter(|segment| holds(segment, entry)) else {
-                return false;
-            };
-            if entry.is(OVERWRITABLE) && lost_at.is_some_and(|time| entry.touched <= time) {
-                return false;
-            }
-            if let Some(synced) = unclean_since {
-                entry.flags |= if entry.touched >= synced { UNSURE } else { 0 };
-                // It may have been used again at any time that the journal would not have heard of.
-                entry.touched = end_of_epoch(entry.touched).min(now);
-            }
-            segment.live.fetch_add(entry.length(), Relaxed);
-            true
-        });
+    let segments: SegmentsById =
+        files.iter().filter_map(Segment::from_file).map(|segment| (segment.id, Arc::new(segment))).collect();
+    let now = now.max(replay.latest_time);
+    reconcile_index(&mut replay, &segments, now);
+
+    let mut patrol = replay.last_sync_point.patrol;
+    if patrol.last_ended == 0 {
+        // A store that has never been patrolled counts the interval from its oldest segment.
+        patrol.last_ended = segments.values().map(|segment| segment.last_written.load(Relaxed)).min().unwrap_or(now);
     }
-    let oldest = segments.values().map(|segment| segment.written.load(Relaxed)).min().unwrap_or(now);
+    let highest_segment_id = segments.keys().copied().fold(replay.highest_segment_id, u32::max);
+    let reserve_file = files.iter().find(|file| file.name == reserve::FILE_NAME);
+    let tenants = recover_tenants(dir, &replay.partitions, &segments)?;
+
     Ok(Recovered {
-        tenants: tenants(dir, &parts, &segments)?,
-        next_segment: segments.keys().copied().fold(last_segment, u32::max).saturating_add(1),
-        patrol: Patrol { ended: if mark.patrol.ended == 0 { oldest } else { mark.patrol.ended }, ..mark.patrol },
-        reserve: files.iter().find(|file| file.name == reserve::NAME).map_or(0, |file| file.length),
-        unclean: unclean_since.is_some(),
-        parts,
+        partitions: replay.partitions,
         segments,
-        journals,
-        latest,
+        next_segment_id: highest_segment_id.saturating_add(1),
+        journal_files,
+        tenants,
+        patrol,
+        reserve_bytes: reserve_file.map_or(0, |file| file.length),
+        latest_time: replay.latest_time,
+        had_unclean_stop: replay.unclean_since.is_some(),
     })
 }
 
-/// False for a record whose tail was torn off.
-fn holds(segment: &Segment, entry: &Entry) -> bool {
-    entry.is(LONE) == segment.placement.is_none()
-        && entry.offset() >= HEADER
-        && entry.offset().saturating_add(entry.length()) <= segment.length.load(Relaxed)
+/// Removes the entries that cannot be trusted, and counts each of the others into its segment's live bytes.
+fn reconcile_index(replay: &mut Replay, segments: &SegmentsById, now: Micros) {
+    for partition in &mut replay.partitions {
+        partition.retain(|entry| {
+            let Some(segment) = segments.get(&entry.segment_id) else { return false };
+            if !contains_record(segment, entry) {
+                return false;
+            }
+            let predates_lost_records = replay.records_lost_at.is_some_and(|lost_at| entry.last_used <= lost_at);
+            if entry.is_overwritable() && predates_lost_records {
+                return false;
+            }
+
+            if let Some(synced_until) = replay.unclean_since {
+                allow_for_unclean_stop(entry, synced_until, now);
+            }
+            segment.live_bytes.fetch_add(entry.length(), Relaxed);
+            true
+        });
+    }
 }
 
-/// The journal knows tenants by number. Each one's name is read from one of its newest records.
-fn tenants(dir: &Dir, parts: &[Part], segments: &BTreeMap<u32, Arc<Segment>>) -> Result<Vec<Usage>, Error> {
-    const TRIES: usize = 4;
-    let mut rows: Vec<(Usage, Vec<&Entry>)> = Vec::new();
-    for entry in parts.iter().flat_map(|part| part.entries().iter()) {
-        rows.resize_with(rows.len().max(usize::from(entry.tenant) + 1), Default::default);
-        let (usage, newest) = &mut rows[usize::from(entry.tenant)];
-        (usage.bytes, usage.blobs) = (usage.bytes + entry.length(), usage.blobs + 1);
-        let place = newest.partition_point(|other| other.touched >= entry.touched);
-        if place < TRIES {
-            newest.insert(place, entry);
-            newest.truncate(TRIES);
+/// Whether the entry's record lies wholly inside the segment. It does not if the end of the file was lost.
+fn contains_record(segment: &Segment, entry: &Entry) -> bool {
+    let record_end = entry.offset().saturating_add(entry.length());
+    entry.is_large() == segment.is_dedicated()
+        && entry.offset() >= segment::HEADER_LENGTH
+        && record_end <= segment.length.load(Relaxed)
+}
+
+/// Makes an entry assume the worst about what an unclean stop has lost.
+fn allow_for_unclean_stop(entry: &mut Entry, synced_until: Micros, now: Micros) {
+    if entry.last_used >= synced_until {
+        entry.flags |= flag::UNVERIFIED;
+    }
+    // The blob may have been used again later in the same epoch, which the journal would not have recorded.
+    entry.last_used = end_of_epoch(entry.last_used).min(now);
+}
+
+/// What the index has for one tenant's slot.
+#[derive(Default)]
+struct SlotContents<'a> {
+    bytes: u64,
+    blobs: u64,
+    /// The few entries that were used last, with the newest first.
+    newest: Vec<&'a Entry>,
+}
+
+impl<'a> SlotContents<'a> {
+    fn add(&mut self, entry: &'a Entry) {
+        self.bytes += entry.length();
+        self.blobs += 1;
+        let position = self.newest.partition_point(|other| other.last_used >= entry.last_used);
+        if position < MAX_TENANT_NAME_READS {
+            self.newest.insert(position, entry);
+            self.newest.truncate(MAX_TENANT_NAME_READS);
         }
     }
-    let named = |(slot, (mut usage, newest)): (usize, (Usage, Vec<&Entry>))| {
-        usage.tenant = format!("(unreadable {slot})");
-        for entry in newest {
-            let length = entry.length().min(record::LONGEST_HEAD as u64) as usize;
-            // One bad sector must not keep the store from opening.
-            let head = segments[&entry.segment].file(dir)?.read(entry.offset(), length).unwrap_or_default();
-            if let Some(key) = record::key(&head, entry.id) {
-                usage.tenant = key.tenant().into();
-                break;
-            }
+}
+
+/// Adds up the usage in each tenant's slot. The journal knows tenants only by slot, so each one's name is read from
+/// one of its newest records.
+fn recover_tenants(dir: &Dir, partitions: &[Partition], segments: &SegmentsById) -> Result<Vec<Usage>, Error> {
+    let mut slots: Vec<SlotContents<'_>> = Vec::new();
+    for entry in partitions.iter().flat_map(|partition| partition.entries().iter()) {
+        let slot = usize::from(entry.tenant_slot);
+        if slot >= slots.len() {
+            slots.resize_with(slot + 1, SlotContents::default);
         }
-        Ok(usage)
-    };
-    rows.into_iter().enumerate().map(named).collect()
+        slots[slot].add(entry);
+    }
+
+    let mut tenants = Vec::with_capacity(slots.len());
+    for (slot, contents) in slots.iter().enumerate() {
+        let name = read_tenant_name(dir, &contents.newest, segments)?;
+        let tenant = name.unwrap_or_else(|| format!("(unreadable {slot})"));
+        tenants.push(Usage { tenant, bytes: contents.bytes, blobs: contents.blobs, wanted: 0 });
+    }
+    Ok(tenants)
+}
+
+/// Returns the tenant of the first of `entries` whose record has an intact header.
+fn read_tenant_name(dir: &Dir, entries: &[&Entry], segments: &SegmentsById) -> Result<Option<String>, Error> {
+    for entry in entries {
+        let file = segments[&entry.segment_id].file(dir)?;
+        // One bad sector must not keep the store from opening.
+        let Ok(header) = file.read(entry.offset(), record::header_read_length(entry.length())) else { continue };
+        if let Some(key) = record::decode_key(&header, entry.id) {
+            return Ok(Some(key.tenant().into()));
+        }
+    }
+    Ok(None)
 }

@@ -1,127 +1,170 @@
-//! What each tenant holds.
+//! Counts what each tenant holds, and enforces the tenants' quotas. A store in a bucket uses this too.
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
 use crate::{Error, Limits};
 
-const MOST: usize = 4096;
+const MAX_TENANTS: usize = 4096;
 
+/// What one tenant holds, including its writes that are under way.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Usage {
     pub tenant: String,
-    /// With keys and checksums.
+    /// The size of its blobs, with their keys and checksums.
     pub bytes: u64,
     pub blobs: u64,
-    /// The size of a write that its quota has refused.
+    /// The size of the largest write that its quota has refused, and that eviction should make space for.
     pub wanted: u64,
+}
+
+impl Usage {
+    /// Whether the tenant has no blob and no refused write, so that its slot can be given to another.
+    pub(crate) fn is_vacant(&self) -> bool {
+        self.blobs == 0 && self.wanted == 0
+    }
 }
 
 #[derive(Default)]
 struct Table {
-    /// The index knows a tenant by its place here. An empty place is given to the next new tenant.
+    /// The index knows a tenant by its position here, which is called its *slot*.
     rows: Vec<Usage>,
-    by_name: HashMap<String, u16>,
+    slot_by_name: HashMap<String, u16>,
 }
 
+impl Table {
+    /// Gives a new tenant the first vacant slot, or else adds a slot for it.
+    fn assign_slot(&mut self, tenant: &str) -> Result<u16, Error> {
+        let position = match self.rows.iter().position(Usage::is_vacant) {
+            Some(position) => position,
+            None if self.rows.len() < MAX_TENANTS => {
+                self.rows.push(Usage::default());
+                self.rows.len() - 1
+            }
+            None => return Err(Error::TooManyTenants(MAX_TENANTS)),
+        };
+        let slot = position as u16;
+        self.slot_by_name.retain(|_, other_slot| *other_slot != slot);
+        self.slot_by_name.insert(tenant.into(), slot);
+        self.rows[position].tenant = tenant.into();
+        Ok(slot)
+    }
+}
+
+/// The usage of every tenant of one store.
 #[derive(Default)]
 pub struct Tenants {
     table: Mutex<Table>,
-    live: AtomicU64,
-}
-
-/// One blob's share of its tenant's usage. Dropping it gives that back.
-pub struct TenantCharge {
-    tenants: Arc<Tenants>,
-    slot: u16,
-    bytes: u64,
-    kept: bool,
+    /// The sum of all the tenants' bytes, which can be read without the lock.
+    live_bytes: AtomicU64,
 }
 
 impl Tenants {
+    /// Rebuilds the table from the usage that was recovered for each slot.
     pub(crate) fn restore(rows: Vec<Usage>) -> Self {
-        let live = rows.iter().map(|row| row.bytes).sum::<u64>().into();
-        let named = rows.iter().zip(0..=u16::MAX).filter(|(row, _)| row.blobs > 0);
-        let by_name = named.map(|(row, slot)| (row.tenant.clone(), slot)).collect();
-        Self { table: Mutex::new(Table { rows, by_name }), live }
-    }
-
-    /// Starts a charge at no bytes.
-    pub fn admit(self: &Arc<Self>, tenant: &str) -> Result<TenantCharge, Error> {
-        let Table { rows, by_name } = &mut *self.table.lock();
-        let slot = match by_name.get(tenant) {
-            Some(slot) => *slot,
-            None => {
-                let slot = rows.iter().position(|row| row.blobs == 0 && row.wanted == 0);
-                let slot = slot.or((rows.len() < MOST).then_some(rows.len())).ok_or(Error::TooManyTenants(MOST))?;
-                rows.resize(rows.len().max(slot + 1), Usage::default());
-                by_name.retain(|_, other| usize::from(*other) != slot);
-                by_name.insert(tenant.into(), slot as u16);
-                rows[slot].tenant = tenant.into();
-                slot as u16
+        let live_bytes = rows.iter().map(|row| row.bytes).sum();
+        let mut slot_by_name = HashMap::new();
+        for (slot, row) in (0..=u16::MAX).zip(&rows) {
+            if row.blobs > 0 {
+                slot_by_name.insert(row.tenant.clone(), slot);
             }
+        }
+        Self { table: Mutex::new(Table { rows, slot_by_name }), live_bytes: AtomicU64::new(live_bytes) }
+    }
+
+    /// Counts one more blob for a tenant, and returns its charge, which starts at zero bytes.
+    /// Fails if the tenant is new and there is no slot for it.
+    pub fn admit(self: &Arc<Self>, tenant: &str) -> Result<TenantCharge, Error> {
+        let mut table = self.table.lock();
+        let slot = match table.slot_by_name.get(tenant) {
+            Some(&slot) => slot,
+            None => table.assign_slot(tenant)?,
         };
-        rows[usize::from(slot)].blobs += 1;
-        Ok(TenantCharge { tenants: self.clone(), slot, bytes: 0, kept: false })
+        table.rows[usize::from(slot)].blobs += 1;
+        Ok(TenantCharge { tenants: self.clone(), slot, bytes: 0, is_committed: false })
     }
 
+    /// Takes one blob of `bytes` off a tenant's usage.
     pub(crate) fn release(&self, slot: u16, bytes: u64) {
-        let row = &mut self.table.lock().rows[usize::from(slot)];
-        (row.bytes, row.blobs) = (row.bytes - bytes, row.blobs - 1);
-        self.live.fetch_sub(bytes, Relaxed);
+        let mut table = self.table.lock();
+        let row = &mut table.rows[usize::from(slot)];
+        row.bytes -= bytes;
+        row.blobs -= 1;
+        self.live_bytes.fetch_sub(bytes, Relaxed);
     }
 
-    /// By place, so with the empty ones.
+    /// The usage in each slot, in the order of the slots. Vacant slots are included.
     pub fn usage(&self) -> Vec<Usage> {
         self.table.lock().rows.clone()
     }
 
+    /// The bytes that all the tenants hold together.
     pub fn live(&self) -> u64 {
-        self.live.load(Relaxed)
+        self.live_bytes.load(Relaxed)
     }
 
-    /// Forgets the refused writes, once eviction has done what it can for them.
+    /// Forgets the writes that quotas have refused. It is called once eviction has done what it can for them.
     pub fn forget_wants(&self) {
-        self.table.lock().rows.iter_mut().for_each(|row| row.wanted = 0);
+        let mut table = self.table.lock();
+        for row in &mut table.rows {
+            row.wanted = 0;
+        }
     }
 }
 
+/// One blob's part of its tenant's usage. Dropping it takes the blob off that usage.
+pub struct TenantCharge {
+    tenants: Arc<Tenants>,
+    slot: u16,
+    bytes: u64,
+    is_committed: bool,
+}
+
 impl TenantCharge {
+    /// Charges the tenant for `bytes` more, unless that would take it over its quota.
     pub fn grow(&mut self, bytes: u64, limits: &Limits) -> Result<(), Error> {
-        let row = &mut self.tenants.table.lock().rows[usize::from(self.slot)];
-        if let Some(&quota) = limits.quotas.get(&row.tenant).filter(|quota| row.bytes.saturating_add(bytes) > **quota) {
-            // No eviction is worth making for a blob that would take most of the quota.
-            if self.bytes.saturating_add(bytes) <= quota / 2 {
-                row.wanted = row.wanted.max(self.bytes + bytes);
+        let mut table = self.tenants.table.lock();
+        let row = &mut table.rows[usize::from(self.slot)];
+        if let Some(&quota) = limits.quotas.get(&row.tenant)
+            && row.bytes.saturating_add(bytes) > quota
+        {
+            // It is not worth evicting anything for a blob that would take most of the quota.
+            let blob_bytes = self.bytes.saturating_add(bytes);
+            if blob_bytes <= quota / 2 {
+                row.wanted = row.wanted.max(blob_bytes);
             }
             return Err(Error::OverQuota { tenant: row.tenant.clone(), quota });
         }
+
         row.bytes += bytes;
         self.bytes += bytes;
-        self.tenants.live.fetch_add(bytes, Relaxed);
+        self.tenants.live_bytes.fetch_add(bytes, Relaxed);
         Ok(())
     }
 
+    /// The bytes that have been charged so far.
     pub fn bytes(&self) -> u64 {
         self.bytes
     }
 
+    /// The tenant's position in [`Tenants::usage`].
     pub fn slot(&self) -> u16 {
         self.slot
     }
 
-    /// Hands the charge over to an entry of the index.
-    pub(crate) fn keep(mut self) {
-        self.kept = true;
+    /// Passes the charge to an entry of the index. It then lasts until [`Tenants::release`] is called for that entry.
+    pub(crate) fn commit(mut self) {
+        self.is_committed = true;
     }
 }
 
 impl Drop for TenantCharge {
     fn drop(&mut self) {
-        if !self.kept {
+        if !self.is_committed {
             self.tenants.release(self.slot, self.bytes);
         }
     }

@@ -1,109 +1,102 @@
-//! Reading blobs back to check them. One that is wrong is dropped, and its segment is marked for maintenance.
+//! The last stage of a plan: the patrol, which reads every blob back to find damage that no client has met.
+//!
+//! It goes through the segments in the order of their ids. Its progress is saved in the journal, so it resumes at the
+//! segment that it had reached, even after a restart.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use crate::index::Entry;
-use crate::journal::Patrol;
-use crate::{Error, Reader, Store, micros};
+use super::verifier::Verifier;
+use crate::journal::PatrolProgress;
+use crate::{Store, micros};
 
-/// Checks some records, a bounded amount at a time.
-pub struct Check {
-    /// The next to check last.
-    left: Vec<Entry>,
-    /// A large blob, and its next frame.
-    reading: Option<(Reader, u64)>,
-    /// The segment has failed before, so a record that cannot be read is given up.
-    last_chance: bool,
+/// A segment that the patrol has not reached.
+struct PendingSegment {
+    id: u32,
+    live_bytes: u64,
 }
 
-impl Check {
-    pub fn last_chance(left: Vec<Entry>) -> Self {
-        Self { left, reading: None, last_chance: true }
-    }
-
-    pub fn is_done(&self) -> bool {
-        self.left.is_empty()
-    }
-
-    /// Says how many bytes it read.
-    pub fn step(&mut self, store: &Arc<Store>, budget: u64) -> u64 {
-        let mut read = 0;
-        while let Some(entry) = self.left.last().copied().filter(|_| read < budget) {
-            // One error is no reason to lose a blob.
-            let result = self.next_frame(store, &entry).or_else(|_| self.next_frame(store, &entry));
-            let is_media_error = |error: &Error| matches!(error, Error::Io(io) if matches!(io.raw_os_error(), Some(libc::EIO | libc::EUCLEAN | libc::EBADMSG)));
-            if self.last_chance && result.as_ref().is_err_and(is_media_error) {
-                store.drop_damaged(&mut store.index.of(entry.id), &entry);
-            }
-            read += result.unwrap_or(0).max(512);
-            if self.reading.is_none() {
-                self.left.pop();
-            }
-        }
-        read
-    }
-
-    fn next_frame(&mut self, store: &Arc<Store>, entry: &Entry) -> Result<u64, Error> {
-        let opened = || Ok::<_, Error>(store.reader_of(entry)?.map(|reader| (reader, 0)));
-        let Some((reader, number)) = self.reading.take().map_or_else(opened, |begun| Ok(Some(begun)))? else {
-            return Ok(0);
-        };
-        let read = reader.read(number)?.len() as u64;
-        self.reading = (number + 1 < reader.frames()).then_some((reader, number + 1));
-        Ok(read)
-    }
+/// What is left of one patrol of the whole store.
+pub struct Patrol {
+    /// The next to verify is last.
+    pending: Vec<PendingSegment>,
+    /// Verifies the batch of segments that was last taken from `pending`.
+    verifier: Verifier,
 }
 
-/// What is left of one pass over the store. It resumes, after a restart too, at the segment that it had reached.
-pub struct Pass {
-    /// Ids and live bytes, the next to check last.
-    segments: Vec<(u32, u64)>,
-    check: Check,
-}
-
-impl Pass {
-    pub fn if_due(store: &Store) -> Option<Self> {
-        let Patrol { next, ended } = *store.patrol.lock();
-        if next == 0 && store.now().saturating_sub(ended) < micros(store.limits().patrol_every) {
+impl Patrol {
+    /// Returns the rest of the patrol that is under way, or a new patrol if one is due.
+    pub fn start_if_due(store: &Store) -> Option<Self> {
+        let progress = *store.patrol.lock();
+        let is_under_way = progress.next_segment_id != 0;
+        if !is_under_way && store.now().saturating_sub(progress.last_ended) < micros(store.limits().patrol_every) {
             return None;
         }
-        let all = store.segments.list().into_iter().rev().map(|segment| (segment.id, segment.live.load(SeqCst)));
-        let segments: Vec<(u32, u64)> = all.filter(|(id, live)| *id >= next && *live > 0).collect();
-        if segments.is_empty() {
-            *store.patrol.lock() = Patrol { next: 0, ended: store.now() };
+
+        let mut pending = Vec::new();
+        for segment in store.segments.list().into_iter().rev() {
+            let live_bytes = segment.live_bytes.load(SeqCst);
+            if segment.id >= progress.next_segment_id && live_bytes > 0 {
+                pending.push(PendingSegment { id: segment.id, live_bytes });
+            }
+        }
+        if pending.is_empty() {
+            record_end_of_patrol(store);
             return None;
         }
-        Some(Self { segments, check: Check { left: Vec::new(), reading: None, last_chance: false } })
+        Some(Self { pending, verifier: Verifier::for_patrol(Vec::new()) })
     }
 
     pub fn bytes_left(&self) -> u64 {
-        self.segments.iter().map(|(_, live)| *live).chain(self.check.left.iter().map(Entry::length)).sum()
+        let pending_bytes: u64 = self.pending.iter().map(|segment| segment.live_bytes).sum();
+        pending_bytes + self.verifier.bytes_left()
     }
 
     pub fn is_done(&self) -> bool {
-        self.segments.is_empty() && self.check.is_done()
+        self.pending.is_empty() && self.verifier.is_done()
     }
 
-    pub fn is_midway(&self) -> bool {
-        !self.check.is_done()
+    /// Whether a batch of segments is partly verified. The saved progress does not cover that work, so dropping the
+    /// patrol would lose it.
+    pub fn is_mid_batch(&self) -> bool {
+        !self.verifier.is_done()
     }
 
+    /// Reads about `budget` bytes, and returns the effort that it spent.
     pub fn step(&mut self, store: &Arc<Store>, budget: u64) -> u64 {
-        if let Some(&(first, _)) = self.segments.last().filter(|_| self.check.is_done()) {
-            // Finding the entries takes a scan of the index, so one scan serves a segment's worth of small files.
-            let (mut last, mut bytes, enough) = (first, 0, store.limits().segment());
-            while let Some((id, live)) = self.segments.pop_if(|_| bytes < enough) {
-                (last, bytes) = (id, bytes + live);
+        if self.verifier.is_done() {
+            self.start_next_batch(store);
+        }
+        let effort = self.verifier.step(store, budget);
+        if self.verifier.is_done() {
+            match self.pending.last() {
+                Some(next) => store.patrol.lock().next_segment_id = next.id,
+                None => record_end_of_patrol(store),
             }
-            self.check.left = store.index.gather(|id| (first..=last).contains(&id));
         }
-        let read = self.check.step(store, budget);
-        match self.segments.last() {
-            _ if !self.check.is_done() => {}
-            Some((next, _)) => store.patrol.lock().next = *next,
-            None => *store.patrol.lock() = Patrol { next: 0, ended: store.now() },
-        }
-        read
+        effort
     }
+
+    /// Gives the verifier the records of the next segments. Finding them takes a scan of the whole index, so small
+    /// segments are batched until they have a full segment's worth of live bytes.
+    fn start_next_batch(&mut self, store: &Store) {
+        let Some(first) = self.pending.last() else { return };
+        let first_id = first.id;
+        let mut last_id = first_id;
+        let target_bytes = store.limits().segment_bytes();
+        let mut batch_bytes = 0;
+        while batch_bytes < target_bytes
+            && let Some(segment) = self.pending.pop()
+        {
+            last_id = segment.id;
+            batch_bytes += segment.live_bytes;
+        }
+        let entries = store.index.entries_in_segments(|id| (first_id..=last_id).contains(&id));
+        self.verifier = Verifier::for_patrol(entries);
+    }
+}
+
+fn record_end_of_patrol(store: &Store) {
+    let progress = PatrolProgress { next_segment_id: 0, last_ended: store.now() };
+    *store.patrol.lock() = progress;
 }

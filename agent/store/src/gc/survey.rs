@@ -1,132 +1,126 @@
-//! Two passes over the index, a part at a time: one to count, and one to list the blobs to evict.
+//! The survey, which works out what garbage collection should do, and changes nothing.
+//!
+//! It makes two passes over the index, one partition at a time. The first adds up the blobs by their state, and the
+//! second lists the ones to evict. The second is skipped if nothing has to go.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::choose::{self, Candidate};
+use super::Totals;
+use super::choose::{self, Candidate, Goal};
+use super::evict::Victim;
 use super::plan::Plan;
-use super::sample::{Rank, Sample, rank};
-use crate::index::{Entry, PARTS, TRASHED};
-use crate::{Id, Limits, Micros, Store, journal};
+use super::sample::{Rank, Sample};
+use super::selector::VictimSelector;
+use crate::index::{Entry, PARTITION_COUNT};
+use crate::open_segments::Stream;
+use crate::{EvictionGoal, Kind, Limits, Micros, Store, Usage, journal};
 
-/// Bounds a plan's memory. If more has to go, the plan says that it is partial.
-const MOST_VICTIMS: usize = 200_000;
+/// Bounds a plan's memory. If more blobs have to go, the plan says that it is partial.
+const MAX_VICTIMS: usize = 200_000;
 
-/// What a survey found, in bytes.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Totals {
-    pub leased: u64,
-    /// In the trash, and not yet due to leave it.
-    pub trashed: u64,
-    /// Past `max_age`, or past their time in the trash.
-    pub expired: u64,
-    pub evictable: u64,
-    /// In segments, and no longer pointed to.
-    pub garbage: u64,
-    /// What is protected is over the limit by itself.
-    pub unreachable: bool,
-}
+/// How many segments' worth of garbage compaction may leave: one in each placement, and one in each open segment.
+const UNCOLLECTABLE_SEGMENTS: u64 = (Kind::ALL.len() + Kind::ALL.len() * Stream::COUNT) as u64;
 
-enum Standing {
-    Leased,
+/// Whether a blob may be evicted. Each state has its field in [`Totals`].
+enum BlobState {
+    Protected,
     Trashed,
     Expired,
     Evictable,
 }
 
-/// Eviction by size, for one tenant or for all.
-enum Share {
-    Counting { sample: Sample, need: u64 },
-    Taking { up_to: Rank, left: u64 },
+/// The space that the journal can grow to before a checkpoint. It matters when the blobs are tiny.
+struct JournalSpace {
+    max_bytes: u64,
+    /// The part of `max_bytes` that over-provisioning has no space for. It counts towards the fill level.
+    excess_bytes: u64,
 }
 
-impl Share {
-    fn count(&mut self, rank: Rank) {
-        if let Self::Counting { sample, .. } = self {
-            sample.add(rank);
-        }
-    }
-
-    fn settle(self, need: impl FnOnce(u64) -> u64) -> Self {
-        let Self::Counting { sample, need: before } = self else { return self };
-        let left = need(before);
-        Self::Taking { up_to: sample.cut(left), left }
-    }
-
-    fn left(&self) -> u64 {
-        match self {
-            Self::Counting { need, .. } => *need,
-            Self::Taking { left, .. } => *left,
-        }
-    }
-
-    fn takes(&mut self, rank: Rank, bytes: u64) -> bool {
-        let Self::Taking { up_to, left } = self else { return false };
-        let takes = *left > 0 && rank <= *up_to;
-        *left = left.saturating_sub(if takes { bytes } else { 0 });
-        takes
+impl JournalSpace {
+    fn new(blob_count: u64, limits: &Limits) -> Self {
+        let max_bytes = blob_count * journal::MAX_BYTES_PER_BLOB;
+        let Some(fill) = limits.fill() else { return Self { max_bytes, excess_bytes: 0 } };
+        // The journal may have a third of the space between the fill level and the start of compaction.
+        let allowance = limits.compaction_levels().start.saturating_sub(fill) / 3;
+        Self { max_bytes, excess_bytes: max_bytes.saturating_sub(allowance) }
     }
 }
 
+/// A survey that is under way. It holds no lock between calls, so the store goes on serving.
 pub struct Survey {
     store: Arc<Store>,
     limits: Arc<Limits>,
+    /// When the survey began. Every blob's age is measured at this time.
     now: Micros,
-    wanted: u64,
-    /// The most that the journal may take, and how much of that over-provisioning has no room for.
-    journal: (u64, u64),
-    shed: u64,
+    /// The size of a write that is waiting for space, or zero.
+    refused_write_bytes: u64,
+    journal_space: JournalSpace,
+    /// How many bytes the filesystem needs back, whatever the store's own limits.
+    filesystem_shortfall: u64,
     /// Counts up through both passes.
-    part: usize,
+    partitions_visited: usize,
     totals: Totals,
-    everyone: Option<Share>,
-    tenants: HashMap<u16, Share>,
-    victims: Vec<(Id, Micros)>,
-    /// By segment, the bytes of its victims.
-    doomed: HashMap<u32, u64>,
+    /// It is `None` if nothing has to be evicted because of the store's size.
+    store_selector: Option<VictimSelector>,
+    /// By slot, for the tenants that are near their quotas.
+    tenant_selectors: HashMap<u16, VictimSelector>,
+    victims: Vec<Victim>,
+    victim_bytes_by_segment: HashMap<u32, u64>,
 }
 
 impl Survey {
-    /// `shed` is how many bytes the filesystem needs back, whatever the store's own limits.
-    pub fn new(store: &Arc<Store>, shed: u64) -> Self {
-        let (limits, now, wanted, usage) = (store.limits(), store.now(), store.wanted(), store.tenants.usage());
-        let (live, blobs) = (store.tenants.live(), usage.iter().map(|usage| usage.blobs).sum());
-        let over_quota = (0..=u16::MAX).zip(&usage).filter_map(|(slot, usage)| {
-            let need = limits.tenant_need(&usage.tenant, usage.bytes + usage.wanted);
-            (need > 0).then(|| (slot, Share::Counting { sample: Sample::new(usage.bytes, usage.blobs, now), need }))
-        });
-        let most = blobs * journal::MOST_PER_BLOB;
-        let spare = limits.fill().map_or(most, |fill| limits.cleaning_levels().0.saturating_sub(fill) / 3);
-        let journal = (most, most.saturating_sub(spare));
-        let over = shed > 0 || limits.fill().is_some_and(|fill| live + journal.1 + wanted > fill);
+    /// Starts a survey. `filesystem_shortfall` is how many bytes the filesystem needs back, whatever the store's own
+    /// limits.
+    pub fn new(store: &Arc<Store>, filesystem_shortfall: u64) -> Self {
+        let limits = store.limits();
+        let now = store.now();
+        let refused_write_bytes = store.wanted();
+        let tenants = store.tenants.usage();
+        let live_bytes = store.tenants.live();
+        let blob_count = tenants.iter().map(|usage| usage.blobs).sum();
+
+        let journal_space = JournalSpace::new(blob_count, &limits);
+        let is_over_fill =
+            limits.fill().is_some_and(|fill| live_bytes + journal_space.excess_bytes + refused_write_bytes > fill);
+        // How much this selector must evict is known only after the first pass.
+        let store_selector = (filesystem_shortfall > 0 || is_over_fill)
+            .then(|| VictimSelector::new(Sample::new(live_bytes, blob_count, now), 0));
+        let tenant_selectors = tenant_selectors(&tenants, &limits, now);
+        let garbage = store.segments.total_bytes().saturating_sub(live_bytes);
+
         Self {
             store: store.clone(),
-            everyone: over.then(|| Share::Counting { sample: Sample::new(live, blobs, now), need: 0 }),
-            tenants: over_quota.collect(),
-            totals: Totals { garbage: store.segments.bytes().saturating_sub(live), ..Totals::default() },
-            part: 0,
-            victims: Vec::new(),
-            doomed: HashMap::new(),
             limits,
             now,
-            wanted,
-            journal,
-            shed,
+            refused_write_bytes,
+            journal_space,
+            filesystem_shortfall,
+            partitions_visited: 0,
+            totals: Totals { garbage, ..Totals::default() },
+            store_selector,
+            tenant_selectors,
+            victims: Vec::new(),
+            victim_bytes_by_segment: HashMap::new(),
         }
     }
 
-    /// Looks at one more part of the index, and gives the plan after the last.
+    /// Visits one more partition of the index. Returns the plan once the survey is complete.
     pub fn advance(&mut self) -> Option<Plan> {
-        let store = self.store.clone();
-        let part = store.index.part(self.part % PARTS);
-        let look = if self.part < PARTS { Self::count } else { Self::pick };
-        part.entries().iter().for_each(|entry| look(self, entry));
-        drop(part);
-        self.part += 1;
-        let nothing_to_evict = self.part == PARTS && !self.settle();
-        (nothing_to_evict || self.part >= 2 * PARTS).then(|| self.plan())
+        self.visit_next_partition();
+        if self.partitions_visited == PARTITION_COUNT {
+            let has_blobs_to_evict = self.finish_first_pass();
+            if !has_blobs_to_evict {
+                return Some(self.make_plan());
+            }
+        }
+        if self.partitions_visited >= 2 * PARTITION_COUNT {
+            return Some(self.make_plan());
+        }
+        None
     }
 
+    /// Runs the rest of the survey in one call.
     pub fn finish(mut self) -> Plan {
         loop {
             if let Some(plan) = self.advance() {
@@ -135,96 +129,178 @@ impl Survey {
         }
     }
 
-    fn standing(&self, entry: &Entry) -> Standing {
-        match entry.is(TRASHED) {
-            true if !self.limits.keeps_trashed(entry.touched, self.now) => Standing::Expired,
-            true => Standing::Trashed,
-            false if entry.touched > self.now || self.limits.is_leased(entry.touched, self.now) => Standing::Leased,
-            false if self.limits.is_expired(entry.touched, self.now) => Standing::Expired,
-            false => Standing::Evictable,
+    fn visit_next_partition(&mut self) {
+        let store = self.store.clone();
+        let partition = store.index.lock_partition(self.partitions_visited % PARTITION_COUNT);
+        let is_first_pass = self.partitions_visited < PARTITION_COUNT;
+        for entry in partition.entries().iter() {
+            if is_first_pass {
+                self.count(entry);
+            } else {
+                self.consider_for_eviction(entry);
+            }
+        }
+        self.partitions_visited += 1;
+    }
+
+    fn state_of(&self, entry: &Entry) -> BlobState {
+        if entry.is_trashed() {
+            let is_kept = self.limits.keeps_trashed(entry.last_used, self.now);
+            return if is_kept { BlobState::Trashed } else { BlobState::Expired };
+        }
+        let was_used_during_survey = entry.last_used > self.now;
+        if was_used_during_survey || self.limits.is_leased(entry.last_used, self.now) {
+            BlobState::Protected
+        } else if self.limits.is_expired(entry.last_used, self.now) {
+            BlobState::Expired
+        } else {
+            BlobState::Evictable
         }
     }
 
+    /// The first pass: adds a blob to the totals, and shows it to the selectors that could take it.
     fn count(&mut self, entry: &Entry) {
         let bytes = entry.length();
-        match self.standing(entry) {
-            Standing::Leased => self.totals.leased += bytes,
-            Standing::Trashed => self.totals.trashed += bytes,
-            Standing::Expired => {
+        match self.state_of(entry) {
+            BlobState::Protected => self.totals.leased += bytes,
+            BlobState::Trashed => self.totals.trashed += bytes,
+            BlobState::Expired => {
                 self.totals.expired += bytes;
-                if let Some(Share::Counting { need, .. }) = self.tenants.get_mut(&entry.tenant) {
-                    *need = need.saturating_sub(bytes);
+                // An expired blob goes anyway, so its tenant has that much less to lose for its quota.
+                if let Some(selector) = self.tenant_selectors.get_mut(&entry.tenant_slot) {
+                    selector.bytes_to_evict = selector.bytes_to_evict.saturating_sub(bytes);
                 }
             }
-            Standing::Evictable => {
+            BlobState::Evictable => {
                 self.totals.evictable += bytes;
-                for share in self.everyone.iter_mut().chain(self.tenants.get_mut(&entry.tenant)) {
-                    share.count(rank(entry, &self.limits, self.now));
+                if let Some(selector) = &mut self.store_selector {
+                    selector.observe(Rank::of(entry, &self.limits, self.now));
+                }
+                if let Some(selector) = self.tenant_selectors.get_mut(&entry.tenant_slot) {
+                    selector.observe(Rank::of(entry, &self.limits, self.now));
                 }
             }
         }
     }
 
-    /// Turns the counts into cut-offs, and says whether anything is to be evicted.
-    fn settle(&mut self) -> bool {
-        let Totals { leased, trashed, expired, evictable, garbage, .. } = self.totals;
-        // A write that would not fit even then is no reason to evict anything.
-        if leased + trashed + self.wanted > self.limits.ceiling() {
-            self.wanted = 0;
+    /// Works out from the totals how much must go, and prepares the selectors for the second pass.
+    /// Returns true if anything is to be evicted.
+    fn finish_first_pass(&mut self) -> bool {
+        let Totals { leased: protected, trashed, expired, evictable, garbage, .. } = self.totals;
+        // A write that would not fit even with every evictable blob gone is no reason to evict anything.
+        if protected + trashed + self.refused_write_bytes > self.limits.write_ceiling() {
+            self.refused_write_bytes = 0;
         }
-        let live = leased + trashed + evictable;
-        // Where blobs are so small that the journal counts, each one that goes frees its share of that too.
-        let weight =
-            if self.journal.1 > 0 { 1.0 + self.journal.0 as f64 / (live + expired).max(1) as f64 } else { 1.0 };
-        let mut need = self.limits.need(live + self.journal.1 + self.wanted, (evictable as f64 * weight) as u64);
-        need.bytes = (need.bytes as f64 / weight).ceil() as u64;
-        self.totals.unreachable = need.unreachable;
-        self.tenants = self.tenants.drain().map(|(slot, share)| (slot, share.settle(|need| need))).collect();
-        let by_tenants: u64 = self.tenants.values().map(Share::left).sum();
-        // Compaction leaves up to a segment of garbage in each placement and each open segment.
-        let collectable = garbage.saturating_sub(9 * self.limits.segment()) + expired;
-        let by_size = need.bytes.max(self.shed.saturating_sub(collectable));
-        self.everyone = self.everyone.take().map(|share| share.settle(|_| by_size));
-        expired > 0 || (evictable > 0 && by_size + by_tenants > 0)
+        let fill_goal = self.goal_for_fill_level();
+        self.totals.unreachable = fill_goal.unreachable;
+
+        let mut bytes_for_quotas = 0;
+        for selector in self.tenant_selectors.values_mut() {
+            selector.finish_sampling();
+            bytes_for_quotas += selector.bytes_to_evict;
+        }
+
+        // Garbage and expired blobs go towards the filesystem's shortfall before any other blob does.
+        let freed_anyway = garbage.saturating_sub(UNCOLLECTABLE_SEGMENTS * self.limits.segment_bytes()) + expired;
+        let bytes_for_filesystem = self.filesystem_shortfall.saturating_sub(freed_anyway);
+        let bytes_for_store = fill_goal.bytes.max(bytes_for_filesystem);
+        if let Some(selector) = &mut self.store_selector {
+            selector.bytes_to_evict = bytes_for_store;
+            selector.finish_sampling();
+        }
+
+        let needs_space = bytes_for_store + bytes_for_quotas > 0;
+        expired > 0 || (evictable > 0 && needs_space)
     }
 
-    fn pick(&mut self, entry: &Entry) {
-        let (rank, bytes) = (rank(entry, &self.limits, self.now), entry.length());
-        let goes = self.victims.len() < MOST_VICTIMS
-            && match self.standing(entry) {
-                Standing::Leased | Standing::Trashed => false,
-                Standing::Expired => true,
-                Standing::Evictable => {
-                    let for_quota = self.tenants.get_mut(&entry.tenant).is_some_and(|share| share.takes(rank, bytes));
-                    // What goes for a quota counts towards the store's own need too.
-                    let rank = if for_quota { ((0, 0), rank.1, rank.2) } else { rank };
-                    self.everyone.as_mut().is_some_and(|share| share.takes(rank, bytes)) || for_quota
-                }
-            };
-        if goes {
-            self.victims.push((entry.id, entry.touched));
-            *self.doomed.entry(entry.segment).or_default() += bytes;
+    /// How many bytes of evictable blobs must go to bring the store within its fill level.
+    fn goal_for_fill_level(&self) -> EvictionGoal {
+        let Totals { leased: protected, trashed, expired, evictable, .. } = self.totals;
+        let unexpired = protected + trashed + evictable;
+        // Where blobs are so small that the journal counts, each one that goes frees its share of the journal too.
+        let freed_per_byte_evicted = if self.journal_space.excess_bytes > 0 {
+            1.0 + self.journal_space.max_bytes as f64 / (unexpired + expired).max(1) as f64
+        } else {
+            1.0
+        };
+
+        let used = unexpired + self.journal_space.excess_bytes + self.refused_write_bytes;
+        let freeable = (evictable as f64 * freed_per_byte_evicted) as u64;
+        let goal = self.limits.need(used, freeable);
+        EvictionGoal { bytes: (goal.bytes as f64 / freed_per_byte_evicted).ceil() as u64, ..goal }
+    }
+
+    /// The second pass: adds a blob to the victims if it has expired, or if a selector takes it.
+    fn consider_for_eviction(&mut self, entry: &Entry) {
+        if self.victims.len() >= MAX_VICTIMS {
+            return;
+        }
+        let is_victim = match self.state_of(entry) {
+            BlobState::Protected | BlobState::Trashed => false,
+            BlobState::Expired => true,
+            BlobState::Evictable => self.select_for_space(entry),
+        };
+        if is_victim {
+            self.victims.push(Victim { id: entry.id, last_used: entry.last_used });
+            *self.victim_bytes_by_segment.entry(entry.segment_id).or_default() += entry.length();
         }
     }
 
-    fn plan(&mut self) -> Plan {
-        let doomed = |id: u32| self.doomed.get(&id).copied().unwrap_or(0);
-        let candidates: Vec<Candidate> =
-            self.store.segments.list().into_iter().map(|segment| Candidate::new(doomed(segment.id), segment)).collect();
-        let disk = self.store.stats().disk_bytes;
-        let live: u64 = candidates.iter().map(|candidate| candidate.live).sum();
-        let (start, stop) = self.limits.cleaning_levels();
-        let segments = self.store.segments.bytes();
-        let needs = [
-            if disk + self.wanted > start { disk + self.wanted - stop } else { 0 },
-            // Segments that are mostly garbage cost little to compact, so that space is given back at any level.
-            if segments > 2 * live { segments - live - live / 2 } else { 0 },
-            self.shed,
-            if self.wanted > 0 { self.wanted + self.limits.segment() } else { 0 },
-        ];
-        let need = needs.into_iter().max().unwrap_or(0);
-        let (rounds, more_to_rotate) = choose::rounds(candidates, need, &self.limits, self.now, self.wanted == 0);
-        let partial = more_to_rotate || self.victims.len() == MOST_VICTIMS;
-        Plan::new(&self.store, self.totals, std::mem::take(&mut self.victims), rounds, partial)
+    /// Offers an evictable blob to its tenant's selector and to the store's. Returns true if either takes it.
+    fn select_for_space(&mut self, entry: &Entry) -> bool {
+        let rank = Rank::of(entry, &self.limits, self.now);
+        let tenant_selector = self.tenant_selectors.get_mut(&entry.tenant_slot);
+        let goes_for_quota = tenant_selector.is_some_and(|selector| selector.select(rank));
+
+        // A blob that goes for a quota counts towards the store's own goal too, however it ranks there.
+        let rank_in_store = if goes_for_quota { rank.as_if_never_used() } else { rank };
+        let goes_for_store = self.store_selector.as_mut().is_some_and(|selector| selector.select(rank_in_store));
+        goes_for_quota || goes_for_store
     }
+
+    /// Chooses the segments to compact, as they will be once the victims are gone, and builds the plan.
+    fn make_plan(&mut self) -> Plan {
+        let mut candidates = Vec::new();
+        for segment in self.store.segments.list() {
+            let victim_bytes = self.victim_bytes_by_segment.get(&segment.id).copied().unwrap_or(0);
+            candidates.push(Candidate::new(segment, victim_bytes));
+        }
+        let goal =
+            Goal { bytes_to_free: self.bytes_to_compact(&candidates), may_rotate: self.refused_write_bytes == 0 };
+        let chosen = choose::segments_to_compact(candidates, goal, &self.limits, self.now);
+
+        let is_partial = chosen.has_more_to_rotate || self.victims.len() == MAX_VICTIMS;
+        let victims = std::mem::take(&mut self.victims);
+        Plan::new(&self.store, self.totals, victims, chosen.segments, is_partial)
+    }
+
+    /// How many bytes compaction should free. There are four reasons to compact, and the largest demand wins.
+    fn bytes_to_compact(&self, candidates: &[Candidate]) -> u64 {
+        let refused_bytes = self.refused_write_bytes;
+        let levels = self.limits.compaction_levels();
+        let file_bytes = self.store.stats().disk_bytes + refused_bytes;
+        let for_capacity = if file_bytes > levels.start { file_bytes - levels.stop } else { 0 };
+
+        // Segments that are mostly garbage cost little to compact, so their space is given back however empty the
+        // store is. That starts when they are twice the size of the live blobs, and stops at one and a half times.
+        let live_bytes: u64 = candidates.iter().map(|candidate| candidate.live_bytes).sum();
+        let segment_bytes = self.store.segments.total_bytes();
+        let for_garbage = if segment_bytes > 2 * live_bytes { segment_bytes - live_bytes - live_bytes / 2 } else { 0 };
+
+        let for_refused_write = if refused_bytes > 0 { refused_bytes + self.limits.segment_bytes() } else { 0 };
+        for_capacity.max(for_garbage).max(for_refused_write).max(self.filesystem_shortfall)
+    }
+}
+
+/// Makes a selector for each tenant that must lose something to keep clear of its quota.
+fn tenant_selectors(tenants: &[Usage], limits: &Limits, now: Micros) -> HashMap<u16, VictimSelector> {
+    let mut selectors = HashMap::new();
+    for (slot, usage) in (0..=u16::MAX).zip(tenants) {
+        let bytes_to_evict = limits.tenant_need(&usage.tenant, usage.bytes + usage.wanted);
+        if bytes_to_evict > 0 {
+            let sample = Sample::new(usage.bytes, usage.blobs, now);
+            selectors.insert(slot, VictimSelector::new(sample, bytes_to_evict));
+        }
+    }
+    selectors
 }
