@@ -1,194 +1,240 @@
+//! Which blobs are evicted and which stay: the eviction order, protection, quotas and the trash.
+
+use std::fs;
 use std::time::Duration;
 
-use gleaner_store::{Cursor, Dir, Error, EvictionOrder, Key, Kind, Limits, Put, Survey, TrashAction};
+use gleaner_store::{Cursor, Dir, Error, EvictionOrder, Key, Kind, Limits, ListedBlob, Put, TrashAction};
 
-use crate::rig::*;
+use crate::support::*;
 
-/// With its key and checksums, each takes 4096 bytes.
-const SIZE: usize = 4096 - 36;
+/// A blob of this size takes 4096 bytes in a segment.
+const BLOB_SIZE: usize = 4096 - RECORD_OVERHEAD;
+
+/// Limits under which a blob expires as soon as its protection ends, three hours after its last use.
+fn expiring_after_three_hours() -> Limits {
+    Limits { max_age: Some(HOUR * 3), ..Limits::new(4 * MIB) }
+}
+
+fn list_all(store: &TestStore) -> Vec<ListedBlob> {
+    let mut cursor = Cursor::default();
+    let mut blobs = Vec::new();
+    while let Some(page) = store.list(&mut cursor).unwrap() {
+        blobs.extend(page);
+    }
+    blobs
+}
 
 #[test]
 fn the_least_recently_used_go_and_no_more_than_the_target_asks() {
-    let rig = Rig::new(unleased(4 * MIB));
-    (0..800).for_each(|number| rig.set(number, SIZE));
-    (0..10).for_each(|number| assert!(rig.get(number).is_some()));
-    rig.collect();
+    let store = TestStore::new(without_protection(4 * MIB));
+    store.set_all(0..800, BLOB_SIZE);
+    store.use_all(0..10);
+    store.collect_garbage();
     // 75% of 1024 blobs, less 5%, is 729.6.
-    assert_eq!(rig.held(0..800), (0..10).chain(81..800).collect::<Vec<_>>());
+    assert_eq!(store.present(0..800), (0..10).chain(81..800).collect::<Vec<_>>());
 }
 
 #[test]
 fn lfu_keeps_what_is_used_often_until_that_is_long_ago() {
-    let rig = Rig::new(Limits { order: EvictionOrder::Lfu, ..unleased(4 * MIB) });
-    (0..10).for_each(|number| rig.set(number, SIZE));
-    (0..30).for_each(|turn| assert!(rig.get(turn % 10).is_some()));
-    (10..800).for_each(|number| rig.set(number, SIZE));
-    rig.collect();
-    assert_eq!(rig.held(0..81).len(), 10);
-    rig.pass(HOUR * 72);
-    (800..871).for_each(|number| rig.set(number, SIZE));
-    rig.collect();
-    assert_eq!(rig.held(0..81), []);
+    let store = TestStore::new(Limits { order: EvictionOrder::Lfu, ..without_protection(4 * MIB) });
+    store.set_all(0..10, BLOB_SIZE);
+    for _ in 0..3 {
+        store.use_all(0..10);
+    }
+    store.set_all(10..800, BLOB_SIZE);
+    store.collect_garbage();
+    assert_eq!(store.present(0..81).len(), 10);
+
+    store.advance_clock(DAY * 3);
+    store.set_all(800..871, BLOB_SIZE);
+    store.collect_garbage();
+    assert_eq!(store.present(0..81), []);
 }
 
 #[test]
-fn a_store_full_of_leased_blobs_refuses_writes_and_loses_none() {
-    let rig = Rig::new(Limits::new(4 * MIB));
-    let written = (0..).take_while(|number| rig.try_set(&key(*number), &value(*number, SIZE)).is_ok()).count() as u64;
-    assert!(written > 950 && rig.on_disk() <= 4 * MIB, "{written}");
-    assert_eq!(rig.collect().evicted, 0);
-    assert!(Survey::new(&rig, 0).finish().totals.unreachable);
-    assert!(matches!(rig.try_set(&key(9999), &value(0, SIZE)), Err(Error::Full)));
-    assert_eq!(rig.held(0..written).len() as u64, written);
+fn a_store_full_of_protected_blobs_refuses_writes_and_loses_none() {
+    let store = TestStore::new(Limits::new(4 * MIB));
+    let mut written = 0;
+    while store.try_set(&key(written), &value(written, BLOB_SIZE)).is_ok() {
+        written += 1;
+    }
+    assert!(written > 950, "{written}");
+    assert!(store.bytes_on_disk() <= 4 * MIB);
+    assert_eq!(store.collect_garbage().evicted, 0);
+    assert!(survey(&store).totals.unreachable);
+    assert!(matches!(store.try_set(&key(9999), &value(0, BLOB_SIZE)), Err(Error::Full)));
+    assert_eq!(store.present(0..written).len() as u64, written);
 
-    rig.pass(HOUR * 4);
-    rig.collect();
-    rig.set(9999, SIZE);
+    store.advance_clock(HOUR * 4);
+    store.collect_garbage();
+    store.set(9999, BLOB_SIZE);
 }
 
 #[test]
-fn leases_and_order_outlast_a_restart_and_a_kill() {
-    for stop in [Rig::restart, Rig::kill] {
-        let rig = Rig::new(Limits { max_age: Some(HOUR * 3), ..Limits::new(4 * MIB) });
-        (0..3).for_each(|number| rig.set(number, 100));
-        rig.pass(HOUR * 2);
-        // Of several uses close together, the journal hears only of the first. The lease runs from the last.
+fn protection_and_the_order_of_use_outlast_a_restart_and_a_kill() {
+    for reopen in [TestStore::restart, TestStore::kill_and_reopen] {
+        let store = TestStore::new(expiring_after_three_hours());
+        store.set_all(0..3, 100);
+        store.advance_clock(HOUR * 2);
+        // Of several uses close together, only the first is journalled. The protection runs from the last.
         for _ in 0..8 {
-            rig.pass(Duration::from_secs(1));
-            rig.get(1).unwrap();
+            store.advance_clock(Duration::from_secs(1));
+            store.get(1).unwrap();
         }
-        let rig = stop(rig);
-        rig.pass(HOUR * 3 - Duration::from_millis(500));
-        rig.collect();
-        assert_eq!(rig.held(0..3), [1]);
-        rig.pass(Duration::from_secs(1));
-        rig.collect();
-        assert_eq!(rig.held(0..3), []);
+
+        let store = reopen(store);
+        store.advance_clock(HOUR * 3 - Duration::from_millis(500));
+        store.collect_garbage();
+        assert_eq!(store.present(0..3), [1]);
+
+        store.advance_clock(Duration::from_secs(1));
+        store.collect_garbage();
+        assert_eq!(store.present(0..3), []);
     }
 }
 
 #[test]
 fn a_blob_used_after_the_survey_stays() {
-    let rig = Rig::new(Limits { max_age: Some(HOUR * 3), ..Limits::new(4 * MIB) });
-    (0..3).for_each(|number| rig.set(number, 100));
-    rig.pass(HOUR * 4);
-    let mut plan = Survey::new(&rig, 0).finish();
-    rig.get(2).unwrap();
+    let store = TestStore::new(expiring_after_three_hours());
+    store.set_all(0..3, 100);
+    store.advance_clock(HOUR * 4);
+    let mut plan = survey(&store);
+    store.get(2).unwrap();
     while !plan.is_done() {
         plan.step(1).unwrap();
     }
-    assert_eq!((rig.held(0..3), rig.get(2)), (vec![2], Some(value(2, 100))));
+    assert_eq!(store.present(0..3), [2]);
+    assert_eq!(store.get(2), Some(value(2, 100)));
 }
 
 #[test]
-fn writing_content_again_stores_nothing_and_renews_its_lease() {
-    let rig = Rig::new(Limits { max_age: Some(HOUR * 3), ..Limits::new(4 * MIB) });
+fn writing_content_again_stores_nothing_and_counts_as_a_use() {
+    let store = TestStore::new(expiring_after_three_hours());
     let content = Key::new(Kind::Content, "", "digest").unwrap();
-    rig.try_set(&content, b"bytes").unwrap();
-    let written = rig.stats().written_bytes;
-    rig.pass(HOUR * 2);
-    rig.try_set(&content, b"bytes").unwrap();
-    rig.pass(HOUR * 2);
-    assert_eq!((rig.collect().evicted, rig.stats().written_bytes), (0, written));
+    store.try_set(&content, b"bytes").unwrap();
+    let written_once = store.stats().written_bytes;
+
+    store.advance_clock(HOUR * 2);
+    store.try_set(&content, b"bytes").unwrap();
+    store.advance_clock(HOUR * 2);
+    assert_eq!(store.collect_garbage().evicted, 0);
+    assert_eq!(store.stats().written_bytes, written_once);
 }
 
 #[test]
 fn a_quota_refuses_and_evicts_only_its_own_tenant() {
-    let rig = Rig::new(Limits { quotas: [("small".into(), 100_000)].into(), ..Limits::new(4 * MIB) });
-    let of = |tenant, number: u64| Key::new(Kind::Opaque, tenant, &number.to_string()).unwrap();
-    (0..50).for_each(|number| rig.try_set(&of("large", number), &value(0, 4000)).unwrap());
-    (0..24).for_each(|number| rig.try_set(&of("small", number), &value(0, 4000)).unwrap());
-    let refusal = rig.try_set(&of("small", 24), &value(0, 4000)).unwrap_err().to_string();
+    let store = TestStore::new(Limits { quotas: [("small".into(), 100_000)].into(), ..Limits::new(4 * MIB) });
+    let tenant_key = |tenant, number: u64| Key::new(Kind::Opaque, tenant, &number.to_string()).unwrap();
+    for number in 0..50 {
+        store.try_set(&tenant_key("large", number), &value(0, 4000)).unwrap();
+    }
+    for number in 0..24 {
+        store.try_set(&tenant_key("small", number), &value(0, 4000)).unwrap();
+    }
+    let refusal = store.try_set(&tenant_key("small", 24), &value(0, 4000)).unwrap_err().to_string();
     assert!(refusal.contains("\"small\" has used up its quota of 100000 bytes"), "{refusal}");
-    rig.pass(HOUR * 4);
-    rig.collect();
-    let rig = rig.restart();
-    let mut usage: Vec<_> = rig.usage().into_iter().map(|usage| (usage.tenant, usage.blobs)).collect();
-    usage.sort();
-    assert_eq!(usage, [("large".into(), 50), ("small".into(), 20)]);
-    assert_eq!(read(&rig, &of("small", 3)).unwrap(), None);
+
+    store.advance_clock(HOUR * 4);
+    store.collect_garbage();
+    let store = store.restart();
+    let mut blobs_by_tenant: Vec<_> = store.usage().into_iter().map(|usage| (usage.tenant, usage.blobs)).collect();
+    blobs_by_tenant.sort();
+    assert_eq!(blobs_by_tenant, [("large".into(), 50), ("small".into(), 20)]);
+    assert_eq!(read(&store, &tenant_key("small", 3)).unwrap(), None);
 }
 
 #[test]
 fn the_trash_hides_a_blob_keeps_it_from_eviction_and_gives_it_back() {
-    let rig = Rig::new(Limits { max_age: Some(HOUR * 24), ..Limits::new(4 * MIB) });
-    let list = |rig: &Rig| {
-        let mut cursor = Cursor::default();
-        std::iter::from_fn(|| rig.list(&mut cursor).unwrap()).flatten().collect::<Vec<_>>()
-    };
-    (0..600).for_each(|number| rig.set(number, 100));
-    assert!(!rig.apply_trash_action(&list(&rig)[0], TrashAction::Trash).unwrap(), "it is leased");
-    rig.pass(HOUR * 4);
-    let listed = list(&rig);
-    rig.get(7).unwrap();
-    rig.pass(HOUR * 4);
-    assert_eq!(listed.iter().filter(|blob| rig.apply_trash_action(blob, TrashAction::Trash).unwrap()).count(), 599);
-    let rig = rig.kill();
-    assert_eq!(rig.held(0..600), [7]);
+    let store = TestStore::new(Limits { max_age: Some(DAY), ..Limits::new(4 * MIB) });
+    store.set_all(0..600, 100);
+    assert!(!store.apply_trash_action(&list_all(&store)[0], TrashAction::Trash).unwrap(), "it is protected");
 
-    rig.pass(HOUR * 24 * 6);
-    assert_eq!(rig.collect().evicted, 1);
-    assert!(
-        rig.apply_trash_action(list(&rig).iter().find(|blob| blob.key == key(9)).unwrap(), TrashAction::Restore)
-            .unwrap()
-    );
-    rig.pass(HOUR * 23);
-    rig.get(9).unwrap();
-    rig.pass(HOUR * 2);
-    assert_eq!((rig.collect().evicted, rig.get(9)), (598, Some(value(9, 100))));
+    // Blob 7 is used after it has been listed, so it alone stays out of the trash.
+    store.advance_clock(HOUR * 4);
+    let listed = list_all(&store);
+    store.get(7).unwrap();
+    store.advance_clock(HOUR * 4);
+    let mut trashed = 0;
+    for blob in &listed {
+        if store.apply_trash_action(blob, TrashAction::Trash).unwrap() {
+            trashed += 1;
+        }
+    }
+    assert_eq!(trashed, 599);
+    let store = store.kill_and_reopen();
+    assert_eq!(store.present(0..600), [7]);
+
+    // Blob 7 expires, but `max_age` does not apply to the trash.
+    store.advance_clock(DAY * 6);
+    assert_eq!(store.collect_garbage().evicted, 1);
+    let to_restore = list_all(&store).into_iter().find(|blob| blob.key == key(9)).unwrap();
+    assert!(store.apply_trash_action(&to_restore, TrashAction::Restore).unwrap());
+
+    // The week in the trash ends for all the others.
+    store.advance_clock(HOUR * 23);
+    store.get(9).unwrap();
+    store.advance_clock(HOUR * 2);
+    assert_eq!(store.collect_garbage().evicted, 598);
+    assert_eq!(store.get(9), Some(value(9, 100)));
 }
 
 #[test]
-fn a_blob_in_the_trash_yields_neither_to_an_older_value_nor_to_a_plan_made_before_a_hold() {
-    let rig = Rig::new(unleased(4 * MIB));
-    let listed = || rig.list(&mut Cursor::default()).unwrap().unwrap().remove(0);
-    rig.put(&key(0), 2, b"newer").unwrap();
-    rig.pass(HOUR);
-    assert!(rig.apply_trash_action(&listed(), TrashAction::Trash).unwrap());
-    assert_eq!(rig.put(&key(0), 1, b"older").unwrap(), Put::Superseded(2));
+fn a_blob_in_the_trash_yields_neither_to_an_older_value_nor_to_a_plan_made_before_its_time_was_extended() {
+    let store = TestStore::new(without_protection(4 * MIB));
+    store.put(&key(0), 2, b"newer").unwrap();
+    store.advance_clock(HOUR);
+    assert!(store.apply_trash_action(&list_all(&store)[0], TrashAction::Trash).unwrap());
+    assert_eq!(store.put(&key(0), 1, b"older").unwrap(), Put::Superseded(2));
 
-    rig.pass(HOUR * 24 * 8);
-    let mut plan = Survey::new(&rig, 0).finish();
+    store.advance_clock(DAY * 8);
+    let mut plan = survey(&store);
     assert!(plan.reclaims());
-    rig.set_limits(Limits { trash_for: Duration::MAX, ..unleased(4 * MIB) });
-    assert_eq!((plan.step(MIB).unwrap().evicted, listed().version), (0, 2));
-    assert_eq!((rig.put(&key(0), 2, b"newer").unwrap(), rig.get(0)), (Put::Stored, Some(b"newer".into())));
+    store.set_limits(Limits { trash_for: Duration::MAX, ..without_protection(4 * MIB) });
+    assert_eq!(plan.step(MIB).unwrap().evicted, 0);
+    assert_eq!(list_all(&store)[0].version, 2);
+
+    assert_eq!(store.put(&key(0), 2, b"newer").unwrap(), Put::Stored);
+    assert_eq!(store.get(0), Some(b"newer".into()));
 }
 
 #[test]
 fn one_process_holds_a_store_and_files_that_are_not_its_own_stay() {
-    let rig = Rig::new(Limits { max_age: Some(HOUR), ..unleased(4 * MIB) });
-    assert!(matches!(Dir::at(rig.dir.path()), Err(Error::Held)));
-    let foreign =
-        ["notes.txt", "segment-1.kv", "segment-00000009.txt", "journal-x"].map(|name| rig.dir.path().join(name));
-    foreign.iter().for_each(|file| std::fs::write(file, "theirs").unwrap());
-    rig.set(0, 100);
-    let rig = rig.restart();
-    rig.pass(HOUR * 2);
-    rig.collect();
-    rig.close().unwrap();
-    assert!(foreign.iter().all(|file| file.exists()) && Dir::at(rig.dir.path()).is_ok());
+    let store = TestStore::new(Limits { max_age: Some(HOUR), ..without_protection(4 * MIB) });
+    assert!(matches!(Dir::at(store.dir.path()), Err(Error::Held)));
+    let foreign_files =
+        ["notes.txt", "segment-1.kv", "segment-00000009.txt", "journal-x"].map(|name| store.dir.path().join(name));
+    for file in &foreign_files {
+        fs::write(file, "theirs").unwrap();
+    }
+
+    store.set(0, 100);
+    let store = store.restart();
+    store.advance_clock(HOUR * 2);
+    store.collect_garbage();
+    store.close().unwrap();
+    assert!(foreign_files.iter().all(|file| file.exists()));
+    assert!(Dir::at(store.dir.path()).is_ok());
 }
 
 #[test]
 fn tiny_blobs_are_evicted_before_their_journal_fills_the_store() {
-    let rig = Rig::new(unleased(MIB));
+    let store = TestStore::new(without_protection(MIB));
     for number in 0..20_000 {
-        if rig.try_set(&key(number), &[1; 20]).is_err() {
-            rig.collect();
-            rig.housekeep().unwrap();
-            rig.set(number, 20);
+        if store.try_set(&key(number), &[1; 20]).is_err() {
+            store.collect_garbage();
+            store.housekeep().unwrap();
+            store.set(number, 20);
         }
     }
-    assert!(rig.held(0..20_000).len() > 3000);
+    assert!(store.present(0..20_000).len() > 3000);
 }
 
 #[test]
-fn a_write_that_cannot_fit_beside_what_is_leased_evicts_nothing() {
-    let rig = Rig::new(Limits::new(4 * MIB));
-    (0..150).for_each(|number| rig.set(number, SIZE));
-    rig.pass(HOUR * 4);
-    (150..720).for_each(|number| rig.set(number, SIZE));
-    assert!(matches!(rig.try_set(&key(999), &value(0, 2_000_000)), Err(Error::Full)));
-    assert_eq!(rig.collect().evicted, 0);
+fn a_write_that_cannot_fit_beside_what_is_protected_evicts_nothing() {
+    let store = TestStore::new(Limits::new(4 * MIB));
+    store.set_all(0..150, BLOB_SIZE);
+    store.advance_clock(HOUR * 4);
+    store.set_all(150..720, BLOB_SIZE);
+    assert!(matches!(store.try_set(&key(999), &value(0, 2_000_000)), Err(Error::Full)));
+    assert_eq!(store.collect_garbage().evicted, 0);
 }

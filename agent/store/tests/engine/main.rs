@@ -1,9 +1,9 @@
-//! The store on a real filesystem, with a clock that the tests move.
+//! Tests of the store on a real filesystem, with a clock that the tests move.
 
-mod cleaning;
+mod compaction;
 mod eviction;
 mod faults;
 mod formats;
 mod memory;
 mod model;
-mod rig;
+mod support;
