@@ -1,3 +1,5 @@
+//! What a store does when it is killed, when its disk is full, and when its bucket misbehaves.
+
 use std::collections::HashMap;
 use std::process::Command;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -10,53 +12,77 @@ use gleaner_e2e::{binary, needs_root, wait_until};
 use rustix::process::Signal;
 use serde_json::json;
 
-use crate::rig::{Backend, Rig};
+use crate::support::{Backend, TestServer};
 
+/// The value that a seed identifies. One value in twenty is large.
 fn value(seed: u64) -> Vec<u8> {
-    blob(seed, if seed.is_multiple_of(20) { 40_000 } else { 300 + seed as usize * 7919 % 15_000 })
+    let size = if seed.is_multiple_of(20) { 40_000 } else { 300 + seed as usize * 7919 % 15_000 };
+    blob(seed, size)
+}
+
+/// For each of a writer's keys, the seeds of the values that it may hold: the last one that was acknowledged, and then
+/// one that may or may not have been stored. `None` means that the key is absent.
+type AllowedValues = HashMap<u64, Vec<Option<u64>>>;
+
+/// Writes and deletes random keys of one writer until the store stops answering.
+fn write_until_killed(
+    client: &Client,
+    writer: usize,
+    keys: &mut AllowedValues,
+    seeds: &AtomicU64,
+    mut random: fastrand::Rng,
+) {
+    loop {
+        let number = random.u64(..60);
+        let next_seed = seeds.fetch_add(1, SeqCst);
+        let is_delete = random.u8(..10) == 0;
+        let seed = if is_delete { None } else { Some(next_seed) };
+
+        let path = format!("/writer{writer}/{number}");
+        let status = match seed {
+            Some(seed) => client.try_put(&path, &value(seed)).0,
+            None => client.status("DELETE", &path),
+        };
+        // The client reports a status of 0 when it gets no answer.
+        if status == 0 {
+            keys.entry(number).or_insert(vec![None]).push(seed);
+            return;
+        }
+        assert!([200, 204, 404].contains(&status), "{status}");
+        keys.insert(number, vec![seed]);
+    }
 }
 
 #[test]
 fn a_kill_under_load_and_compaction_loses_no_acknowledged_write() {
-    let mut rig = Rig::new(json!({"eviction": {"maxSize": "4Mi"}, "store": {"memory": "1Mi"}}));
-    let (seeds, mut random, mut copied) = (AtomicU64::new(0), fastrand::Rng::with_seed(1), 0.0);
-    // For each writer's keys: the last value that was acknowledged, and then one that may or may not have landed.
-    let mut writers: Vec<HashMap<u64, Vec<Option<u64>>>> = vec![HashMap::new(); 4];
+    let mut server = TestServer::new(json!({"eviction": {"maxSize": "4Mi"}, "store": {"memory": "1Mi"}}));
+    let seeds = AtomicU64::new(0);
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut copied = 0.0;
+    let mut writers: Vec<AllowedValues> = vec![HashMap::new(); 4];
     // How much is copied between two kills depends on when they come.
     for kills in 0.. {
         if kills >= 15 && copied > 1e6 {
             break;
         }
         assert!(kills < 150, "compaction copied only {copied} bytes");
-        let (client, enough) = (Client::clone(&rig), seeds.load(SeqCst) + random.u64(100..500));
+        let client = Client::clone(&server);
+        let writes_before_kill = seeds.load(SeqCst) + random.u64(100..500);
         thread::scope(|scope| {
             for (writer, keys) in writers.iter_mut().enumerate() {
-                let (client, seeds, mut random) = (&client, &seeds, random.fork());
-                scope.spawn(move || {
-                    loop {
-                        let (number, seed) =
-                            (random.u64(..60), Some(seeds.fetch_add(1, SeqCst)).filter(|_| random.u8(..10) > 0));
-                        let path = format!("/writer{writer}/{number}");
-                        let status = seed.map_or_else(
-                            || client.status("DELETE", &path),
-                            |seed| client.try_put(&path, &value(seed)).0,
-                        );
-                        if status == 0 {
-                            return keys.entry(number).or_insert(vec![None]).push(seed);
-                        }
-                        assert!([200, 204, 404].contains(&status), "{status}");
-                        keys.insert(number, vec![seed]);
-                    }
-                });
+                let client = &client;
+                let seeds = &seeds;
+                let random = random.fork();
+                scope.spawn(move || write_until_killed(client, writer, keys, seeds, random));
             }
-            wait_until("some writes", || seeds.load(SeqCst) >= enough);
-            copied += rig.metric("copied_bytes_total");
-            rig.daemon.signal(Signal::KILL);
+            wait_until("some writes", || seeds.load(SeqCst) >= writes_before_kill);
+            copied += server.metric("copied_bytes_total");
+            server.daemon.signal(Signal::KILL);
         });
-        rig.restart(Signal::KILL, json!({}));
+        server.restart(Signal::KILL, json!({}));
         for (writer, keys) in writers.iter_mut().enumerate() {
             for (number, allowed) in keys {
-                let found = rig.get(&format!("/writer{writer}/{number}"));
+                let found = server.get(&format!("/writer{writer}/{number}"));
                 allowed.retain(|seed| seed.map(value) == found);
                 assert!(!allowed.is_empty(), "writer {writer}, key {number}");
             }
@@ -65,16 +91,21 @@ fn a_kill_under_load_and_compaction_loses_no_acknowledged_write() {
 }
 
 #[test]
-fn on_a_disk_that_others_have_filled_writes_are_refused_reads_go_on_and_the_reserve_lets_it_clean() {
+fn on_a_disk_that_others_have_filled_writes_are_refused_reads_go_on_and_the_reserve_lets_it_compact() {
     needs_root!();
-    let (disk, logs) = (Disk::new(&["ext4", "-m", "0"], 64), tempfile::tempdir().unwrap());
+    let disk = Disk::new(&["ext4", "-m", "0"], 64);
+    let logs = tempfile::tempdir().unwrap();
     let served =
         Served::spawn(&mut Served::command(disk.path(), &store(json!({"eviction": {"maxSize": "32Mi"}}))), logs.path());
-    (0..400).for_each(|number| served.put(&format!("/{number}"), &blob(number, 20_000)));
-    (0..400).step_by(3).for_each(|number| assert_eq!(served.status("DELETE", &format!("/{number}")), 204));
+    for number in 0..400 {
+        served.put(&format!("/{number}"), &blob(number, 20_000));
+    }
+    for number in (0..400).step_by(3) {
+        assert_eq!(served.status("DELETE", &format!("/{number}")), 204);
+    }
     feed(Command::new("dd").args(["if=/dev/zero", "of=filler", "bs=4k"]).current_dir(disk.path()), "");
 
-    let written = |number: &u64| match served.try_put(&format!("/{number}"), &blob(*number, 20_000)) {
+    let is_accepted = |number: &u64| match served.try_put(&format!("/{number}"), &blob(*number, 20_000)) {
         (200, _) => true,
         (status, message) => {
             assert!(status == 507 && message.contains("the filesystem under the store is full"), "{status} {message}");
@@ -82,9 +113,9 @@ fn on_a_disk_that_others_have_filled_writes_are_refused_reads_go_on_and_the_rese
         }
     };
     // The deleted third is all the room there is to be had.
-    let more = (400..).take_while(written).count() as u64;
-    assert!((80..140).contains(&more), "{more}");
-    for number in (0..400).filter(|number| number % 3 > 0).chain(400..400 + more) {
+    let accepted = (400..).take_while(is_accepted).count() as u64;
+    assert!((80..140).contains(&accepted), "{accepted}");
+    for number in (0..400).filter(|number| number % 3 > 0).chain(400..400 + accepted) {
         assert!(served.get(&format!("/{number}")) == Some(blob(number, 20_000)), "{number}");
     }
 }
@@ -92,10 +123,13 @@ fn on_a_disk_that_others_have_filled_writes_are_refused_reads_go_on_and_the_rese
 #[test]
 fn a_store_gives_back_its_share_of_a_filesystem_that_is_over_its_limit() {
     needs_root!();
-    let (disk, logs) = (Disk::new(&["ext4", "-m", "0"], 64), tempfile::tempdir().unwrap());
+    let disk = Disk::new(&["ext4", "-m", "0"], 64);
+    let logs = tempfile::tempdir().unwrap();
     let shard = store(json!({"eviction": {"maxSize": null, "maxFilesystemPercent": 70, "minAge": "0s"}}));
     let served = Served::spawn(&mut Served::command(disk.path(), &shard), logs.path());
-    (0..300).for_each(|number| served.put(&format!("/{number}"), &blob(number, 100_000)));
+    for number in 0..300 {
+        served.put(&format!("/{number}"), &blob(number, 100_000));
+    }
     disk.fill_to(85.0);
     wait_until("the filesystem to be under its limit", || disk.used_percent() < 66.0);
     assert!(disk.used_percent() > 55.0, "{}", disk.used_percent());
@@ -103,42 +137,42 @@ fn a_store_gives_back_its_share_of_a_filesystem_that_is_over_its_limit() {
 }
 
 #[test]
-fn a_bucket_that_answers_404_for_a_while_loses_nothing() {
-    let mut rig = Rig::on(Backend::Bucket, json!({}));
+fn nothing_is_lost_in_a_bucket_that_answers_404_for_a_while() {
+    let mut server = TestServer::on(Backend::Bucket, json!({}));
     let paths = ["/kept", "/written", "/deleted"];
-    paths.iter().for_each(|path| rig.put(path, b"old"));
-    let misrouted = rig.s3.as_ref().unwrap().misrouted.clone();
+    for path in paths {
+        server.put(path, b"old");
+    }
+    let misrouted = server.s3.as_ref().unwrap().misrouted.clone();
     misrouted.store(true, SeqCst);
-    assert_eq!(paths.map(|path| rig.status("GET", path)), [404; 3]);
+    assert_eq!(paths.map(|path| server.status("GET", path)), [404; 3]);
     misrouted.store(false, SeqCst);
-    rig.put("/written", b"new");
-    rig.status("DELETE", "/deleted");
+    server.put("/written", b"new");
+    server.status("DELETE", "/deleted");
     for _ in 0..2 {
-        assert_eq!(paths.map(|path| rig.get(path)), [Some(b"old".into()), Some(b"new".into()), None]);
-        rig.restart(Signal::KILL, json!({}));
+        assert_eq!(paths.map(|path| server.get(path)), [Some(b"old".into()), Some(b"new".into()), None]);
+        server.restart(Signal::KILL, json!({}));
     }
 }
 
 #[test]
-fn sweep_collects_a_store_that_nobody_is_serving() {
-    let mut rig = Rig::new(json!({}));
-    (0..50).for_each(|number| rig.put(&format!("/{number}"), &blob(number, 100_000)));
-    let sweep = |rig: &Rig, flags: &[&str]| {
-        Served::command(rig.dir.path(), &store(json!({"eviction": {"maxAge": "0s", "minAge": "0s"}})));
+fn sweep_reclaims_space_in_a_store_that_nobody_is_serving() {
+    let mut server = TestServer::new(json!({}));
+    for number in 0..50 {
+        server.put(&format!("/{number}"), &blob(number, 100_000));
+    }
+    let sweep = |server: &TestServer, flags: &[&str]| {
+        // The command is not run. Building it rewrites `policy.yaml`, which the sweep reads.
+        Served::command(server.dir.path(), &store(json!({"eviction": {"maxAge": "0s", "minAge": "0s"}})));
         let mut command = Command::new(binary("gleaner-agent"));
-        feed(
-            command
-                .args(["sweep", "-f", "policy.yaml", "--host-root", ".", "-o", "json"])
-                .args(flags)
-                .current_dir(rig.dir.path()),
-            "",
-        )
+        command.args(["sweep", "-f", "policy.yaml", "--host-root", ".", "-o", "json"]).args(flags);
+        feed(command.current_dir(server.dir.path()), "")
     };
-    assert!(sweep(&rig, &[]).stdout.contains("StoreHeld"));
-    rig.served.daemon.stop(Signal::TERM);
-    let before = rig.stored_bytes();
-    assert!(sweep(&rig, &["--dry-run"]).json()["shards"][0]["reclaimableBytes"].as_u64().unwrap() > 5_000_000);
-    assert_eq!(rig.stored_bytes(), before);
-    assert_eq!(sweep(&rig, &[]).json()["shards"][0]["removedEntries"], 50);
-    assert!(before - rig.stored_bytes() > 5_000_000);
+    assert!(sweep(&server, &[]).stdout.contains("StoreHeld"));
+    server.served.daemon.stop(Signal::TERM);
+    let before = server.stored_bytes();
+    assert!(sweep(&server, &["--dry-run"]).json()["shards"][0]["reclaimableBytes"].as_u64().unwrap() > 5_000_000);
+    assert_eq!(server.stored_bytes(), before);
+    assert_eq!(sweep(&server, &[]).json()["shards"][0]["removedEntries"], 50);
+    assert!(before - server.stored_bytes() > 5_000_000);
 }

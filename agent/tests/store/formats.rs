@@ -8,18 +8,18 @@ use gleaner_e2e::{binary, project};
 use rustix::process::Signal;
 use serde_json::json;
 
-use crate::rig::{Backend, Rig};
+use crate::support::{Backend, TestServer};
 
 #[test]
-fn a_bucket_of_version_1_opens_with_its_uses() {
-    let mut rig = Rig::on(Backend::Bucket, json!({}));
+fn blobs_in_a_bucket_of_version_1_open_with_their_uses() {
+    let mut server = TestServer::on(Backend::Bucket, json!({}));
     for file in fs::read_dir(project("tests/fixtures/bucket-v1")).unwrap().map(Result::unwrap) {
         let name = format!("gleaner/p/remote/{}", file.file_name().display());
-        rig.s3.as_ref().unwrap().plant(&name, &fs::read(file.path()).unwrap());
+        server.s3.as_ref().unwrap().plant(&name, &fs::read(file.path()).unwrap());
     }
-    rig.restart(Signal::KILL, json!({}));
+    server.restart(Signal::KILL, json!({}));
     assert_eq!(
-        (["/team/kept", "/team/trashed"].map(|path| rig.get(path)), rig.metric("blobs")),
+        (["/team/kept", "/team/trashed"].map(|path| server.get(path)), server.metric("blobs")),
         ([Some(b"a value".to_vec()), None], 2.0)
     );
 }
