@@ -1,21 +1,35 @@
-//! Limits on a whole filesystem, on real ones. These need root.
+//! Limits on a whole filesystem, tested on real filesystems. These tests need root.
 
 use std::fs::{self, File};
 use std::io::Write;
+use std::path::PathBuf;
 use std::process::Command;
 
+use gleaner_agent::host::clock::Clock;
 use gleaner_e2e::disk::Disk;
 use gleaner_e2e::files::{self, KIB, MIB};
 use gleaner_e2e::needs_root;
 use gleaner_e2e::process::run;
 use serde_json::json;
 
-use crate::rig::{Stepper, agent, shard, sweep, sweep_with, warnings, week};
+use crate::support::{
+    Stepper, agent, directory_shard, factory, one_week_max_age, sweep, sweep_with, warning_reasons, with_name,
+};
 
-/// `count` entries in `dir`, with the lowest number the oldest.
-fn stock(disk: &Disk, dir: &str, count: u64, bytes: usize) {
-    (0..count).for_each(|n| files::write(disk.path().join(format!("{dir}/{n}")), bytes, 1 + count - n));
+/// Writes `count` numbered files into `dir`. The lowest number is the oldest.
+fn write_entries(disk: &Disk, dir: &str, count: u64, bytes: usize) {
+    for n in 0..count {
+        files::write(disk.path().join(format!("{dir}/{n}")), bytes, 1 + count - n);
+    }
     disk.sync();
+}
+
+/// Creates empty files at `path(0)`, `path(1)` and so on, until the filesystem refuses one.
+fn create_files_until_full(path: impl Fn(u64) -> PathBuf) {
+    let mut number = 0;
+    while File::create(path(number)).is_ok() {
+        number += 1;
+    }
 }
 
 #[test]
@@ -24,10 +38,14 @@ fn the_limit_is_read_as_df_reads_it_on_every_filesystem() {
     // With 30% reserved, counting those blocks as free would make the ext4 disk look 63% full.
     for mkfs in [&["ext4", "-m", "30"][..], &["xfs"], &["btrfs"]] {
         let disk = Disk::new(mkfs, 320);
-        stock(&disk, "c", 100, MIB);
+        write_entries(&disk, "c", 100, MIB);
         disk.fill_to(90.0);
         disk.sync();
-        sweep(shard(&disk.path().join("c"), "Files", json!({"maxFilesystemPercent": 80, "maxInodePercent": 50})));
+        sweep(directory_shard(
+            &disk.path().join("c"),
+            "Files",
+            json!({"maxFilesystemPercent": 80, "maxInodePercent": 50}),
+        ));
         disk.sync();
         disk.sync();
         assert!((73.5..=75.5).contains(&disk.used_percent()), "{mkfs:?}: {}", disk.used_percent());
@@ -40,12 +58,15 @@ fn the_limit_is_read_as_df_reads_it_on_every_filesystem() {
 fn a_small_cache_on_a_disk_that_others_have_filled_is_not_emptied() {
     needs_root!();
     let disk = Disk::new(&["ext4"], 128);
-    stock(&disk, "c", 5, MIB);
+    write_entries(&disk, "c", 5, MIB);
     files::age(disk.path().join("c/0"), 30);
     disk.fill_to(90.0);
-    let mut stepper =
-        Stepper::new(shard(&disk.path().join("c"), "Files", json!({"maxFilesystemPercent": 80, "maxAge": "7d"})));
-    let report = stepper.settle();
+    let mut stepper = Stepper::new(directory_shard(
+        &disk.path().join("c"),
+        "Files",
+        json!({"maxFilesystemPercent": 80, "maxAge": "7d"}),
+    ));
+    let report = stepper.run_until_idle();
     assert_eq!(files::list(disk.path().join("c")).len(), 4, "only the expired entry goes");
     assert_eq!(
         report.warnings.iter().map(|warning| warning.reason.as_str()).collect::<Vec<_>>(),
@@ -58,32 +79,31 @@ fn a_small_cache_on_a_disk_that_others_have_filled_is_not_emptied() {
 fn two_shards_and_two_triggers_on_one_filesystem_reach_one_target_once() {
     needs_root!();
     let disk = Disk::new(&["ext4"], 128);
-    stock(&disk, "a", 120, 256 * KIB);
-    stock(&disk, "b", 60, 256 * KIB);
+    write_entries(&disk, "a", 120, 256 * KIB);
+    write_entries(&disk, "b", 60, 256 * KIB);
     disk.fill_to(90.0);
     // Neither could reach the target alone.
     let shards = [("a", "28Mi"), ("b", "1Gi")].map(|(name, size)| {
-        let mut shard = shard(&disk.path().join(name), "Files", json!({"maxFilesystemPercent": 65, "maxSize": size}));
-        shard["name"] = json!(name);
-        shard
+        let eviction = json!({"maxFilesystemPercent": 65, "maxSize": size});
+        with_name(name, directory_shard(&disk.path().join(name), "Files", eviction))
     });
-    let dry = sweep_with(&mut agent(), &shards, &["-o", "json", "--dry-run"]).json();
-    let done = sweep_with(&mut agent(), &shards, &["-o", "json"]).json();
+    let dry_run = sweep_with(&mut agent(), &shards, &["-o", "json", "--dry-run"]).json();
+    let real_run = sweep_with(&mut agent(), &shards, &["-o", "json"]).json();
     assert!((59.4..=60.0).contains(&disk.used_percent()), "{}", disk.used_percent());
     let [a, b] = ["a", "b"].map(|name| files::list(disk.path().join(name)).len());
     assert!(b > 0 && a.abs_diff(2 * b) <= 4, "each gives in proportion: {a} and {b} are left");
     let total = |output: &serde_json::Value, field: &str| {
         (0..2).map(|n| output["shards"][n][field].as_u64().unwrap()).sum::<u64>()
     };
-    assert!(total(&dry, "reclaimableBytes").abs_diff(total(&done, "reclaimedBytes")) <= 512 << 10);
+    assert!(total(&dry_run, "reclaimableBytes").abs_diff(total(&real_run, "reclaimedBytes")) <= 512 << 10);
 }
 
 #[test]
 fn inodes_have_a_limit_too() {
     needs_root!();
     let disk = Disk::new(&["ext4", "-N", "1024"], 64);
-    stock(&disk, "c", 950, 0);
-    sweep(shard(&disk.path().join("c"), "Files", json!({"maxInodePercent": 80})));
+    write_entries(&disk, "c", 950, 0);
+    sweep(directory_shard(&disk.path().join("c"), "Files", json!({"maxInodePercent": 80})));
     let stats = rustix::fs::statvfs(disk.path()).unwrap();
     assert_eq!(stats.f_files - stats.f_ffree, stats.f_files * 75 / 100);
     assert!(disk.path().join("c/949").exists() && !disk.path().join("c/0").exists());
@@ -101,11 +121,14 @@ fn a_disk_with_no_free_block_or_inode_is_still_relieved() {
         while ballast.write_all(&[1; KIB]).is_ok() {}
         disk.sync();
         while ballast.write_all(&[1; KIB]).is_ok() {}
-        // Also fills the cache's own directory block, so that not even a longer name fits in it.
-        (0..).take_while(|n| File::create(cache.join(format!("{n}.lock"))).is_ok()).count();
-        (0..).take_while(|n| File::create(disk.path().join(format!("lost+found/{n}"))).is_ok()).count();
+        // This also fills the cache's own directory block, so that not even a longer name fits in it.
+        create_files_until_full(|n| cache.join(format!("{n}.lock")));
+        create_files_until_full(|n| disk.path().join(format!("lost+found/{n}")));
         assert!(fs::create_dir(cache.join("x")).is_err());
-        assert!(sweep(shard(&cache, layout, week()))["reclaimedBytes"].as_u64().unwrap() >= 512 << 10, "{layout}");
+        assert!(
+            sweep(directory_shard(&cache, layout, one_week_max_age()))["reclaimedBytes"].as_u64().unwrap() >= 512 << 10,
+            "{layout}"
+        );
     }
 }
 
@@ -113,46 +136,53 @@ fn a_disk_with_no_free_block_or_inode_is_still_relieved() {
 fn space_that_does_not_come_back_is_not_chased() {
     needs_root!();
     let disk = Disk::new(&["xfs"], 320);
-    stock(&disk, "c", 150, MIB);
+    write_entries(&disk, "c", 150, MIB);
     // A reflinked copy keeps the blocks as an unseen reader or a snapshot would.
     run(Command::new("cp").args(["-r", "--reflink=always", "c", "snapshot"]).current_dir(disk.path()));
-    (0..150).for_each(|n| files::age(disk.path().join(format!("c/{n}")), 200 - n));
+    for n in 0..150 {
+        files::age(disk.path().join(format!("c/{n}")), 200 - n);
+    }
     disk.fill_to(90.0);
     disk.sync();
-    let mut stepper = Stepper::new(shard(&disk.path().join("c"), "Files", json!({"maxFilesystemPercent": 80})));
-    stepper.settle();
+    let mut stepper =
+        Stepper::new(directory_shard(&disk.path().join("c"), "Files", json!({"maxFilesystemPercent": 80})));
+    stepper.run_until_idle();
     let left = files::list(disk.path().join("c")).len();
-    let report = stepper.settle();
+    let report = stepper.run_until_idle();
     assert!(disk.used_percent() > 85.0 && (100..120).contains(&left), "{left}");
     assert_eq!(files::list(disk.path().join("c")).len(), left);
     assert!(report.warnings.iter().any(|warning| warning.reason.as_str() == "SpaceNotReturned"));
 }
 
 #[test]
-fn a_read_only_cache_is_refused_and_can_still_be_rehearsed() {
+fn a_read_only_cache_is_refused_and_still_allows_a_dry_run() {
     needs_root!();
     let disk = Disk::mounted(&["ext4"], 16, "ro", None);
-    let shards = [shard(disk.path(), "Files", week())];
+    let shards = [directory_shard(disk.path(), "Files", one_week_max_age())];
     assert!(sweep_with(&mut agent(), &shards, &[]).stdout.contains("mounted read-only"));
-    assert!(warnings(&sweep_with(&mut agent(), &shards, &["--dry-run", "-o", "json"]).json()["shards"][0]).is_empty());
+    assert!(
+        warning_reasons(&sweep_with(&mut agent(), &shards, &["--dry-run", "-o", "json"]).json()["shards"][0])
+            .is_empty()
+    );
 }
 
 #[test]
 fn a_shard_does_not_go_on_to_do_the_part_of_a_neighbour_that_has_no_token() {
     needs_root!();
     let disk = Disk::new(&["ext4"], 128);
-    stock(&disk, "a", 40, 256 * KIB);
-    stock(&disk, "b", 120, 256 * KIB);
+    write_entries(&disk, "a", 40, 256 * KIB);
+    write_entries(&disk, "b", 120, 256 * KIB);
     disk.fill_to(90.0);
-    let factory = crate::rig::factory(gleaner_agent::host::clock::Clock::system(), MIB);
+    let factory = factory(Clock::system(), MIB);
     let [mut a, mut b] = ["a", "b"].map(|name| {
-        let mut shard = shard(&disk.path().join(name), "Files", json!({"maxFilesystemPercent": 80}));
-        shard["name"] = json!(name);
-        Stepper::open(&factory, shard, None)
+        let shard = directory_shard(&disk.path().join(name), "Files", json!({"maxFilesystemPercent": 80}));
+        Stepper::open(&factory, with_name(name, shard), None)
     });
     b.survey();
-    (0..10).for_each(|_| _ = a.settle());
+    for _ in 0..10 {
+        a.run_until_idle();
+    }
     assert!((22..=26).contains(&files::list(disk.path().join("a")).len()));
-    b.settle();
+    b.run_until_idle();
     assert!((74.5..=75.0).contains(&disk.used_percent()), "{}", disk.used_percent());
 }

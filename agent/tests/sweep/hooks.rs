@@ -1,4 +1,4 @@
-//! Hooks, and the example with its real engine.
+//! The hook driver, and the example hook that balances a real Btrfs filesystem.
 
 use std::fs;
 use std::process::Command;
@@ -9,19 +9,20 @@ use gleaner_e2e::process::{Output, run};
 use gleaner_e2e::{needs_root, project};
 use serde_json::{Value, json};
 
-use crate::rig::{Cache, agent, sweep_with};
+use crate::support::{ScratchDir, agent, sweep_with};
 
-fn run_hook(scratch: &Cache, mut hook: Value, flags: &[&str]) -> Output {
+/// Configures the agent with `hook`, and sweeps a shard that uses it, with `scratch` as the working directory.
+fn run_hook(scratch: &ScratchDir, mut hook: Value, flags: &[&str]) -> Output {
     hook["name"] = json!("h");
     let config = json!({"apiVersion": "gleaner.dev/v1alpha1", "kind": "AgentConfig", "hooks": [hook]});
-    fs::write(scratch.at("config"), config.to_string()).unwrap();
+    fs::write(scratch.join("config"), config.to_string()).unwrap();
     let flags = [&["--config", "config"], flags].concat();
     sweep_with(agent().current_dir(scratch.path()), &[json!({"name": "s", "hook": {"name": "h"}})], &flags)
 }
 
 #[test]
 fn arguments_reach_the_program_as_they_are_and_a_dry_run_starts_nothing() {
-    let scratch = Cache::new();
+    let scratch = ScratchDir::new();
     let hook = json!({"run": {"command": ["touch", "$(id); a *"]}});
     run_hook(&scratch, hook.clone(), &["--dry-run"]).ok();
     assert_eq!(scratch.files(), files::names(["config"]));
@@ -31,17 +32,17 @@ fn arguments_reach_the_program_as_they_are_and_a_dry_run_starts_nothing() {
 
 #[test]
 fn each_way_of_failing_is_named() {
-    let closed = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
-    for (hook, words) in [
+    let closed_address = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    for (hook, expected) in [
         (json!({"run": {"command": ["sleep", "600"]}, "timeout": "1s"}), "took longer than 1s"),
         (json!({"run": {"command": ["yes"]}, "timeout": "1s"}), "took longer than 1s"),
         (json!({"run": {"command": ["no-such-program"]}}), "cannot run no-such-program"),
         (json!({"run": {"command": ["true"]}, "survey": {"command": ["echo", "lots"]}}), "must give a number of bytes"),
-        (json!({"run": {"http": {"url": format!("http://{closed}/?key=secret")}}}), "refused"),
+        (json!({"run": {"http": {"url": format!("http://{closed_address}/?key=secret")}}}), "refused"),
     ] {
-        let output = run_hook(&Cache::new(), hook, &[]);
+        let output = run_hook(&ScratchDir::new(), hook, &[]);
         assert!(
-            output.code == Some(1) && output.stdout.contains(words) && !output.stdout.contains("secret"),
+            output.code == Some(1) && output.stdout.contains(expected) && !output.stdout.contains("secret"),
             "{output:?}"
         );
     }
@@ -51,9 +52,13 @@ fn each_way_of_failing_is_named() {
 fn the_example_balances_a_real_btrfs() {
     needs_root!();
     let disk = Disk::new(&["btrfs"], 1024);
-    (0..60).for_each(|n| files::write(disk.path().join(n.to_string()), 8 * MIB, 0));
+    for n in 0..60 {
+        files::write(disk.path().join(n.to_string()), 8 * MIB, 0);
+    }
     disk.sync();
-    (0..60).filter(|n| n % 6 != 0).for_each(|n| fs::remove_file(disk.path().join(n.to_string())).unwrap());
+    for n in (0..60).filter(|n| n % 6 != 0) {
+        fs::remove_file(disk.path().join(n.to_string())).unwrap();
+    }
     disk.sync();
     let allocated = || {
         let usage = run(Command::new("btrfs").args(["filesystem", "df", "--raw"]).arg(disk.path()));
@@ -61,11 +66,11 @@ fn the_example_balances_a_real_btrfs() {
     };
     let before = allocated();
 
-    let scratch = Cache::new();
+    let scratch = ScratchDir::new();
     for file in ["agent/btrfs-balance.yaml", "btrfs-balance.yaml"] {
         let example = fs::read_to_string(project("examples").join(file)).unwrap();
-        let here = example.replace("/mnt/data", disk.path().to_str().unwrap()).replace("1Gi", "100Mi");
-        fs::write(scratch.at(&file.replace('/', "-")), here).unwrap();
+        let adapted = example.replace("/mnt/data", disk.path().to_str().unwrap()).replace("1Gi", "100Mi");
+        fs::write(scratch.join(&file.replace('/', "-")), adapted).unwrap();
     }
     let arguments = "sweep -f btrfs-balance.yaml --config agent-btrfs-balance.yaml -o json".split(' ');
     let summary: Value = serde_json::from_str(&run(agent().current_dir(scratch.path()).args(arguments))).unwrap();

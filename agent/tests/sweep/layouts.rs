@@ -1,4 +1,4 @@
-//! Each layout's rules, on trees built by hand. `tools` has those that the owners built.
+//! Each layout's rules, on trees that the tests build. The tests in `tools` use trees that the real programs built.
 
 use std::fs::{self, File};
 use std::os::unix::fs::symlink;
@@ -8,32 +8,38 @@ use gleaner_e2e::files::{self, KIB, days_ago, names};
 use rustix::fs::{FlockOperation, fcntl_lock, flock};
 use serde_json::json;
 
-use crate::rig::{Cache, Stepper, shard, sweep, warnings, week};
+use crate::support::{ScratchDir, Stepper, directory_shard, one_week_max_age, sweep, warning_reasons};
 
 #[test]
 fn a_tree_is_as_recent_as_its_newest_member_at_any_depth_asked_for() {
-    let cache = Cache::with(
+    let cache = ScratchDir::with_files(
         KIB,
         &[("go/1.20/a", 90), ("go/1.20/bin/b", 80), ("go/1.26/a", 90), ("go/1.26/bin/b", 1), ("go/1.20.complete", 90)],
     );
-    let mut shard = shard(cache.path(), "Trees", week());
+    let mut shard = directory_shard(cache.path(), "Trees", one_week_max_age());
     shard["directory"]["depth"] = json!(2);
     sweep(shard);
     assert_eq!(cache.files(), names(["go/1.20.complete", "go/1.26/a", "go/1.26/bin/b"]));
-    assert!(!cache.at("go/1.20").exists());
+    assert!(!cache.join("go/1.20").exists());
 }
 
 #[test]
 fn a_tree_that_does_not_match_its_layout_is_reported_and_left() {
-    let cache = Cache::with(64 * KIB, &[("m/r0/aa/1.bin", 30), ("m/r0/aa/2.safetensors", 30), ("m/config.json", 30)]);
-    let summary = cache.sweep("KvBlocks", week());
+    let cache = ScratchDir::with_files(
+        64 * KIB,
+        &[("m/r0/aa/1.bin", 30), ("m/r0/aa/2.safetensors", 30), ("m/config.json", 30)],
+    );
+    let summary = cache.sweep("KvBlocks", one_week_max_age());
     assert_eq!(cache.files(), names(["m/config.json", "m/r0/aa/2.safetensors"]));
-    assert_eq!((&summary["unrecognizedBytes"], warnings(&summary)), (&json!(64 * KIB), vec!["UnrecognizedData"]));
+    assert_eq!(
+        (&summary["unrecognizedBytes"], warning_reasons(&summary)),
+        (&json!(64 * KIB), vec!["UnrecognizedData"])
+    );
 }
 
 #[test]
 fn a_growing_download_protects_its_entry_and_an_abandoned_one_goes() {
-    let cache = Cache::with(
+    let cache = ScratchDir::with_files(
         KIB,
         &[
             ("models--a--fetching/blobs/1", 30),
@@ -45,7 +51,7 @@ fn a_growing_download_protects_its_entry_and_an_abandoned_one_goes() {
             (".locks/models--a--stale/1.lock", 30),
         ],
     );
-    cache.sweep("HuggingFace", week());
+    cache.sweep("HuggingFace", one_week_max_age());
     let left = [
         ".locks/models--a--stale/1.lock",
         "models--a--fetching/blobs/1",
@@ -54,19 +60,19 @@ fn a_growing_download_protects_its_entry_and_an_abandoned_one_goes() {
     ];
     assert_eq!(cache.files(), names(left));
 
-    let cache = Cache::with(KIB, &[("a/fresh.tmp", 0), ("a/abandoned.tmp", 1), ("a/block.bin", 1)]);
-    cache.sweep("KvBlocks", week());
+    let cache = ScratchDir::with_files(KIB, &[("a/fresh.tmp", 0), ("a/abandoned.tmp", 1), ("a/block.bin", 1)]);
+    cache.sweep("KvBlocks", one_week_max_age());
     assert_eq!(cache.files(), names(["a/block.bin", "a/fresh.tmp"]));
 }
 
 #[test]
 fn removing_an_abandoned_download_does_not_make_its_tree_look_open() {
-    let cache = Cache::new();
+    let cache = ScratchDir::new();
     for number in 0..2000 {
-        files::write(cache.at(&format!("models--a--{}/blobs/{number}.incomplete", number / 200)), 1, 30);
-        files::write(cache.at(&format!("models--a--{}/blobs/whole", number / 200)), 1, 30);
+        files::write(cache.join(&format!("models--a--{}/blobs/{number}.incomplete", number / 200)), 1, 30);
+        files::write(cache.join(&format!("models--a--{}/blobs/whole", number / 200)), 1, 30);
     }
-    cache.sweep("HuggingFace", week());
+    cache.sweep("HuggingFace", one_week_max_age());
     assert_eq!(cache.files(), names([]));
 }
 
@@ -79,13 +85,13 @@ fn bazel_s_actions_go_before_its_blobs_and_a_read_alone_is_no_use() {
         ("tmp/upload", 40),
         ("gc/lock", 40),
     ];
-    let cache = Cache::with(KIB, &entries);
-    files::stamp(cache.at("cas/aa/aaaaaaaa01"), days_ago(1), days_ago(40));
-    let mut stepper = Stepper::new(shard(cache.path(), "BazelDisk", week()));
+    let cache = ScratchDir::with_files(KIB, &entries);
+    files::stamp(cache.join("cas/aa/aaaaaaaa01"), days_ago(1), days_ago(40));
+    let mut stepper = Stepper::new(directory_shard(cache.path(), "BazelDisk", one_week_max_age()));
     stepper.survey();
     for checks in 1.. {
-        let progress = stepper.step_for(checks);
-        assert!(cache.at("cas/aa/aaaaaaaa01").exists() || !cache.files().iter().any(|file| file.contains("ac/")));
+        let progress = stepper.step_with_checks(checks);
+        assert!(cache.join("cas/aa/aaaaaaaa01").exists() || !cache.files().iter().any(|file| file.contains("ac/")));
         if progress == Progress::Done {
             break;
         }
@@ -95,29 +101,30 @@ fn bazel_s_actions_go_before_its_blobs_and_a_read_alone_is_no_use() {
 
 #[test]
 fn nothing_goes_while_the_owner_holds_its_lock() {
-    type Take = fn(&File, FlockOperation) -> rustix::io::Result<()>;
-    let (record, whole): (Take, Take) = (|file, how| fcntl_lock(file, how), |file, how| flock(file, how));
-    for (layout, entry, lock, take) in [
-        ("BazelDisk", "ac/00/00000000", "gc/lock", record),
-        ("Cargo", "registry/cache/x/a.crate", ".package-cache-mutate", whole),
-        ("Cargo", "registry/cache/x/a.crate", ".package-cache", whole),
+    type LockFn = fn(&File, FlockOperation) -> rustix::io::Result<()>;
+    let record_lock: LockFn = |file, how| fcntl_lock(file, how);
+    let whole_file_lock: LockFn = |file, how| flock(file, how);
+    for (layout, entry, lock, set_lock) in [
+        ("BazelDisk", "ac/00/00000000", "gc/lock", record_lock),
+        ("Cargo", "registry/cache/x/a.crate", ".package-cache-mutate", whole_file_lock),
+        ("Cargo", "registry/cache/x/a.crate", ".package-cache", whole_file_lock),
     ] {
-        let cache = Cache::with(KIB, &[(entry, 30), (lock, 30)]);
-        let mut stepper = Stepper::new(shard(cache.path(), layout, week()));
+        let cache = ScratchDir::with_files(KIB, &[(entry, 30), (lock, 30)]);
+        let mut stepper = Stepper::new(directory_shard(cache.path(), layout, one_week_max_age()));
         stepper.survey();
-        let owner = File::open(cache.at(lock)).unwrap();
-        take(&owner, FlockOperation::LockShared).unwrap();
-        assert_eq!(stepper.step_for(u64::MAX), Progress::Locked);
-        assert!(cache.at(entry).exists());
-        take(&owner, FlockOperation::Unlock).unwrap();
-        stepper.work();
+        let owner = File::open(cache.join(lock)).unwrap();
+        set_lock(&owner, FlockOperation::LockShared).unwrap();
+        assert_eq!(stepper.step_with_checks(u64::MAX), Progress::Locked);
+        assert!(cache.join(entry).exists());
+        set_lock(&owner, FlockOperation::Unlock).unwrap();
+        stepper.finish_plan();
         assert_eq!(cache.files(), names([lock]));
     }
 }
 
 #[test]
-fn go_s_stamps_may_be_an_hour_late_and_its_own_files_stay() {
-    let cache = Cache::with(
+fn go_s_timestamps_may_be_an_hour_late_and_its_own_files_stay() {
+    let cache = ScratchDir::with_files(
         KIB,
         &[
             ("00/1-a", 30),
@@ -129,11 +136,11 @@ fn go_s_stamps_may_be_an_hour_late_and_its_own_files_stay() {
             ("fuzz/p/5-d", 30),
         ],
     );
-    let almost = days_ago(7) - std::time::Duration::from_secs(1800);
-    files::stamp(cache.at("02/4-a"), almost, almost);
-    cache.sweep("GoBuild", week());
+    let just_over_a_week_ago = days_ago(7) - std::time::Duration::from_secs(1800);
+    files::stamp(cache.join("02/4-a"), just_over_a_week_ago, just_over_a_week_ago);
+    cache.sweep("GoBuild", one_week_max_age());
     assert_eq!(cache.files(), names(["02/4-a", "README", "fuzz/p/5-d", "trim.txt"]));
-    assert!(cache.at("00").is_dir() && cache.at("01").is_dir() && !cache.at("01/3-d").exists());
+    assert!(cache.join("00").is_dir() && cache.join("01").is_dir() && !cache.join("01/3-d").exists());
 }
 
 #[test]
@@ -149,38 +156,42 @@ fn a_ccache_result_and_its_raw_files_are_one_entry() {
         ('f', "", 1),
         ('f', "_00", 30),
     ];
-    let cache = Cache::with(KIB, &[("a/stats", 30), ("a/b/stats", 30), ("ccache.conf", 30), ("a/CACHEDIR.TAG", 30)]);
-    entries.iter().for_each(|(key, suffix, days)| files::write(cache.at(&name(*key, suffix)), KIB, *days));
-    symlink("host:1:2", cache.at("a/stats.lock")).unwrap();
-    let summary = cache.sweep("Ccache", week());
+    let cache =
+        ScratchDir::with_files(KIB, &[("a/stats", 30), ("a/b/stats", 30), ("ccache.conf", 30), ("a/CACHEDIR.TAG", 30)]);
+    for (key, suffix, days) in entries {
+        files::write(cache.join(&name(key, suffix)), KIB, days);
+    }
+    symlink("host:1:2", cache.join("a/stats.lock")).unwrap();
+    let summary = cache.sweep("Ccache", one_week_max_age());
     assert_eq!((&summary["removedEntries"], &summary["unrecognizedBytes"]), (&json!(2), &json!(0)));
     let kept = [name('c', "R"), name('c', "0W"), name('f', ""), name('f', "_00")];
-    assert!(kept.iter().all(|file| cache.at(file).exists()) && cache.files().len() == 9);
+    assert!(kept.iter().all(|file| cache.join(file).exists()) && cache.files().len() == 9);
 }
 
 #[test]
 fn a_shared_blob_goes_only_after_the_last_model_that_links_to_it_and_never_under_its_lock() {
-    let cache = Cache::new();
-    let blob = |hash: &str, users: &[&str], days| {
-        files::write(cache.at(&format!("blobs/{}/{hash}", &hash[..2])), 64 * KIB, days);
+    let cache = ScratchDir::new();
+    // Writes a shared blob and the links to it, and returns its lock file.
+    let write_blob = |hash: &str, users: &[&str], days| {
+        files::write(cache.join(&format!("blobs/{}/{hash}", &hash[..2])), 64 * KIB, days);
         let links: Vec<String> = users.iter().map(|user| format!("models--o--{user}/blobs/{hash}")).collect();
         for link in &links {
-            fs::create_dir_all(cache.at(link).parent().unwrap()).unwrap();
-            symlink(format!("../../blobs/{}/{hash}", &hash[..2]), cache.at(link)).unwrap();
+            fs::create_dir_all(cache.join(link).parent().unwrap()).unwrap();
+            symlink(format!("../../blobs/{}/{hash}", &hash[..2]), cache.join(link)).unwrap();
         }
-        fs::write(cache.at(&format!("blobs/{}/{hash}.refs", &hash[..2])), links.join("\n")).unwrap();
-        File::create(cache.at(&format!("blobs/{}/{hash}.lock", &hash[..2]))).unwrap()
+        fs::write(cache.join(&format!("blobs/{}/{hash}.refs", &hash[..2])), links.join("\n")).unwrap();
+        File::create(cache.join(&format!("blobs/{}/{hash}.lock", &hash[..2]))).unwrap()
     };
-    blob("aa11", &["old", "used"], 30);
-    blob("bb22", &["used"], 1);
-    blob("cc33", &["old"], 30);
-    let publishing = blob("dd44", &[], 30);
-    files::write(cache.at("blobs/ee/ee55"), KIB, 30);
-    fs::write(cache.at("blobs/.huggingface-shared-blobs"), "1\n").unwrap();
+    write_blob("aa11", &["old", "used"], 30);
+    write_blob("bb22", &["used"], 1);
+    write_blob("cc33", &["old"], 30);
+    let publishing = write_blob("dd44", &[], 30);
+    files::write(cache.join("blobs/ee/ee55"), KIB, 30);
+    fs::write(cache.join("blobs/.huggingface-shared-blobs"), "1\n").unwrap();
     flock(&publishing, FlockOperation::LockExclusive).unwrap();
 
-    cache.sweep("HuggingFace", week());
-    let exists = [
+    cache.sweep("HuggingFace", one_week_max_age());
+    let paths = [
         "models--o--old",
         "models--o--used",
         "blobs/aa/aa11",
@@ -189,5 +200,5 @@ fn a_shared_blob_goes_only_after_the_last_model_that_links_to_it_and_never_under
         "blobs/dd/dd44",
         "blobs/ee/ee55",
     ];
-    assert_eq!(exists.map(|path| cache.at(path).exists()), [false, true, true, false, true, true, true]);
+    assert_eq!(paths.map(|path| cache.join(path).exists()), [false, true, true, false, true, true, true]);
 }

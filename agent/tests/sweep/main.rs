@@ -1,5 +1,8 @@
-//! The drivers on real filesystems, through `gleaner-agent sweep` where that can show it,
-//! and one step at a time where something has to happen in mid-job.
+//! Tests of the drivers on real filesystems. They run `gleaner-agent sweep` where that can show the behaviour, and
+//! run a driver one step at a time where something has to happen in the middle of a job.
+//!
+//! A test that needs a program that a plain Debian system lacks belongs in `tools`, unless it also needs root.
+//! `--skip tools::` leaves those tests out.
 
 mod command;
 mod confinement;
@@ -9,6 +12,6 @@ mod hooks;
 mod layouts;
 mod model;
 mod protection;
-mod rig;
+mod support;
 mod tools;
 mod trim;
