@@ -1,22 +1,13 @@
 //! The commands that need no cluster.
 
-use std::fs;
-use std::process::Command;
+mod support;
 
-use gleaner_e2e::process::{Output, feed};
+use std::fs;
+
 use gleaner_e2e::project;
 use serde_json::Value;
 
-fn gleaner(arguments: &[&str], input: &str) -> Output {
-    feed(
-        Command::new(env!("CARGO_BIN_EXE_gleaner"))
-            .current_dir(project(""))
-            .env("KUBECONFIG", "/nonexistent")
-            .env_remove("KUBERNETES_SERVICE_HOST")
-            .args(arguments),
-        input,
-    )
-}
+use crate::support::gleaner;
 
 #[test]
 fn the_committed_crds_are_what_the_types_generate() {
@@ -38,16 +29,20 @@ fn completions_know_the_commands() {
 #[test]
 fn every_field_has_a_description_and_a_bound_and_none_is_a_float() {
     fn check(schema: &Value, path: &str) {
-        let bounded =
+        let is_bounded_by =
             |key: &str| schema.get(key).is_some() || schema.get("enum").is_some() || schema.get("format").is_some();
         match schema["type"].as_str() {
             Some("number") => panic!("{path} is a float"),
-            Some("string") => assert!(bounded("maxLength"), "{path} has no bound"),
-            Some("array") => assert!(bounded("maxItems"), "{path} has no bound"),
+            Some("string") => assert!(is_bounded_by("maxLength"), "{path} has no bound"),
+            Some("array") => assert!(is_bounded_by("maxItems"), "{path} has no bound"),
             _ => {}
         }
-        // Conditions are Kubernetes' own type.
-        schema.get("items").filter(|_| !path.ends_with(".conditions")).into_iter().for_each(|items| check(items, path));
+        // Conditions are Kubernetes' own type, so their fields are not checked.
+        if let Some(items) = schema.get("items")
+            && !path.ends_with(".conditions")
+        {
+            check(items, path);
+        }
         for (name, field) in schema["properties"].as_object().into_iter().flatten() {
             assert!(field["description"].is_string(), "{path}.{name} has no description");
             check(field, &format!("{path}.{name}"));
@@ -69,13 +64,14 @@ fn validate_passes_the_examples_and_warns_of_what_the_server_cannot_see() {
             .all(|verdict| verdict["valid"] == true && verdict["warnings"] == Value::Array(vec![]))
     );
     let example = fs::read_to_string(project("examples/model-cache.yaml")).unwrap();
-    let said = gleaner(&["validate", "-f", "-"], &example.replace("Europe/Berlin", "Berlin").replace("--*", "[")).ok();
-    assert!(said.contains("not an IANA time zone") && said.contains("eviction.pinned"), "{said}");
+    let printed =
+        gleaner(&["validate", "-f", "-"], &example.replace("Europe/Berlin", "Berlin").replace("--*", "[")).ok();
+    assert!(printed.contains("not an IANA time zone") && printed.contains("eviction.pinned"), "{printed}");
 }
 
 #[test]
-fn a_failure_exits_with_one_and_a_wrong_call_with_two() {
-    for (arguments, input, code, words) in [
+fn an_error_exits_with_one_and_a_wrong_call_with_two() {
+    for (arguments, input, code, expected) in [
         ("validate -f absent.yaml", "", 1, "absent.yaml cannot be read"),
         ("validate -f -", "a: [", 1, "not valid YAML"),
         ("validate -f -", "- 1", 1, "needs an apiVersion and a kind"),
@@ -88,9 +84,7 @@ fn a_failure_exits_with_one_and_a_wrong_call_with_two() {
         ("controller -n x --lease-duration 1s", "", 2, "from 2s"),
     ] {
         let output = gleaner(&arguments.split(' ').collect::<Vec<_>>(), input);
-        assert!(
-            output.code == Some(code) && (output.stdout.clone() + &output.stderr).contains(words),
-            "{arguments}: {output:?}"
-        );
+        let printed = format!("{}{}", output.stdout, output.stderr);
+        assert!(output.code == Some(code) && printed.contains(expected), "{arguments}: {output:?}");
     }
 }
