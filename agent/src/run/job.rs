@@ -1,4 +1,4 @@
-//! One job: bounded steps, with a look at the lease and the disk between each two.
+//! Runs one job: a series of short steps, with a check of the token and of the disk's load between them.
 
 use std::time::{Duration, Instant};
 
@@ -8,92 +8,161 @@ use gleaner_crds::shard::{HOT_PERCENT, Outcome};
 use crate::driver::{Driver, JOB_TIME, Progress, StepLimits, WorkDone};
 use crate::host::load::Load;
 
-const STEP: Duration = Duration::from_millis(50);
-const CHECK_LOAD_EVERY: Duration = Duration::from_millis(250);
-/// A paused job goes on only below this, so that it does not stutter around one threshold.
+const STEP_TIME: Duration = Duration::from_millis(50);
+const LOAD_CHECK_INTERVAL: Duration = Duration::from_millis(250);
+/// If the disk cooled as soon as the job paused, the load was the job's own, and the next check can wait this long.
+const LOAD_CHECK_INTERVAL_AFTER_OWN_LOAD: Duration = Duration::from_secs(1);
+/// A paused job resumes only below this pressure, so that it does not stop and start around one threshold.
 const RESUME_PERCENT: f64 = HOT_PERCENT - 10.0;
-/// A disk that is hot for this long with the job paused is busy with something else.
-const LONGEST_PAUSE: Duration = Duration::from_secs(3);
-/// When the heat went with the pause it was the job's own, and the next look can wait this long.
-const OWN_HEAT_GRACE: Duration = Duration::from_secs(1);
+/// A disk that stays hot for this long with the job paused is busy with other work, and the job ends.
+const MAX_PAUSE: Duration = Duration::from_secs(3);
 
-pub struct Terms<'a> {
+/// The conditions under which one job runs.
+pub struct JobLimits<'a> {
     pub threads: usize,
-    pub valid: &'a (dyn Fn() -> bool + Sync),
-    /// A disk that is about to be full is the worse evil.
-    pub heeds_load: bool,
-    /// How long something outside the agent gets to stop.
-    pub grace: Duration,
+    /// The job stops as soon as this returns false.
+    pub may_continue: &'a (dyn Fn() -> bool + Sync),
+    /// False in an emergency, because a full disk does more harm than a busy one.
+    pub pauses_when_hot: bool,
+    /// How long an outside process, such as a hook's command, gets to stop.
+    pub stop_grace: Duration,
 }
 
-pub struct Ending {
+/// How a job ended.
+pub struct JobResult {
     pub outcome: Outcome,
-    /// Nothing is left to do.
-    pub complete: bool,
-    pub fault: Option<Problem>,
+    /// Whether the driver said that no work is left.
+    pub is_complete: bool,
+    /// The driver's error, if the outcome is `Failed`.
+    pub problem: Option<Problem>,
+    /// How many times the job paused for a hot disk.
     pub pauses: u64,
 }
 
-pub fn is_hot(percent: Option<f64>) -> bool {
-    percent.is_some_and(|percent| percent >= HOT_PERCENT)
+/// What a job does after a step.
+#[derive(Debug, PartialEq, Eq)]
+enum AfterStep {
+    Continue,
+    CheckLoad,
+    End(Outcome),
 }
 
-/// Runs steps until the work or the job's time is over, or it may not go on. `stepped` is told of each.
+/// How a pause for a hot disk ended.
+enum PauseEnd {
+    CooledAtOnce,
+    CooledLater,
+    /// The disk stayed hot, or the job may no longer continue.
+    GaveUp,
+}
+
+/// Whether a pressure reading counts as hot. A missing reading does not.
+pub fn is_hot(pressure_percent: Option<f64>) -> bool {
+    pressure_percent.is_some_and(|percent| percent >= HOT_PERCENT)
+}
+
+/// Runs steps until the work is done, the job's time is up, or the job may not continue.
+/// `on_step` is called after each step, with what that step did.
 pub fn run(
     driver: &mut dyn Driver,
     load: &mut Load,
-    terms: &Terms<'_>,
-    mut stepped: impl FnMut(&dyn Driver, &Load, WorkDone),
-) -> Ending {
-    let mut ending = Ending { outcome: Outcome::Finished, complete: false, fault: None, pauses: 0 };
-    let began = Instant::now();
-    let mut next_check = began + CHECK_LOAD_EVERY;
+    limits: &JobLimits<'_>,
+    mut on_step: impl FnMut(&dyn Driver, &Load, WorkDone),
+) -> JobResult {
+    let started_at = Instant::now();
+    let mut next_load_check = started_at + LOAD_CHECK_INTERVAL;
+    let mut is_complete = false;
+    let mut problem = None;
+    let mut pauses = 0;
     load.restart();
-    ending.outcome = loop {
-        if !(terms.valid)() {
+
+    let outcome = loop {
+        if !(limits.may_continue)() {
             break Outcome::Interrupted;
         }
-        let closing = began.elapsed() >= JOB_TIME;
-        let step = match driver.step(&StepLimits {
-            deadline: Instant::now() + STEP,
-            threads: terms.threads,
-            winding_down: closing,
-            may_continue: terms.valid,
-        }) {
+        let step_limits = StepLimits {
+            deadline: Instant::now() + STEP_TIME,
+            threads: limits.threads,
+            winding_down: started_at.elapsed() >= JOB_TIME,
+            may_continue: limits.may_continue,
+        };
+        let step = match driver.step(&step_limits) {
             Ok(step) => step,
-            Err(fault) => {
-                ending.fault = Some(fault);
+            Err(error) => {
+                problem = Some(error);
                 break Outcome::Failed;
             }
         };
-        stepped(driver, load, step.done);
-        ending.complete = step.progress == Progress::Done;
-        match step.progress {
-            Progress::Locked => break Outcome::Locked,
-            Progress::Done => break Outcome::Finished,
-            Progress::More if began.elapsed() >= JOB_TIME => break Outcome::Finished,
-            Progress::More | Progress::Midway if terms.heeds_load && Instant::now() >= next_check => {}
-            Progress::More | Progress::Midway | Progress::Running => continue,
+        on_step(driver, load, step.done);
+        is_complete = step.progress == Progress::Done;
+
+        let is_load_check_due = limits.pauses_when_hot && Instant::now() >= next_load_check;
+        match after_step(step.progress, started_at.elapsed(), is_load_check_due) {
+            AfterStep::End(outcome) => break outcome,
+            AfterStep::Continue => continue,
+            AfterStep::CheckLoad => {}
         }
 
-        next_check = Instant::now() + CHECK_LOAD_EVERY;
+        next_load_check = Instant::now() + LOAD_CHECK_INTERVAL;
         if is_hot(load.measure_with_job()) {
-            ending.pauses += 1;
-            let Some(readings) = wait_until_cool(load, terms.valid) else {
-                break if (terms.valid)() { Outcome::Hot } else { Outcome::Interrupted };
+            pauses += 1;
+            next_load_check = match pause_until_cool(load, limits.may_continue) {
+                PauseEnd::CooledAtOnce => Instant::now() + LOAD_CHECK_INTERVAL_AFTER_OWN_LOAD,
+                PauseEnd::CooledLater => Instant::now() + LOAD_CHECK_INTERVAL,
+                PauseEnd::GaveUp if (limits.may_continue)() => break Outcome::Hot,
+                PauseEnd::GaveUp => break Outcome::Interrupted,
             };
-            next_check = Instant::now() + if readings == 1 { OWN_HEAT_GRACE } else { CHECK_LOAD_EVERY };
         }
     };
-    driver.end_job(terms.grace);
+
+    driver.end_job(limits.stop_grace);
     load.job_ended();
-    ending
+    JobResult { outcome, is_complete, problem, pauses }
 }
 
-/// How many readings it took, or `None` if the disk stayed hot or the lease ended.
-fn wait_until_cool(load: &mut Load, valid: &dyn Fn() -> bool) -> Option<u32> {
-    let began = Instant::now();
-    (1..)
-        .take_while(|_| began.elapsed() < LONGEST_PAUSE && valid())
-        .find(|_| load.measure().is_none_or(|percent| percent < RESUME_PERCENT))
+fn after_step(progress: Progress, job_age: Duration, is_load_check_due: bool) -> AfterStep {
+    match progress {
+        Progress::Locked => AfterStep::End(Outcome::Locked),
+        Progress::Done => AfterStep::End(Outcome::Finished),
+        Progress::More if job_age >= JOB_TIME => AfterStep::End(Outcome::Finished),
+        Progress::More | Progress::Midway if is_load_check_due => AfterStep::CheckLoad,
+        Progress::More | Progress::Midway | Progress::Running => AfterStep::Continue,
+    }
+}
+
+fn pause_until_cool(load: &mut Load, may_continue: &dyn Fn() -> bool) -> PauseEnd {
+    let paused_at = Instant::now();
+    let mut if_cool = PauseEnd::CooledAtOnce;
+    // Each measurement sleeps until it has a window long enough to mean something.
+    while paused_at.elapsed() < MAX_PAUSE && may_continue() {
+        if load.measure().is_none_or(|percent| percent < RESUME_PERCENT) {
+            return if_cool;
+        }
+        if_cool = PauseEnd::CooledLater;
+    }
+    PauseEnd::GaveUp
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_job_ends_on_time_only_where_that_wastes_no_work() {
+        assert_eq!(after_step(Progress::More, JOB_TIME / 2, false), AfterStep::Continue);
+        assert_eq!(after_step(Progress::More, JOB_TIME, false), AfterStep::End(Outcome::Finished));
+        assert_eq!(after_step(Progress::Midway, JOB_TIME, false), AfterStep::Continue);
+        assert_eq!(after_step(Progress::Running, JOB_TIME, false), AfterStep::Continue);
+    }
+
+    #[test]
+    fn the_load_is_checked_only_for_work_that_can_pause() {
+        assert_eq!(after_step(Progress::More, Duration::ZERO, true), AfterStep::CheckLoad);
+        assert_eq!(after_step(Progress::Midway, JOB_TIME, true), AfterStep::CheckLoad);
+        assert_eq!(after_step(Progress::Running, Duration::ZERO, true), AfterStep::Continue);
+    }
+
+    #[test]
+    fn the_owners_lock_ends_the_job() {
+        assert_eq!(after_step(Progress::Locked, Duration::ZERO, true), AfterStep::End(Outcome::Locked));
+    }
 }

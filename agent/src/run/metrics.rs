@@ -1,10 +1,10 @@
-//! The agent's metrics. Every series carries `node`.
+//! The agent's metrics for its shards. The registry adds the label `node` to every series.
 
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use gleaner_crds::shard::Outcome;
-use gleaner_crds::{CacheShard, names};
+use gleaner_crds::{Bytes, CacheShard, names};
 use gleaner_daemon::metrics::{Labels, add};
 use kube::ResourceExt;
 use prometheus_client::metrics::counter::Counter;
@@ -14,188 +14,252 @@ use prometheus_client::registry::Registry;
 
 use crate::driver::{Report, WorkDone};
 
-type Level = Family<Labels, Gauge<f64, AtomicU64>>;
-type Total = Family<Labels, Counter<f64, AtomicU64>>;
+type GaugeFamily = Family<Labels, Gauge<f64, AtomicU64>>;
+type CounterFamily = Family<Labels, Counter<f64, AtomicU64>>;
 
 const OUTCOMES: [Outcome; 5] =
     [Outcome::Finished, Outcome::Hot, Outcome::Locked, Outcome::Interrupted, Outcome::Failed];
 
+/// The metric families of one agent. A clone shares the same series.
 #[derive(Clone)]
 pub struct Metrics {
-    used: Level,
-    protected: Level,
-    reclaimable: Level,
-    unrecognized: Level,
-    orphans: Level,
-    trash: Level,
-    fullness: Level,
-    pressure: Level,
-    stalled: Level,
-    active_jobs: Level,
-    tokens: Level,
-    waiting: Level,
-    reclaimed: Total,
-    removed: Total,
-    failed: Total,
-    evicted_while_protected: Total,
-    jobs: Total,
-    job_seconds: Total,
-    emergencies: Total,
-    pauses: Total,
-    surveys: Total,
-    survey_seconds: Total,
-    writes: Total,
+    used: GaugeFamily,
+    protected: GaugeFamily,
+    reclaimable: GaugeFamily,
+    unrecognized: GaugeFamily,
+    orphans: GaugeFamily,
+    trash: GaugeFamily,
+    filesystem_used: GaugeFamily,
+    pressure: GaugeFamily,
+    stalled: GaugeFamily,
+    active_jobs: GaugeFamily,
+    tokens: GaugeFamily,
+    waiting: GaugeFamily,
+    reclaimed: CounterFamily,
+    evicted_entries: CounterFamily,
+    failed_entries: CounterFamily,
+    evicted_while_protected: CounterFamily,
+    jobs_by_outcome: CounterFamily,
+    job_seconds: CounterFamily,
+    emergency_jobs: CounterFamily,
+    pauses: CounterFamily,
+    surveys: CounterFamily,
+    survey_seconds: CounterFamily,
+    api_writes: CounterFamily,
+    per_shard: PerShardFamilies,
+}
+
+/// Every family that has one series for each shard, so that a shard's series can be created and removed together.
+#[derive(Clone, Default)]
+struct PerShardFamilies {
+    gauges: Vec<GaugeFamily>,
+    counters: Vec<CounterFamily>,
+}
+
+impl PerShardFamilies {
+    fn gauge(&mut self, registry: &mut Registry, name: &str, help: &str) -> GaugeFamily {
+        let family: GaugeFamily = add(registry, name, help);
+        self.gauges.push(family.clone());
+        family
+    }
+
+    fn counter(&mut self, registry: &mut Registry, name: &str, help: &str) -> CounterFamily {
+        let family: CounterFamily = add(registry, name, help);
+        self.counters.push(family.clone());
+        family
+    }
 }
 
 impl Metrics {
     pub fn register(registry: &mut Registry) -> Self {
+        let mut per_shard = PerShardFamilies::default();
         Self {
-            used: add(registry, "shard_used_bytes", "Allocated bytes in the shard"),
-            protected: add(registry, "shard_protected_bytes", "Bytes that are young, pinned or in use"),
-            reclaimable: add(registry, "shard_reclaimable_bytes", "Bytes that the limits ask to have removed now"),
-            unrecognized: add(registry, "shard_unrecognized_bytes", "Bytes that do not fit the layout"),
-            orphans: add(registry, "shard_orphan_bytes", "Bytes that retain has found and not yet moved to the trash"),
-            trash: add(registry, "shard_trash_bytes", "Bytes in retain's trash"),
-            fullness: add(registry, "shard_filesystem_used_ratio", "How full the filesystem is, as df counts"),
-            pressure: add(
+            used: per_shard.gauge(registry, "shard_used_bytes", "Allocated bytes in the shard"),
+            protected: per_shard.gauge(registry, "shard_protected_bytes", "Bytes that are young, pinned or in use"),
+            reclaimable: per_shard.gauge(
+                registry,
+                "shard_reclaimable_bytes",
+                "Bytes that the limits ask to have removed now",
+            ),
+            unrecognized: per_shard.gauge(registry, "shard_unrecognized_bytes", "Bytes that do not fit the layout"),
+            orphans: per_shard.gauge(
+                registry,
+                "shard_orphan_bytes",
+                "Bytes that retain has found and not yet moved to the trash",
+            ),
+            trash: per_shard.gauge(registry, "shard_trash_bytes", "Bytes in retain's trash"),
+            filesystem_used: per_shard.gauge(
+                registry,
+                "shard_filesystem_used_ratio",
+                "How full the filesystem is, as df counts",
+            ),
+            pressure: per_shard.gauge(
                 registry,
                 "shard_pressure_ratio",
                 "Load on the disk apart from the shard's own job, where 0.8 is hot",
             ),
-            stalled: add(registry, "shard_stalled", "1 while the shard cannot work"),
-            active_jobs: add(registry, "shard_active_jobs", "Jobs running now"),
-            tokens: add(registry, "shard_tokens", "Tokens that the running job holds"),
-            waiting: add(registry, "shard_waiting_seconds", "How long the shard has had work and no job"),
-            reclaimed: add(registry, "shard_reclaimed_bytes", "Bytes given back"),
-            removed: add(registry, "shard_evicted_entries", "Entries removed"),
-            failed: add(registry, "shard_failed_entries", "Entries that could not be removed"),
-            evicted_while_protected: add(
+            stalled: per_shard.gauge(registry, "shard_stalled", "1 while the shard cannot work"),
+            active_jobs: per_shard.gauge(registry, "shard_active_jobs", "Jobs running now"),
+            tokens: per_shard.gauge(registry, "shard_tokens", "Tokens that the running job holds"),
+            waiting: per_shard.gauge(registry, "shard_waiting_seconds", "How long the shard has had work and no job"),
+            reclaimed: per_shard.counter(registry, "shard_reclaimed_bytes", "Bytes given back"),
+            evicted_entries: per_shard.counter(registry, "shard_evicted_entries", "Entries removed"),
+            failed_entries: per_shard.counter(registry, "shard_failed_entries", "Entries that could not be removed"),
+            evicted_while_protected: per_shard.counter(
                 registry,
                 "shard_evicted_while_protected",
                 "Entries found to have been protected after their removal; it stays at zero",
             ),
-            jobs: add(registry, "shard_jobs", "Jobs, by how they ended"),
-            job_seconds: add(registry, "shard_job_seconds", "Time spent in jobs"),
-            emergencies: add(registry, "shard_emergency_jobs", "Jobs run without a token"),
-            pauses: add(registry, "shard_pauses", "Times that a job paused for a busy disk"),
-            surveys: add(registry, "shard_surveys", "Surveys completed"),
-            survey_seconds: add(registry, "shard_survey_seconds", "Time spent in surveys, less their rests"),
-            writes: add(registry, "agent_api_writes", "Status writes"),
+            jobs_by_outcome: add(registry, "shard_jobs", "Jobs, by how they ended"),
+            job_seconds: per_shard.counter(registry, "shard_job_seconds", "Time spent in jobs"),
+            emergency_jobs: per_shard.counter(registry, "shard_emergency_jobs", "Jobs run without a token"),
+            pauses: per_shard.counter(registry, "shard_pauses", "Times that a job paused for a busy disk"),
+            surveys: per_shard.counter(registry, "shard_surveys", "Surveys completed"),
+            survey_seconds: per_shard.counter(
+                registry,
+                "shard_survey_seconds",
+                "Time spent in surveys, less their rests",
+            ),
+            api_writes: add(registry, "agent_api_writes", "Status writes"),
+            per_shard,
         }
     }
 
-    pub fn count_write(&self, ok: bool) {
-        self.writes.get_or_create(&vec![("result", if ok { "Ok" } else { "Error" }.into())]).inc();
-    }
-
-    pub fn of(&self, shard: &CacheShard) -> ShardMetrics {
-        let metrics = ShardMetrics { all: self.clone(), labels: labels(shard) };
-        // A counter must exist at zero, or `increase` misses its first step.
-        metrics.totals().into_iter().for_each(|total| metrics.add(total, 0.0));
-        OUTCOMES.into_iter().for_each(|outcome| drop(self.jobs.get_or_create(&metrics.with(outcome))));
-        metrics
+    pub fn count_status_write(&self, succeeded: bool) {
+        let result = if succeeded { "Ok" } else { "Error" };
+        self.api_writes.get_or_create(&vec![("result", result.into())]).inc();
     }
 }
 
-fn labels(shard: &CacheShard) -> Labels {
-    vec![
-        ("cache_shard", shard.name_any()),
-        ("policy", shard.spec.policy.clone().unwrap_or_default()),
-        ("shard", shard.labels().get(names::SHARD_LABEL).cloned().unwrap_or_else(|| shard.name_any())),
-        ("driver", shard.spec.config.driver.name().into()),
-    ]
-}
-
-/// One shard's series. They go when it does.
+/// One shard's series. Dropping this removes them.
 pub struct ShardMetrics {
-    all: Metrics,
+    families: Metrics,
     labels: Labels,
 }
 
 impl ShardMetrics {
-    pub fn are_for(&self, shard: &CacheShard) -> bool {
-        self.labels == labels(shard)
+    pub fn new(families: &Metrics, shard: &CacheShard) -> Self {
+        let metrics = Self { families: families.clone(), labels: labels_of(shard) };
+        // A counter must exist at zero, or PromQL's `increase` misses its first rise.
+        for counter in &families.per_shard.counters {
+            metrics.add(counter, 0.0);
+        }
+        for outcome in OUTCOMES {
+            families.jobs_by_outcome.get_or_create(&metrics.labels_with(outcome)).inc_by(0.0);
+        }
+        metrics.set_no_job();
+        metrics
     }
 
-    fn set(&self, level: &Level, value: Option<f64>) {
-        match value {
-            Some(value) => _ = level.get_or_create(&self.labels).set(value),
-            None => _ = level.remove(&self.labels),
+    /// Starts new series if an edit has changed the shard's labels, such as its policy or its driver.
+    pub fn relabel(&mut self, shard: &CacheShard) {
+        if self.labels != labels_of(shard) {
+            *self = Self::new(&self.families, shard);
         }
     }
 
-    fn add(&self, total: &Total, amount: f64) {
-        total.get_or_create(&self.labels).inc_by(amount);
-    }
+    /// Sets the gauges that come from the driver. With no report their series are removed, since they are unknown.
+    pub fn set_report(&self, report: Option<&Report>) {
+        let families = &self.families;
+        let size = |pick: fn(&Report) -> Bytes| report.map(|report| pick(report).0 as f64);
+        self.set(&families.used, size(|report| report.used));
+        self.set(&families.protected, size(|report| report.protected));
+        self.set(&families.reclaimable, size(|report| report.reclaimable));
+        self.set(&families.unrecognized, size(|report| report.unrecognized));
 
-    fn with(&self, outcome: Outcome) -> Labels {
-        self.labels.iter().cloned().chain([("outcome", format!("{outcome:?}"))]).collect()
-    }
-
-    fn totals(&self) -> [&Total; 9] {
-        let all = &self.all;
-        [
-            &all.reclaimed,
-            &all.removed,
-            &all.failed,
-            &all.evicted_while_protected,
-            &all.job_seconds,
-            &all.emergencies,
-            &all.pauses,
-            &all.surveys,
-            &all.survey_seconds,
-        ]
-    }
-
-    pub fn show(&self, report: Option<&Report>, pressure: Option<f64>, stalled: bool, waited: Duration) {
-        let size = |pick: fn(&Report) -> gleaner_crds::Bytes| report.map(|report| pick(report).0 as f64);
-        self.set(&self.all.used, size(|report| report.used));
-        self.set(&self.all.protected, size(|report| report.protected));
-        self.set(&self.all.reclaimable, size(|report| report.reclaimable));
-        self.set(&self.all.unrecognized, size(|report| report.unrecognized));
         let retain = report.and_then(|report| report.details.retain.as_ref());
-        self.set(&self.all.orphans, retain.map(|retain| retain.orphan_bytes as f64));
-        self.set(&self.all.trash, retain.map(|retain| retain.trash_bytes as f64));
+        self.set(&families.orphans, retain.map(|retain| retain.orphan_bytes as f64));
+        self.set(&families.trash, retain.map(|retain| retain.trash_bytes as f64));
+
         let usage = report.and_then(|report| report.usage);
-        self.set(&self.all.fullness, usage.map(|usage| usage.used.bytes as f64 / usage.capacity.bytes.max(1) as f64));
-        self.set(&self.all.pressure, pressure.map(|percent| percent / 100.0));
-        self.set(&self.all.stalled, Some(stalled.into()));
-        self.set(&self.all.waiting, Some(waited.as_secs_f64()));
+        let used_ratio = usage.map(|usage| usage.used.bytes as f64 / usage.capacity.bytes.max(1) as f64);
+        self.set(&families.filesystem_used, used_ratio);
     }
 
-    pub fn show_job(&self, tokens: Option<u32>) {
-        self.set(&self.all.active_jobs, Some(tokens.is_some().into()));
-        self.set(&self.all.tokens, Some(tokens.unwrap_or(0).into()));
+    pub fn set_pressure(&self, percent: Option<f64>) {
+        self.set(&self.families.pressure, percent.map(|percent| percent / 100.0));
+    }
+
+    pub fn set_stalled(&self, is_stalled: bool) {
+        self.set(&self.families.stalled, Some(is_stalled.into()));
+    }
+
+    pub fn set_time_waiting(&self, time: Duration) {
+        self.set(&self.families.waiting, Some(time.as_secs_f64()));
+    }
+
+    /// Shows that a job is running. An emergency job holds no tokens.
+    pub fn set_job_running(&self, tokens: u32) {
+        self.set(&self.families.active_jobs, Some(1.0));
+        self.set(&self.families.tokens, Some(tokens.into()));
+    }
+
+    pub fn set_no_job(&self) {
+        self.set(&self.families.active_jobs, Some(0.0));
+        self.set(&self.families.tokens, Some(0.0));
     }
 
     pub fn count_step(&self, done: WorkDone) {
-        self.add(&self.all.reclaimed, done.freed as f64);
-        self.add(&self.all.removed, done.removed as f64);
-        self.add(&self.all.failed, done.failed as f64);
-        self.add(&self.all.evicted_while_protected, done.evicted_while_protected as f64);
+        self.add(&self.families.reclaimed, done.freed as f64);
+        self.add(&self.families.evicted_entries, done.removed as f64);
+        self.add(&self.families.failed_entries, done.failed as f64);
+        self.add(&self.families.evicted_while_protected, done.evicted_while_protected as f64);
     }
 
-    pub fn count_job(&self, outcome: Outcome, took: Duration, pauses: u64, emergency: bool) {
-        self.all.jobs.get_or_create(&self.with(outcome)).inc();
-        self.add(&self.all.job_seconds, took.as_secs_f64());
-        self.add(&self.all.pauses, pauses as f64);
-        self.add(&self.all.emergencies, emergency.into());
+    pub fn count_job(&self, outcome: Outcome, duration: Duration, pauses: u64) {
+        self.families.jobs_by_outcome.get_or_create(&self.labels_with(outcome)).inc();
+        self.add(&self.families.job_seconds, duration.as_secs_f64());
+        self.add(&self.families.pauses, pauses as f64);
+    }
+
+    pub fn count_emergency_job(&self) {
+        self.add(&self.families.emergency_jobs, 1.0);
     }
 
     pub fn count_survey(&self, busy: Duration) {
-        self.add(&self.all.surveys, 1.0);
-        self.add(&self.all.survey_seconds, busy.as_secs_f64());
+        self.add(&self.families.surveys, 1.0);
+        self.add(&self.families.survey_seconds, busy.as_secs_f64());
+    }
+
+    fn set(&self, gauge: &GaugeFamily, value: Option<f64>) {
+        if let Some(value) = value {
+            gauge.get_or_create(&self.labels).set(value);
+        } else {
+            gauge.remove(&self.labels);
+        }
+    }
+
+    fn add(&self, counter: &CounterFamily, amount: f64) {
+        counter.get_or_create(&self.labels).inc_by(amount);
+    }
+
+    fn labels_with(&self, outcome: Outcome) -> Labels {
+        let mut labels = self.labels.clone();
+        labels.push(("outcome", format!("{outcome:?}")));
+        labels
     }
 }
 
 impl Drop for ShardMetrics {
     fn drop(&mut self) {
-        let all = &self.all;
-        let levels =
-            [&all.used, &all.protected, &all.reclaimable, &all.unrecognized, &all.orphans, &all.trash, &all.fullness];
-        let states = [&all.pressure, &all.stalled, &all.active_jobs, &all.tokens, &all.waiting];
-        levels.into_iter().chain(states).for_each(|level| self.set(level, None));
-        self.totals().into_iter().for_each(|total| _ = total.remove(&self.labels));
-        OUTCOMES.into_iter().for_each(|outcome| _ = all.jobs.remove(&self.with(outcome)));
+        for gauge in &self.families.per_shard.gauges {
+            gauge.remove(&self.labels);
+        }
+        for counter in &self.families.per_shard.counters {
+            counter.remove(&self.labels);
+        }
+        for outcome in OUTCOMES {
+            self.families.jobs_by_outcome.remove(&self.labels_with(outcome));
+        }
     }
+}
+
+fn labels_of(shard: &CacheShard) -> Labels {
+    let template_name = shard.labels().get(names::SHARD_LABEL).cloned();
+    vec![
+        ("cache_shard", shard.name_any()),
+        ("policy", shard.spec.policy.clone().unwrap_or_default()),
+        ("shard", template_name.unwrap_or_else(|| shard.name_any())),
+        ("driver", shard.spec.config.driver.name().into()),
+    ]
 }

@@ -1,49 +1,51 @@
-//! `gleaner-agent run`: one worker thread for each of the node's shards, and one keeper for its Lease.
+//! `gleaner-agent run`: the node agent.
+//!
+//! The [`supervisor`] watches this node's CacheShards and keeps one [`worker`] thread running for each. The
+//! [`grant_watcher`] reads the node's Lease, which carries its tokens. A worker surveys its shard, and runs a [`job`]
+//! when it is given a token or finds an [`emergency`]. It answers the controller through the shard's [`status`].
 
-mod cadence;
+mod api_server;
 mod emergency;
+mod grant_watcher;
 mod job;
-mod keeper;
 mod metrics;
-mod reporter;
+mod node;
 mod status;
+mod supervisor;
+mod survey_schedule;
+#[cfg(test)]
+mod testing;
 mod worker;
 
-use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::bail;
-use futures::StreamExt;
-use gleaner_crds::{CacheShard, Span, names};
+use gleaner_crds::{Span, names};
 use gleaner_daemon::cluster::ClusterOptions;
-use gleaner_daemon::events::Events;
 use gleaner_daemon::logs::LogOptions;
 use gleaner_daemon::probes::{self, ProbeState};
 use gleaner_daemon::process;
-use gleaner_daemon::watch::{self, Change};
-use kube::{Api, Client, ResourceExt};
 use prometheus_client::registry::Registry;
 use tokio::runtime::Handle;
-use tokio::task::JoinSet;
-use tokio::time::{sleep, timeout};
 
 use crate::config::AgentConfig;
 use crate::factory::DriverFactory;
 use crate::host::{Host, HostOptions};
-use crate::stores::{Collector, Hosting, SecretOptions, Stores};
-use emergency::Emergency;
-use keeper::Keeper;
+use crate::stores::{SecretOptions, ServerOptions, StoreCollector, Stores};
+use api_server::KubeApiServer;
+use emergency::EmergencySlot;
+use grant_watcher::GrantWatcher;
 use metrics::Metrics;
-use worker::Inbox;
+use node::NodeContext;
+use supervisor::Supervisor;
 
-/// For each directory shard.
+/// How much memory each directory shard may use for its list of entries to evict.
 const SHORTLIST_BYTES: usize = 8 << 20;
-/// Time for jobs to stop and return their tokens, well within a pod's 30 seconds.
-const STOP_WITHIN: Duration = Duration::from_secs(10);
+const MIN_SURVEY_INTERVAL: Duration = Duration::from_secs(1);
 
+/// The flags of `gleaner-agent run`.
 #[derive(clap::Args, Debug)]
 pub struct Options {
     /// The Node that this agent runs on
@@ -67,7 +69,7 @@ pub struct Options {
     #[arg(long, value_name = "DURATION", default_value = "10s")]
     survey_interval: Span,
     /// Where stores listen, and where their peers find them
-    #[arg(long, value_name = "IP", default_value = "127.0.0.1", value_parser = own_address, help_heading = "Store")]
+    #[arg(long, value_name = "IP", default_value = "127.0.0.1", value_parser = parse_store_address, help_heading = "Store")]
     store_address: IpAddr,
     /// Let anyone who can reach a store write to it
     #[arg(long, conflicts_with = "store_read_token_file", help_heading = "Store")]
@@ -80,137 +82,61 @@ pub struct Options {
     logs: LogOptions,
 }
 
-fn own_address(text: &str) -> Result<IpAddr, &'static str> {
-    let address = text.parse().ok().filter(|address: &IpAddr| !address.is_unspecified());
-    address.ok_or("give one IP address of this pod, with no port: peers are told to use it")
+/// The value of `--store-address` is not an address that a peer could connect to.
+#[derive(Debug, thiserror::Error)]
+#[error("give one IP address of this pod, with no port: peers are told to use it")]
+struct BadStoreAddress;
+
+fn parse_store_address(text: &str) -> Result<IpAddr, BadStoreAddress> {
+    match text.parse::<IpAddr>() {
+        Ok(address) if !address.is_unspecified() => Ok(address),
+        _ => Err(BadStoreAddress),
+    }
 }
 
-/// What all the workers share.
-struct Node {
-    identity: String,
-    client: Client,
-    factory: DriverFactory,
-    keeper: Keeper,
-    emergency: Emergency,
-    events: Events,
-    metrics: Metrics,
-    survey_interval: Duration,
-}
-
+/// Runs the agent until it is told to stop, or until one of its parts fails.
 pub async fn run(options: Options) -> anyhow::Result<()> {
     options.logs.install();
-    let stop = process::stop_requested()?;
+    let stop_requested = process::stop_requested()?;
     let config = AgentConfig::load(options.config.as_deref())?;
-    let access = options.secrets.follow(options.store_anonymous_writes, &Handle::current())?;
+    let access = options.secrets.load_and_refresh(options.store_anonymous_writes, &Handle::current())?;
     let client = options.cluster.connect().await?;
-    let stores =
-        Arc::new(Stores::new(Hosting { address: options.store_address, access, cluster: Some(client.clone()) }));
-    let mut registry =
-        Registry::with_prefix_and_labels("gleaner", [("node".into(), options.node_name.clone().into())].into_iter());
-    registry.register_collector(Box::new(Collector(stores.clone())));
-    let node = Arc::new(Node {
+
+    let server_options = ServerOptions { address: options.store_address, access, cluster: Some(client.clone()) };
+    let stores = Arc::new(Stores::served(server_options));
+    let node_label = ("node".into(), options.node_name.clone().into());
+    let mut registry = Registry::with_prefix_and_labels("gleaner", std::iter::once(node_label));
+    registry.register_collector(Box::new(StoreCollector(stores.clone())));
+
+    let node = Arc::new(NodeContext {
         identity: process::identity(),
         factory: DriverFactory {
             host: Arc::new(Host::new(options.host)),
             config,
-            stores,
+            stores: stores.clone(),
             trim_socket: options.trim_socket,
             runtime: Handle::current(),
             shortlist_bytes: SHORTLIST_BYTES,
         },
-        keeper: Keeper::default(),
-        emergency: Emergency::default(),
-        events: Events::start(client.clone(), "gleaner-agent", &options.node_name),
+        grants: GrantWatcher::default(),
+        emergency_slot: EmergencySlot::default(),
+        api_server: Box::new(KubeApiServer::new(client.clone(), &options.node_name)),
         metrics: Metrics::register(&mut registry),
-        survey_interval: options.survey_interval.0.max(Duration::from_secs(1)),
-        client,
+        survey_interval: options.survey_interval.0.max(MIN_SURVEY_INTERVAL),
     });
     let probe_state = ProbeState::new();
-    let probes = probes::serve(options.listen, registry, probe_state.clone()).await?;
-    let mut crew = Crew { node: node.clone(), inboxes: HashMap::new(), workers: JoinSet::new() };
+    let probe_server = probes::serve(options.listen, registry, probe_state.clone()).await?;
+    let mut supervisor = Supervisor::new(node.clone(), client.clone());
     tracing::info!(node = options.node_name, agent = node.identity, "started");
 
     let result = tokio::select! {
-        result = crew.follow(&options.node_name, &probe_state) => result,
-        () = node.keeper.keep(&node.client, &options.namespace, &options.node_name) => Ok(()),
-        () = node.factory.stores.show_readiness(&probe_state) => Ok(()),
-        result = probes => result.map_err(Into::into),
-        () = stop => Ok(()),
+        result = supervisor.run(&options.node_name, &probe_state) => result,
+        () = node.grants.run(&client, &options.namespace, &options.node_name) => Ok(()),
+        () = stores.track_readiness(&probe_state) => Ok(()),
+        result = probe_server => result.map_err(Into::into),
+        () = stop_requested => Ok(()),
     };
-    crew.inboxes.values().for_each(|inbox| inbox.close());
-    if timeout(STOP_WITHIN, async { while crew.workers.join_next().await.is_some() {} }).await.is_err() {
-        tracing::warn!("a worker did not stop in time, so its token has to expire");
-    }
+    supervisor.stop_all().await;
     tracing::info!("stopped");
     result
-}
-
-struct Crew {
-    node: Arc<Node>,
-    /// By the name of the shard.
-    inboxes: HashMap<String, Arc<Inbox>>,
-    workers: JoinSet<anyhow::Result<()>>,
-}
-
-impl Crew {
-    /// Keeps one worker running for each shard of this node.
-    async fn follow(&mut self, node_name: &str, probe_state: &ProbeState) -> anyhow::Result<()> {
-        let own = watch::Config::default().fields(&format!("spec.nodeName={node_name}"));
-        let mut changes = watch::changes::<CacheShard>(Api::all(self.node.client.clone()), own);
-        let mut first_list = Some(HashMap::new());
-        loop {
-            probe_state.heartbeat();
-            let change: Change<CacheShard> = tokio::select! {
-                Some(change) = changes.next() => change,
-                Some(ended) = self.workers.join_next() => { ended??; continue }
-                () = sleep(Duration::from_secs(30)) => continue,
-            };
-            match (change.into_object(), &mut first_list) {
-                (Some((name, shard)), Some(list)) => drop(list.insert(name, shard)),
-                (Some((name, shard)), None) => self.deliver(name, shard).await?,
-                (None, _) => {
-                    // Where paths overlap the first to start wins, so start with those that held theirs, and then the oldest.
-                    let mut shards: Vec<CacheShard> =
-                        first_list.take().into_iter().flatten().filter_map(|(_, shard)| shard).collect();
-                    shards.sort_by_key(|shard| {
-                        (!status::held_its_path(shard), shard.creation_timestamp(), shard.name_any())
-                    });
-                    for shard in shards {
-                        self.deliver(shard.name_any(), Some(shard)).await?;
-                    }
-                    probe_state.set_ready();
-                }
-            }
-        }
-    }
-
-    async fn deliver(&mut self, name: String, shard: Option<CacheShard>) -> anyhow::Result<()> {
-        let shard = shard.filter(|shard| shard.metadata.deletion_timestamp.is_none());
-        if let Some(inbox) = self.inboxes.remove(&name) {
-            match shard {
-                Some(shard) if inbox.is_for(&shard) => {
-                    inbox.put(shard);
-                    self.inboxes.insert(name, inbox);
-                    return Ok(());
-                }
-                _ => {
-                    // Its successor would take over its path and its metrics, which it gives up as it ends.
-                    inbox.close();
-                    let _ = timeout(Duration::from_secs(3), inbox.ended()).await;
-                }
-            }
-        }
-        let Some(shard) = shard else { return Ok(()) };
-        let (inbox, opened, worker) = worker::spawn(self.node.clone(), shard)?;
-        self.workers.spawn(async move {
-            if !worker.await {
-                bail!("the worker of a shard died");
-            }
-            Ok(())
-        });
-        self.inboxes.insert(name, inbox);
-        // A dead disk must not hold up the node's other shards.
-        let _ = timeout(Duration::from_secs(1), opened).await;
-        Ok(())
-    }
 }

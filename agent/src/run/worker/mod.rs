@@ -1,154 +1,217 @@
-//! The runner of one shard: it surveys, answers tokens and reports, on a thread of its own.
+//! The worker: the thread that runs one shard.
+//!
+//! A worker is in one of three states, which [`ShardState`] names:
+//!
+//! ```text
+//!            the driver is built
+//!   Closed ───────────────────────► Open
+//!    ▲ │                             │
+//!    │ │ the driver cannot be built  │ the driver returns an error
+//!    │ ▼                             │
+//!   Stalled ◄────────────────────────┘
+//! ```
+//!
+//! A stalled worker closes and tries again after a delay. An edit of the spec makes it do so at once, from any state.
+//!
+//! On each turn of its loop, an open worker does the first of these that applies, and then publishes its status:
+//!
+//! 1. It answers a token that is on offer, and runs that token's job.
+//! 2. It runs a job without a token, if the disk is above `emergencyPercent`.
+//! 3. It goes on with its survey and its background work, which need no token.
+//!
+//! The first two are in [`jobs`], and the third is in [`open_shard`]. The rules that they follow are in [`decisions`].
 
-mod desk;
+mod decisions;
 mod inbox;
-mod post;
-mod token;
+mod jobs;
+mod open_shard;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
-use std::thread;
 use std::time::{Duration, Instant};
+use std::{io, thread};
 
 use gleaner_crds::CacheShard;
-use gleaner_crds::conditions::{Problem, Reason};
+use gleaner_crds::conditions::Problem;
 use kube::ResourceExt;
 use tokio::sync::{oneshot, watch};
 
 pub use inbox::Inbox;
 
-use super::emergency::Consent;
-use super::{Node, reporter};
-use desk::Desk;
-use post::Post;
+use super::emergency::EmergencyGate;
+use super::node::NodeContext;
+use super::status::{PendingStatus, ShardView, StatusPublisher};
+use decisions::Retry;
+use open_shard::OpenShard;
 
-/// How often an idle worker glances at its filesystem and its disk.
-const GLANCE: Duration = Duration::from_secs(2);
-const FIRST_RETRY: Duration = Duration::from_secs(2);
-/// A missing path is cheap to look for again. A failing hook costs a token each time.
-const LONGEST_RETRY: [Duration; 2] = [Duration::from_secs(10), Duration::from_secs(900)];
+/// The longest that a worker sleeps between turns. It is woken sooner by a change to its shard or to the node's Lease.
+const MAX_SLEEP: Duration = Duration::from_secs(2);
 
-/// Starts a worker. The receiver fires once it has tried to open its shard, and the future says whether it ended well.
-pub fn spawn(
-    node: Arc<Node>,
-    shard: CacheShard,
-) -> std::io::Result<(Arc<Inbox>, oneshot::Receiver<()>, impl Future<Output = bool> + use<>)> {
-    let (name, uid, shard) = (shard.name_any(), shard.uid().unwrap_or_default(), Arc::new(shard));
+/// The supervisor's ends of the channels to one worker.
+pub struct WorkerHandle {
+    pub inbox: Arc<Inbox>,
+    /// The statuses that the worker wants written.
+    pub statuses: watch::Receiver<PendingStatus>,
+    /// Fires once the worker has made its first attempt to open the shard.
+    pub opened: oneshot::Receiver<()>,
+    /// Fires when the worker has ended, and fails if its thread has panicked.
+    pub ended: oneshot::Receiver<()>,
+}
+
+/// Starts the worker for `shard` on a thread of its own, since a driver's calls block.
+pub fn spawn(node: Arc<NodeContext>, shard: CacheShard) -> io::Result<WorkerHandle> {
+    let shard = Arc::new(shard);
     let inbox = Arc::new(Inbox::new(shard.clone()));
-    let (outbox, dispatches) = watch::channel(reporter::Dispatch::default());
-    let ((tell_opened, opened), (tell_ended, ended)) = (oneshot::channel(), oneshot::channel());
-    let work = {
-        let (node, inbox) = (node.clone(), inbox.clone());
-        move || {
-            let _ = inbox.thread.set(thread::current());
-            node.keeper.subscribe(thread::current());
-            let desk = Desk::new(&node, &shard, outbox);
-            let mut worker = Worker {
-                node: &node,
-                inbox: &inbox,
-                shard,
-                desk,
-                post: None,
-                fault: None,
-                failures: 0,
-                consent: Consent::default(),
-            };
-            worker.open();
-            let _ = tell_opened.send(());
-            worker.run();
-            drop(worker);
-            node.keeper.unsubscribe(thread::current().id());
-            inbox.done.notify_one();
-            let _ = tell_ended.send(());
-        }
-    };
-    thread::Builder::new().name("shard".into()).spawn(work)?;
-    Ok((inbox, opened, async move {
-        reporter::report(&node, &name, &uid, dispatches).await;
-        ended.await.is_ok()
-    }))
+    let (status_sender, statuses) = watch::channel(PendingStatus::default());
+    let (opened_sender, opened) = oneshot::channel();
+    let (ended_sender, ended) = oneshot::channel();
+    let handle = WorkerHandle { inbox: inbox.clone(), statuses, opened, ended };
+
+    thread::Builder::new().name("shard".into()).spawn(move || {
+        inbox.wake_this_thread_on_changes();
+        node.grants.subscribe(thread::current());
+
+        let mut worker = Worker::new(&node, &inbox, shard, status_sender);
+        worker.open();
+        let _ = opened_sender.send(());
+        worker.run();
+
+        node.grants.unsubscribe(thread::current().id());
+        inbox.report_ended();
+        let _ = ended_sender.send(());
+    })?;
+    Ok(handle)
+}
+
+enum ShardState {
+    /// The shard has no driver. A worker is in this state only just before it opens the shard, and as it ends.
+    Closed,
+    Open(Box<OpenShard>),
+    /// The shard has no driver, because of `problem`.
+    Stalled {
+        problem: Problem,
+        /// When to open the shard again. With `None`, that waits for an edit.
+        retry_at: Option<Instant>,
+    },
 }
 
 struct Worker<'a> {
-    node: &'a Node,
+    node: &'a NodeContext,
     inbox: &'a Inbox,
+    name: String,
+    /// The version of the CacheShard that this turn works from.
     shard: Arc<CacheShard>,
-    desk: Desk<'a>,
-    /// Absent while the shard cannot work.
-    post: Option<Post>,
-    /// Why, and when to try again, if ever.
-    fault: Option<(Problem, Option<Instant>)>,
-    /// Jobs that have failed in a row.
-    failures: u32,
-    consent: Consent,
+    state: ShardState,
+    publisher: StatusPublisher<'a>,
+    /// How many jobs have failed in a row.
+    failed_jobs: u32,
+    emergency_gate: EmergencyGate,
 }
 
-impl Worker<'_> {
-    fn run(&mut self) {
-        while let Some(shard) = self.inbox.latest() {
-            let edited = shard.metadata.generation != self.shard.metadata.generation;
-            self.shard = shard;
-            if edited {
-                self.failures = 0;
-                self.desk.edited(&self.shard);
-            }
-            if edited || self.fault.as_ref().and_then(|(_, retry)| *retry).is_some_and(|retry| retry <= Instant::now())
-            {
-                self.open();
-            }
-            let next_turn = self.turn().unwrap_or_else(|fault| {
-                self.stall(fault);
-                Instant::now()
-            });
-            self.publish();
-            thread::park_timeout(next_turn.saturating_duration_since(Instant::now()).min(GLANCE));
+impl<'a> Worker<'a> {
+    fn new(
+        node: &'a NodeContext,
+        inbox: &'a Inbox,
+        shard: Arc<CacheShard>,
+        status_sender: watch::Sender<PendingStatus>,
+    ) -> Self {
+        Self {
+            node,
+            inbox,
+            name: shard.name_any(),
+            publisher: StatusPublisher::new(node, &shard, status_sender),
+            shard,
+            state: ShardState::Closed,
+            failed_jobs: 0,
+            emergency_gate: EmergencyGate::default(),
         }
-        self.post = None;
-        self.node.factory.close(&self.desk.tenant);
+    }
+
+    /// Takes turns until the inbox is closed, and then releases all that the shard holds.
+    fn run(mut self) {
+        while let Some(latest) = self.inbox.latest() {
+            self.follow(latest);
+            let next_turn = match self.take_turn() {
+                Ok(next_turn) => next_turn,
+                Err(problem) => {
+                    self.stall(problem);
+                    Instant::now()
+                }
+            };
+            self.publish();
+            thread::park_timeout(next_turn.saturating_duration_since(Instant::now()).min(MAX_SLEEP));
+        }
+        self.state = ShardState::Closed;
+        self.node.factory.close(&self.name);
+    }
+
+    /// Moves to the latest version of the shard, and opens it again if its spec was edited or a retry is due.
+    fn follow(&mut self, latest: Arc<CacheShard>) {
+        let was_edited = latest.metadata.generation != self.shard.metadata.generation;
+        self.shard = latest;
+        if was_edited {
+            self.failed_jobs = 0;
+            self.publisher.tracker.spec_edited();
+            self.publisher.metrics.relabel(&self.shard);
+        }
+        let is_retry_due = matches!(self.state, ShardState::Stalled { retry_at: Some(at), .. } if at <= Instant::now());
+        if was_edited || is_retry_due {
+            self.open();
+        }
     }
 
     fn open(&mut self) {
-        // The old driver must give up its seats before the new one asks for them.
-        self.post = None;
-        match Post::open(self.node, &self.shard, &self.desk) {
-            Ok(post) => (self.post, self.fault) = (Some(post), None),
-            Err(fault) => self.stall(fault),
+        // The old driver is dropped first. It holds the filesystem membership and the trim lock that the new one needs.
+        self.state = ShardState::Closed;
+        match OpenShard::open(self.node, &self.shard, self.publisher.tracker.status()) {
+            Ok(open_shard) => self.state = ShardState::Open(Box::new(open_shard)),
+            Err(problem) => self.stall(problem),
         }
     }
 
-    fn stall(&mut self, fault: Problem) {
-        self.post = None;
-        if fault.reason == Reason::PathReplaced {
-            return self.open();
-        }
-        let longest = LONGEST_RETRY[usize::from(self.failures > 0)];
-        let wait =
-            (FIRST_RETRY * 4u32.pow(self.failures.min(8))).max(self.node.survey_interval.min(longest) / 2).min(longest);
-        let retry = (fault.reason != Reason::TrimUnsupported).then(|| Instant::now() + wait);
-        self.fault = Some((fault, retry));
+    fn stall(&mut self, problem: Problem) {
+        let retry_at = match decisions::retry_after(&problem.reason, self.failed_jobs, self.node.survey_interval) {
+            Retry::AtOnce => return self.open(),
+            Retry::After(delay) => Some(Instant::now() + delay),
+            Retry::Never => None,
+        };
+        self.state = ShardState::Stalled { problem, retry_at };
     }
 
-    /// Does the most pressing thing, and says when there will be more to do.
-    fn turn(&mut self) -> Result<Instant, Problem> {
-        let now = Instant::now();
-        if let Some(post) = &mut self.post {
-            post.driver.shard_updated(&self.shard);
-            if self.desk.take_request(&self.shard) {
-                post.hurry();
+    /// Does the most urgent thing, and returns when the next turn is due.
+    fn take_turn(&mut self) -> Result<Instant, Problem> {
+        if let ShardState::Open(open_shard) = &mut self.state {
+            open_shard.driver.shard_updated(&self.shard);
+            if self.publisher.tracker.take_run_request(&self.shard) {
+                open_shard.request_run();
             }
-            post.glance()?;
+            open_shard.check_for_changes()?;
         }
-        if self.answer_token()? || self.relieve()? {
-            return Ok(now);
+
+        // A stalled worker answers too, so that the token goes back at once.
+        if let Some(offer) = self.new_offer() {
+            self.use_token(&offer)?;
+            return Ok(Instant::now());
         }
-        let Some(post) = &mut self.post else { return Ok(now + GLANCE) };
-        if post.next_survey(now) <= now {
-            post.survey(self.desk.metrics())?;
+        let ran_emergency_job = self.handle_emergency()?;
+        if ran_emergency_job {
+            return Ok(Instant::now());
         }
-        let (next_browse, next_survey) = (post.background_step()?, post.next_survey(Instant::now()));
-        Ok(next_browse.map_or(next_survey, |next| next.min(next_survey)))
+        match &mut self.state {
+            ShardState::Open(open_shard) => open_shard.do_tokenless_work(&self.publisher.metrics),
+            ShardState::Closed | ShardState::Stalled { .. } => Ok(Instant::now() + MAX_SLEEP),
+        }
     }
 
     fn publish(&mut self) {
-        self.desk.publish(&self.shard, self.post.as_ref().map(Post::view), self.fault.as_ref().map(|(fault, _)| fault));
+        match &self.state {
+            ShardState::Closed => {}
+            ShardState::Open(open_shard) => open_shard.publish(&self.shard, &mut self.publisher),
+            ShardState::Stalled { problem, .. } => {
+                let holds_path = self.node.factory.host.held_paths.holds(&self.name);
+                self.publisher.publish(&self.shard, &ShardView::Stalled { problem, holds_path });
+            }
+        }
     }
 }
