@@ -4,6 +4,7 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 use gleaner_daemon::output::{self, Shell};
+use tokio::runtime::Runtime;
 
 use crate::driver::retain::restore;
 use crate::driver::trim::helper;
@@ -34,18 +35,28 @@ enum Command {
 }
 
 impl Cli {
+    /// Runs the command, and returns the process's exit code.
     pub fn run(self) -> anyhow::Result<ExitCode> {
         let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?;
-        let result = match self.command {
-            Command::Run(options) => runtime.block_on(run::run(*options)).map(|()| ExitCode::SUCCESS),
-            Command::Sweep(options) => sweep::run(&options, runtime.handle()),
-            Command::Serve(options) => serve::run(&options, runtime.handle()).map(|()| ExitCode::SUCCESS),
-            Command::Restore(options) => restore::run(&options),
-            Command::Completions { shell } => Ok(output::completions::<Self>(shell).map(|()| ExitCode::SUCCESS)?),
-            Command::TrimHelper(options) => runtime.block_on(helper::serve(options)).map(|()| ExitCode::SUCCESS),
-        };
+        let result = self.command.run(&runtime);
         // A thread that is stuck on a dead disk must not hold up the exit.
         runtime.shutdown_background();
         result
+    }
+}
+
+impl Command {
+    fn run(self, runtime: &Runtime) -> anyhow::Result<ExitCode> {
+        match self {
+            // These two print a report, and may then exit with a failure.
+            Self::Sweep(options) => return sweep::run(&options, runtime.handle()),
+            Self::Restore(options) => return restore::run(&options),
+
+            Self::Run(options) => runtime.block_on(run::run(*options))?,
+            Self::Serve(options) => serve::run(&options, runtime.handle())?,
+            Self::TrimHelper(options) => runtime.block_on(helper::serve(options))?,
+            Self::Completions { shell } => output::completions::<Cli>(shell)?,
+        }
+        Ok(ExitCode::SUCCESS)
     }
 }

@@ -40,7 +40,7 @@ impl DriverFactory {
     /// Opens the shard's directory and builds its driver. Drop the shard's previous driver first.
     pub fn open(&self, context: &DriverContext<'_>) -> Result<OpenedDriver, Problem> {
         let is_store = context.config.driver.store().is_some();
-        if is_store && (context.allows_changes || self.stores.hosting.is_some()) {
+        if is_store && (context.allows_changes || self.stores.are_served()) {
             self.host.make_directory(context.config);
         }
         // The path is held before the driver checks its settings. A shard with a mistake in them must still hold

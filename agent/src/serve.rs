@@ -1,4 +1,6 @@
-//! `gleaner-agent serve`: a policy's stores on this machine's loopback, collected whenever there is work, with no cluster.
+//! `gleaner-agent serve`: runs a manifest's stores on this machine's loopback address, with no cluster.
+//!
+//! There are no tokens here. Each store has a thread that collects its garbage whenever there is any.
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
@@ -8,7 +10,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow, ensure};
-use gleaner_crds::conditions::Problem;
+use gleaner_crds::conditions::{Problem, Reason};
 use gleaner_daemon::logs::LogOptions;
 use gleaner_daemon::probes::{self, ProbeState};
 use gleaner_daemon::process;
@@ -19,14 +21,20 @@ use crate::config::AgentConfig;
 use crate::driver::{Driver, Progress, StepLimits, WorkDone};
 use crate::factory::DriverFactory;
 use crate::host::{Host, HostOptions};
-use crate::stores::{Collector, Hosting, SecretOptions, Stores};
-use crate::targets::{self, Target};
+use crate::manifest_shards::{self, ManifestShard};
+use crate::stores::{SecretOptions, ServerOptions, StoreCollector, Stores};
 
-const GLANCE: Duration = Duration::from_secs(1);
-const STEP: Duration = Duration::from_millis(50);
+/// How often an idle store is checked for work, and how long to wait after an error.
+const CHECK_INTERVAL: Duration = Duration::from_secs(1);
+const STEP_TIME: Duration = Duration::from_millis(50);
+/// A job ends after this long, so that the store is checked again.
+const MAX_JOB_TIME: Duration = Duration::from_secs(1);
 /// Routine surveys take at most one part in this many of the time.
 const SURVEY_SHARE: u32 = 100;
+/// How often the liveness probe is told that the process is alive.
+const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(10);
 
+/// The flags of `gleaner-agent serve`.
 #[derive(clap::Args, Debug)]
 pub struct Options {
     /// A manifest with GcPolicies or CacheShards, or - for standard input
@@ -47,105 +55,163 @@ pub struct Options {
     logs: LogOptions,
 }
 
+/// Serves until the process is told to stop. It fails if any store cannot be opened at the start.
 pub fn run(options: &Options, runtime: &Handle) -> anyhow::Result<()> {
     options.logs.install();
-    let stop = runtime.block_on(async { process::stop_requested() })?;
-    let mut targets = targets::read(&options.file, false).with_context(|| options.file.display().to_string())?;
-    targets.retain(|target| target.config.driver.store().is_some());
-    ensure!(
-        !targets.is_empty(),
-        "{} has no shard with `store`: `gleaner-agent sweep` is for the others",
-        options.file.display()
-    );
-    let access = options.secrets.follow(!options.secrets.has_token(), runtime)?;
+    let stop_requested = runtime.block_on(async { process::stop_requested() })?;
+
+    let file = options.file.display();
+    let mut shards = manifest_shards::read(&options.file).with_context(|| file.to_string())?;
+    shards.retain(|shard| shard.config.driver.store().is_some());
+    ensure!(!shards.is_empty(), "{file} has no shard with `store`: `gleaner-agent sweep` is for the others");
+
+    // The stores listen on loopback only, so with no bearer token configured, anyone on this machine may write.
+    let anonymous_writes = !options.secrets.has_write_token();
+    let access = options.secrets.load_and_refresh(anonymous_writes, runtime)?;
     let factory = DriverFactory {
         host: Arc::new(Host::new(HostOptions { allowed: vec!["/".into()], host_root: options.host_root.clone() })),
         config: AgentConfig::load(options.config.as_deref())?,
-        stores: Arc::new(Stores::new(Hosting { address: Ipv4Addr::LOCALHOST.into(), access, cluster: None })),
+        stores: Arc::new(Stores::served(ServerOptions { address: Ipv4Addr::LOCALHOST.into(), access, cluster: None })),
         trim_socket: None,
         runtime: runtime.clone(),
         shortlist_bytes: 0,
     };
-    let (mut registry, probe_state, stopped) =
-        (Registry::with_prefix("gleaner"), ProbeState::new(), AtomicBool::new(false));
-    registry.register_collector(Box::new(Collector(factory.stores.clone())));
 
+    let is_stopping = AtomicBool::new(false);
     thread::scope(|scope| {
-        let (tell, opened) = mpsc::channel();
-        let start = |target| {
-            let (tell, factory, stopped) = (tell.clone(), &factory, &stopped);
-            scope.spawn(move || keep(factory, target, &tell, stopped))
-        };
-        let keepers: Vec<_> = targets.iter().map(start).collect();
-        let result = opened.iter().take(targets.len()).collect::<anyhow::Result<()>>().and_then(|()| {
-            probe_state.set_ready();
-            runtime.block_on(async {
-                let probes = probes::serve(options.listen, registry, probe_state.clone()).await?;
-                let beat = async {
-                    loop {
-                        probe_state.heartbeat();
-                        tokio::time::sleep(10 * GLANCE).await;
-                    }
-                };
-                tokio::select! {
-                    result = probes => Ok(result?),
-                    () = beat => Ok(()),
-                    () = stop => Ok(()),
-                }
-            })
-        });
-        stopped.store(true, Relaxed);
-        keepers.iter().for_each(|keeper| keeper.thread().unpark());
+        let (opened_sender, opened) = mpsc::channel();
+        let mut threads = Vec::new();
+        for shard in &shards {
+            let collector = GarbageCollector { factory: &factory, shard, is_stopping: &is_stopping };
+            let opened_sender = opened_sender.clone();
+            threads.push(scope.spawn(move || collector.run(&opened_sender)));
+        }
+
+        let all_opened: anyhow::Result<()> = opened.iter().take(shards.len()).collect();
+        let result =
+            all_opened.and_then(|()| runtime.block_on(serve_probes(options.listen, &factory.stores, stop_requested)));
+
+        is_stopping.store(true, Relaxed);
+        for thread in &threads {
+            thread.thread().unpark();
+        }
         result
     })
 }
 
-/// Looks after one store until `stopped`. A fault at the start ends the command, and a later one is waited out.
-fn keep(factory: &DriverFactory, target: &Target, opened: &mpsc::Sender<anyhow::Result<()>>, stopped: &AtomicBool) {
-    let open = || factory.open(&target.context()).map(|opened| opened.driver);
-    let mut driver = open();
-    let _ = opened.send(driver.as_ref().map(drop).map_err(|fault| anyhow!("{}: {fault}", target.name)));
-    let starts = driver.is_ok();
-    while starts && !stopped.load(Relaxed) {
-        if let Err(fault) = driver.and_then(|mut driver| collect(&mut *driver, target, stopped)) {
-            tracing::error!(shard = target.name, reason = fault.reason.as_str(), "{fault}");
-            thread::sleep(GLANCE);
+/// Serves the metrics and the probes until `stop_requested` ends.
+async fn serve_probes(
+    address: Option<SocketAddr>,
+    stores: &Arc<Stores>,
+    stop_requested: impl Future<Output = ()>,
+) -> anyhow::Result<()> {
+    let mut registry = Registry::with_prefix("gleaner");
+    registry.register_collector(Box::new(StoreCollector(stores.clone())));
+    let probe_state = ProbeState::new();
+    probe_state.set_ready();
+
+    let probe_server = probes::serve(address, registry, probe_state.clone()).await?;
+    let heartbeats = async {
+        loop {
+            probe_state.heartbeat();
+            tokio::time::sleep(HEARTBEAT_INTERVAL).await;
         }
-        driver = open();
+    };
+    tokio::select! {
+        result = probe_server => Ok(result?),
+        () = heartbeats => Ok(()),
+        () = stop_requested => Ok(()),
     }
-    factory.close(&target.name);
 }
 
-fn collect(driver: &mut dyn Driver, target: &Target, stopped: &AtomicBool) -> Result<(), Problem> {
-    let going = || !stopped.load(Relaxed);
-    let step_limits =
-        || StepLimits { deadline: Instant::now() + STEP, threads: 1, winding_down: false, may_continue: &going };
-    let (mut next_survey, mut warned) = (Instant::now(), Vec::new());
-    while going() {
-        if driver.needs_survey()? || driver.report().unfinished || next_survey <= Instant::now() {
-            let began = Instant::now();
-            while !driver.survey(&step_limits())? {}
-            next_survey = began + GLANCE.max(began.elapsed() * SURVEY_SHARE);
+/// The thread that opens one store and collects its garbage.
+struct GarbageCollector<'a> {
+    factory: &'a DriverFactory,
+    shard: &'a ManifestShard,
+    is_stopping: &'a AtomicBool,
+}
+
+impl GarbageCollector<'_> {
+    /// Sends the result of the first attempt to open the store. If that failed, the command ends.
+    fn run(&self, opened_sender: &mpsc::Sender<anyhow::Result<()>>) {
+        match self.open() {
+            Ok(driver) => {
+                let _ = opened_sender.send(Ok(()));
+                self.collect_and_retry(driver);
+            }
+            Err(problem) => {
+                let _ = opened_sender.send(Err(anyhow!("{}: {problem}", self.shard.name)));
+            }
         }
-        let report = driver.report();
-        for warning in report.warnings.iter().filter(|warning| !warned.contains(&warning.reason)) {
-            tracing::warn!(shard = target.name, reason = warning.reason.as_str(), "{warning}");
+        self.factory.close(&self.shard.name);
+    }
+
+    fn open(&self) -> Result<Box<dyn Driver>, Problem> {
+        Ok(self.factory.open(&self.shard.driver_context())?.driver)
+    }
+
+    fn may_continue(&self) -> bool {
+        !self.is_stopping.load(Relaxed)
+    }
+
+    /// An error after the start is logged, and the driver is built again.
+    fn collect_and_retry(&self, first_driver: Box<dyn Driver>) {
+        let mut result = self.collect(first_driver);
+        while let Err(problem) = result {
+            tracing::error!(shard = self.shard.name, reason = problem.reason.as_str(), "{problem}");
+            thread::sleep(CHECK_INTERVAL);
+            if !self.may_continue() {
+                return;
+            }
+            result = self.open().and_then(|driver| self.collect(driver));
         }
-        warned = report.warnings.into_iter().map(|warning| warning.reason).collect();
-        if target.held.is_some() || report.next_job.is_none() {
-            thread::park_timeout(GLANCE);
-            continue;
+    }
+
+    /// Surveys and runs jobs until the process is stopping.
+    fn collect(&self, mut driver: Box<dyn Driver>) -> Result<(), Problem> {
+        let may_continue = || self.may_continue();
+        let mut next_routine_survey = Instant::now();
+        let mut logged_warnings: Vec<Reason> = Vec::new();
+        while self.may_continue() {
+            if driver.needs_survey()? || driver.report().unfinished || next_routine_survey <= Instant::now() {
+                let started_at = Instant::now();
+                while !driver.survey(&step_limits(&may_continue))? {}
+                next_routine_survey = started_at + CHECK_INTERVAL.max(started_at.elapsed() * SURVEY_SHARE);
+            }
+
+            let report = driver.report();
+            for warning in report.warnings.iter().filter(|warning| !logged_warnings.contains(&warning.reason)) {
+                tracing::warn!(shard = self.shard.name, reason = warning.reason.as_str(), "{warning}");
+            }
+            logged_warnings = report.warnings.into_iter().map(|warning| warning.reason).collect();
+
+            if self.shard.held_back.is_none() && report.next_job.is_some() {
+                self.run_job(&mut *driver)?;
+            } else {
+                // A write that finds the store full ends this wait early.
+                thread::park_timeout(CHECK_INTERVAL);
+            }
         }
-        let (began, mut total) = (Instant::now(), WorkDone::default());
-        while going() && began.elapsed() < GLANCE {
-            let step = driver.step(&step_limits())?;
+        Ok(())
+    }
+
+    fn run_job(&self, driver: &mut dyn Driver) -> Result<(), Problem> {
+        let may_continue = || self.may_continue();
+        let started_at = Instant::now();
+        let mut total = WorkDone::default();
+        while self.may_continue() && started_at.elapsed() < MAX_JOB_TIME {
+            let step = driver.step(&step_limits(&may_continue))?;
             total += step.done;
             if step.progress == Progress::Done {
                 break;
             }
         }
         driver.end_job(Duration::ZERO);
-        tracing::debug!(shard = target.name, freed = total.freed, removed = total.removed, "collected");
+        tracing::debug!(shard = self.shard.name, freed = total.freed, removed = total.removed, "collected");
+        Ok(())
     }
-    Ok(())
+}
+
+fn step_limits(may_continue: &(dyn Fn() -> bool + Sync)) -> StepLimits<'_> {
+    StepLimits { deadline: Instant::now() + STEP_TIME, threads: 1, winding_down: false, may_continue }
 }

@@ -42,6 +42,12 @@ impl Verdict {
         matches!(self, Self::Expired | Self::OverSize | Self::FilesystemFull | Self::Abandoned)
     }
 
+    /// The word that a dry run prints for what would happen to the entry.
+    pub fn action(self) -> &'static str {
+        if self.removes() { "remove" } else { "keep" }
+    }
+
+    /// The verdict in words, for a dry run's summary.
     pub fn explanation(self) -> &'static str {
         match self {
             Self::Expired => "unused for longer than maxAge",

@@ -1,126 +1,138 @@
-//! The stores that this process has open. A driver is rebuilt whenever its shard is edited,
-//! and clients must not notice that, so the store and its server live here instead.
+//! The stores that this process has open.
+//!
+//! A shard's driver is rebuilt whenever its spec is edited, and the store's clients must not notice that. So the store
+//! and its server live here, and the `store` driver only borrows them to collect their garbage.
 
 mod bucket;
-mod members;
 mod metrics;
+mod open_store;
+mod peers;
 mod secrets;
-mod service;
+mod server;
 mod settings;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::IpAddr;
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
-use gleaner_cache::Access;
 use gleaner_crds::conditions::{Problem, Reason};
 use gleaner_daemon::probes::ProbeState;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::runtime::{Builder, Handle, Runtime};
 
-pub use bucket::BucketConfig;
-pub use metrics::Collector;
+pub use metrics::StoreCollector;
+pub use open_store::OpenStore;
 pub use secrets::SecretOptions;
-pub use service::Service;
-pub use settings::{Settings, StoreRequest};
+pub use server::ServerOptions;
+pub use settings::StoreRequest;
 
 use crate::config::AgentConfig;
 use crate::host::lock;
+use settings::Settings;
 
-/// How stores are served.
-pub struct Hosting {
-    pub address: IpAddr,
-    pub access: Arc<Access>,
-    /// Where the pool's other members are found. With none, each store is a cache by itself.
-    pub cluster: Option<kube::Client>,
-}
+const READINESS_CHECK_INTERVAL: Duration = Duration::from_secs(2);
+const MAX_SERVER_THREADS: usize = 16;
+const MAX_BLOCKING_THREADS: usize = 64;
 
-/// The default opens stores and serves none.
+/// Opens, reconfigures and closes stores by the name of their shard.
+/// The default opens stores without serving them, which is what `sweep` needs.
 #[derive(Default)]
 pub struct Stores {
-    pub hosting: Option<Hosting>,
-    open: Mutex<BTreeMap<String, Arc<Service>>>,
-    /// Apart from the agent's own, so that no load of requests can make it miss a Lease's renewal.
+    /// How the stores are served, if they are.
+    pub server_options: Option<ServerOptions>,
+    by_shard: Mutex<BTreeMap<String, Arc<OpenStore>>>,
+    /// The stores' own Tokio runtime, so that no load of requests can make the agent miss the renewal of its Lease.
+    /// It is started with the first store, and is `None` if that failed.
     runtime: OnceLock<Option<Runtime>>,
 }
 
 impl Stores {
-    pub fn new(hosting: Hosting) -> Self {
-        Self { hosting: Some(hosting), open: Mutex::default(), runtime: OnceLock::new() }
+    /// Stores that each get a server.
+    pub fn served(server_options: ServerOptions) -> Self {
+        Self { server_options: Some(server_options), by_shard: Mutex::default(), runtime: OnceLock::new() }
     }
 
-    /// The shard's store, opened unless it is open already, and set up as the order says.
-    pub fn open(&self, context: &StoreRequest<'_>, config: &AgentConfig) -> Result<Arc<Service>, Problem> {
-        let settings = Settings::new(context)?;
-        let found = lock(&self.open).get(context.name).cloned();
-        let service = match found.filter(|service| service.is_at(&settings.place)) {
-            Some(service) => service,
+    pub fn are_served(&self) -> bool {
+        self.server_options.is_some()
+    }
+
+    /// Opens the store that `request` describes, unless it is open already, and applies the request's settings to it.
+    pub fn open(&self, request: &StoreRequest<'_>, config: &AgentConfig) -> Result<Arc<OpenStore>, Problem> {
+        let settings = Settings::new(request)?;
+        let already_open = lock(&self.by_shard).get(request.name).cloned();
+        let store = match already_open.filter(|store| store.location == settings.location) {
+            Some(store) => store,
             None => {
-                self.close(context.name);
-                let service = Service::open(
-                    context.name,
-                    &settings,
-                    context.shard_dir,
-                    config,
-                    self.runtime()?,
-                    self.hosting.is_some(),
-                )?;
-                lock(&self.open).insert(context.name.into(), service.clone());
-                service
+                self.close(request.name);
+                let store = OpenStore::open(request, &settings, config, self.runtime()?, self.are_served())?;
+                lock(&self.by_shard).insert(request.name.into(), store.clone());
+                store
             }
         };
-        service.configure(&settings, self.hosting.as_ref())?;
-        Ok(service)
+        store.configure(&settings, self.server_options.as_ref())?;
+        Ok(store)
     }
 
+    /// Closes the store of `shard`, if it has one open.
     pub fn close(&self, shard: &str) {
-        let service = lock(&self.open).remove(shard);
-        service.inspect(|service| service.close());
-    }
-
-    /// Takes the pod out of its Service while a pool that had its quorum has lost it.
-    /// One that is still forming does not, or the first agents of a rollout would wait for the rest.
-    pub async fn show_readiness(&self, probe_state: &ProbeState) {
-        let mut formed: BTreeSet<String> = BTreeSet::new();
-        loop {
-            tokio::time::sleep(Duration::from_secs(2)).await;
-            let open = lock(&self.open).clone();
-            let short =
-                |service: &Service| service.serving().is_some_and(|serving| serving.pool.health().shortfall.is_some());
-            formed.retain(|name| open.contains_key(name));
-            for (shard, _) in open.iter().filter(|(_, service)| service.serving().is_some() && !short(service)) {
-                if formed.insert(shard.clone()) {
-                    tracing::info!(shard, "its pool has a quorum");
-                }
-            }
-            probe_state.set_below_quorum(formed.iter().any(|name| short(&open[name])));
+        let removed = lock(&self.by_shard).remove(shard);
+        if let Some(store) = removed {
+            store.close();
         }
     }
 
+    /// Fails the readiness probe while a pool that once had its quorum has lost it, which takes the pod out of its Service.
+    /// A pool that is still forming does not fail the probe, or the first agents of a rollout would wait for the rest.
+    pub async fn track_readiness(&self, probe_state: &ProbeState) {
+        let mut once_had_quorum: BTreeSet<String> = BTreeSet::new();
+        loop {
+            tokio::time::sleep(READINESS_CHECK_INTERVAL).await;
+            let stores = lock(&self.by_shard).clone();
+            once_had_quorum.retain(|shard| stores.contains_key(shard));
+
+            let mut has_lost_quorum = false;
+            for (shard, store) in &stores {
+                let Some(server) = store.server() else { continue };
+                if server.pool.health().shortfall.is_some() {
+                    has_lost_quorum |= once_had_quorum.contains(shard);
+                } else if once_had_quorum.insert(shard.clone()) {
+                    tracing::info!(shard, "its pool has a quorum");
+                }
+            }
+            probe_state.set_below_quorum(has_lost_quorum);
+        }
+    }
+
+    fn all(&self) -> Vec<Arc<OpenStore>> {
+        lock(&self.by_shard).values().cloned().collect()
+    }
+
     fn runtime(&self) -> Result<&Handle, Problem> {
-        let start = || {
-            // Each segment and each connection takes a descriptor.
-            let limit = getrlimit(Resource::Nofile);
-            let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
-            let threads = std::thread::available_parallelism().map_or(1, usize::from).min(16);
-            Builder::new_multi_thread()
-                .worker_threads(threads)
-                .max_blocking_threads(64)
-                .thread_name("store")
-                .enable_all()
-                .build()
-                .ok()
-        };
-        let runtime = self.runtime.get_or_init(start).as_ref();
-        runtime.map(Runtime::handle).ok_or_else(|| {
-            Problem::new(Reason::NoThreads, "cannot start the store's threads: raise the agent's limits")
-        })
+        match self.runtime.get_or_init(|| start_runtime().ok()) {
+            Some(runtime) => Ok(runtime.handle()),
+            None => Err(Problem::new(Reason::NoThreads, "cannot start the store's threads: raise the agent's limits")),
+        }
     }
 }
 
 impl Drop for Stores {
     fn drop(&mut self) {
-        self.runtime.take().flatten().into_iter().for_each(Runtime::shutdown_background);
+        if let Some(Some(runtime)) = self.runtime.take() {
+            runtime.shutdown_background();
+        }
     }
+}
+
+fn start_runtime() -> std::io::Result<Runtime> {
+    // Each segment and each connection takes a file descriptor, so the soft limit is raised to the hard one.
+    let limit = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    Builder::new_multi_thread()
+        .worker_threads(cores.min(MAX_SERVER_THREADS))
+        .max_blocking_threads(MAX_BLOCKING_THREADS)
+        .thread_name("store")
+        .enable_all()
+        .build()
 }

@@ -1,116 +1,154 @@
-//! A store shard's spec, in the terms of the engine and the server.
+//! Translates a store shard's spec into the settings of the storage engine, the pool and the server.
 
 use std::time::Duration;
 
 use gleaner_cache::{ConnectionLimits, ReplicationRules};
 use gleaner_crds::conditions::{Problem, Reason};
-use gleaner_crds::shard::{EvictionOrder, Scope, SegmentChoice, Store};
-use gleaner_crds::{Bytes, names};
-use gleaner_store::{EvictionOrder as Rank, Limits, SegmentChoice as Choice};
+use gleaner_crds::shard::{Eviction, EvictionOrder, Scope, SegmentChoice, Store};
+use gleaner_crds::{Bytes, CacheShard, names};
+use gleaner_daemon::metrics::Labels;
+use gleaner_store::Limits;
 use kube::ResourceExt;
 
 use crate::host::ShardDir;
 use crate::host::stat::FileId;
 
 const DEFAULT_MEMORY: Bytes = Bytes(64 << 20);
-/// For a bucket with no `maxSize`.
-const BOUNDLESS: u64 = 1 << 60;
+/// The capacity of a bucket that has no `maxSize`.
+const UNLIMITED_BYTES: u64 = 1 << 60;
+/// How many leading bits of a filesystem's size count towards a store's capacity.
+const SIGNIFICANT_SIZE_BITS: u32 = 5;
 
-/// Where the blobs are. While this stays the same, the store stays open.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Place {
-    Disk(FileId),
-    Bucket(String),
-}
-
+/// The shard that a store is wanted for.
 pub struct StoreRequest<'a> {
     pub name: &'a str,
     pub spec: &'a Store,
-    pub eviction: gleaner_crds::shard::Eviction,
-    pub object: Option<&'a gleaner_crds::CacheShard>,
+    pub eviction: Eviction,
+    /// The CacheShard itself. There is none outside a cluster.
+    pub object: Option<&'a CacheShard>,
+    /// A store in a bucket may have no directory.
     pub shard_dir: Option<&'a ShardDir>,
 }
 
+/// Where a store's blobs are. The store stays open for as long as this stays the same.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Location {
+    /// The directory, by its identity and not its path, since a path can come to lead somewhere else.
+    Disk(FileId),
+    /// The name of a bucket in the agent's configuration.
+    Bucket(String),
+}
+
+/// Everything that a store is opened and served with.
 pub struct Settings {
-    pub place: Place,
+    pub shard_name: String,
+    pub location: Location,
     pub limits: Limits,
     pub port: u16,
-    pub bounds: ConnectionLimits,
-    pub rules: ReplicationRules,
-    pub node: String,
-    /// The label selector that finds the pool's shards, if it is in one.
-    pub pool: Option<String>,
-    /// For its metrics.
-    pub labels: Vec<(&'static str, String)>,
+    pub connection_limits: ConnectionLimits,
+    pub replication: ReplicationRules,
+    /// The store's name among the members of its pool: its node's name, or outside a cluster, its shard's.
+    pub member_name: String,
+    /// The label selector that finds the pool's shards, if the store is in a pool.
+    pub pool_selector: Option<String>,
+    pub metric_labels: Labels,
 }
 
 impl Settings {
-    pub fn new(order: &StoreRequest<'_>) -> Result<Self, Problem> {
-        let (spec, eviction, shard_dir) = (order.spec, &order.eviction, order.shard_dir);
-        let (place, room) = match (&spec.bucket, shard_dir) {
-            (Some(bucket), _) => (Place::Bucket(bucket.0.clone()), BOUNDLESS),
-            (None, Some(shard_dir)) => {
-                (Place::Disk(shard_dir.root.stat.id), roughly(shard_dir.observe()?.capacity.bytes))
-            }
+    pub fn new(request: &StoreRequest<'_>) -> Result<Self, Problem> {
+        let spec = request.spec;
+        let (location, space) = match (&spec.bucket, request.shard_dir) {
+            (Some(bucket), _) => (Location::Bucket(bucket.0.clone()), UNLIMITED_BYTES),
+            (None, Some(dir)) => (Location::Disk(dir.root.stat.id), round_size_down(dir.observe()?.capacity.bytes)),
             (None, None) => return Err(Problem::new(Reason::PathMissing, "a store needs a path or a bucket")),
         };
-        let capacity = eviction.max_size.map_or(room, |size| size.0.min(room));
+        let capacity = request.eviction.max_size.map_or(space, |max_size| max_size.0.min(space));
         if capacity < Limits::SMALLEST_CAPACITY {
-            let least = Bytes(Limits::SMALLEST_CAPACITY);
-            return Err(Problem::new(
-                Reason::TooSmall,
-                format!("a store needs {least}, and this has {}: raise maxSize", Bytes(capacity)),
-            ));
+            let smallest = Bytes(Limits::SMALLEST_CAPACITY);
+            let message = format!("a store needs {smallest}, and this has {}: raise maxSize", Bytes(capacity));
+            return Err(Problem::new(Reason::TooSmall, message));
         }
-        let percent = |value: i32| value.clamp(0, 100) as u8;
-        let count = |value: i32| value.max(1) as usize;
-        let limits = Limits {
-            fill_percent: eviction.max_size.map(|_| percent(spec.gc.fill_percent)),
-            compact_percent: percent(spec.gc.compact_percent),
-            headroom_percent: percent(eviction.headroom_percent),
-            min_age: eviction.min_age.0,
-            max_age: eviction.max_age.map(|age| age.0),
-            order: if spec.order == EvictionOrder::Lfu { Rank::Lfu } else { Rank::Lru },
-            segment_choice: if spec.gc.choice == SegmentChoice::Greedy { Choice::Greedy } else { Choice::CostBenefit },
-            memory: spec.memory.unwrap_or(DEFAULT_MEMORY).0,
-            largest_blob: spec.max_blob_size.0,
-            quotas: spec.tenants.iter().filter_map(|tenant| Some((tenant.name.clone(), tenant.quota?.0))).collect(),
-            patrol_every: spec.gc.patrol_interval.0.max(Duration::from_secs(1)),
-            rotate_after: spec.gc.rotate_after.0.max(Duration::from_secs(60)),
-            // Only retain's sweeper shortens this, so where there is none, nothing in the trash is deleted.
-            trash_for: Duration::MAX,
-            capacity,
-        };
-        let rules = ReplicationRules {
-            replicas: count(spec.replicas),
-            write_quorum: count(spec.write_quorum.unwrap_or(spec.replicas / 2 + 1)),
-            hinted_handoff: spec.hinted_handoff,
-            pins: spec.tenants.iter().filter_map(|tenant| Some((tenant.name.clone(), count(tenant.shards?)))).collect(),
-        };
-        let label = |key: &str| order.object?.labels().get(key).cloned();
-        let policy = order.object.and_then(|shard| shard.spec.policy.clone()).unwrap_or_default();
+
         Ok(Self {
+            shard_name: request.name.into(),
+            location,
+            limits: engine_limits(spec, &request.eviction, capacity),
             port: spec.port.clamp(0, u16::MAX.into()) as u16,
-            bounds: ConnectionLimits {
-                connections: count(spec.max_connections),
+            connection_limits: ConnectionLimits {
+                connections: at_least_one(spec.max_connections),
                 idle: spec.idle_timeout.0.max(Duration::from_secs(1)),
             },
-            node: order.object.map_or(order.name, |shard| &shard.spec.node_name).into(),
-            pool: order.object.filter(|_| spec.scope == Scope::Pool).and_then(|shard| shard.siblings()),
-            labels: vec![
-                ("cache_shard", order.name.into()),
-                ("policy", policy),
-                ("shard", label(names::SHARD_LABEL).unwrap_or_else(|| order.name.into())),
-            ],
-            place,
-            limits,
-            rules,
+            replication: replication_rules(spec),
+            member_name: request.object.map_or(request.name, |shard| &shard.spec.node_name).into(),
+            pool_selector: match spec.scope {
+                Scope::Pool => request.object.and_then(CacheShard::siblings),
+                Scope::Node => None,
+            },
+            metric_labels: metric_labels(request),
         })
     }
 }
 
-/// To five bits. Some filesystems' sizes drift, and each change of weight would move keys.
-fn roughly(bytes: u64) -> u64 {
-    let spare_bits = (u64::BITS - bytes.leading_zeros()).saturating_sub(5);
-    bytes >> spare_bits << spare_bits
+fn engine_limits(spec: &Store, eviction: &Eviction, capacity: u64) -> Limits {
+    let percent = |value: i32| value.clamp(0, 100) as u8;
+    Limits {
+        capacity,
+        // With no `maxSize`, nothing is evicted for the store's size.
+        fill_percent: eviction.max_size.is_some().then(|| percent(spec.gc.fill_percent)),
+        compact_percent: percent(spec.gc.compact_percent),
+        headroom_percent: percent(eviction.headroom_percent),
+        min_age: eviction.min_age.0,
+        max_age: eviction.max_age.map(|age| age.0),
+        order: match spec.order {
+            EvictionOrder::Lru => gleaner_store::EvictionOrder::Lru,
+            EvictionOrder::Lfu => gleaner_store::EvictionOrder::Lfu,
+        },
+        segment_choice: match spec.gc.choice {
+            SegmentChoice::Greedy => gleaner_store::SegmentChoice::Greedy,
+            SegmentChoice::CostBenefit => gleaner_store::SegmentChoice::CostBenefit,
+        },
+        memory: spec.memory.unwrap_or(DEFAULT_MEMORY).0,
+        largest_blob: spec.max_blob_size.0,
+        quotas: spec.tenants.iter().filter_map(|tenant| Some((tenant.name.clone(), tenant.quota?.0))).collect(),
+        patrol_every: spec.gc.patrol_interval.0.max(Duration::from_secs(1)),
+        rotate_after: spec.gc.rotate_after.0.max(Duration::from_secs(60)),
+        // Only retain shortens this. A store without retain never deletes what is in its trash.
+        trash_for: Duration::MAX,
+    }
+}
+
+fn replication_rules(spec: &Store) -> ReplicationRules {
+    let majority = spec.replicas / 2 + 1;
+    ReplicationRules {
+        replicas: at_least_one(spec.replicas),
+        write_quorum: at_least_one(spec.write_quorum.unwrap_or(majority)),
+        hinted_handoff: spec.hinted_handoff,
+        pins: spec
+            .tenants
+            .iter()
+            .filter_map(|tenant| Some((tenant.name.clone(), at_least_one(tenant.shards?))))
+            .collect(),
+    }
+}
+
+fn metric_labels(request: &StoreRequest<'_>) -> Labels {
+    let policy = request.object.and_then(|shard| shard.spec.policy.clone());
+    let template_name = request.object.and_then(|shard| shard.labels().get(names::SHARD_LABEL).cloned());
+    vec![
+        ("cache_shard", request.name.into()),
+        ("policy", policy.unwrap_or_default()),
+        ("shard", template_name.unwrap_or_else(|| request.name.into())),
+    ]
+}
+
+fn at_least_one(count: i32) -> usize {
+    count.max(1) as usize
+}
+
+/// Some filesystems report a size that drifts. A store's capacity is its weight in the pool, and every change of
+/// weight would move keys between members.
+fn round_size_down(bytes: u64) -> u64 {
+    let bits = u64::BITS - bytes.leading_zeros();
+    let dropped_bits = bits.saturating_sub(SIGNIFICANT_SIZE_BITS);
+    bytes >> dropped_bits << dropped_bits
 }

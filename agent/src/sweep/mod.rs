@@ -1,6 +1,9 @@
-//! `gleaner-agent sweep`: the same drivers, run flat out on this machine, with no cluster.
+//! `gleaner-agent sweep`: applies a manifest's shards to this machine until nothing is left to do, with no cluster.
+//!
+//! It uses the same drivers as the agent in a cluster, but at full speed: there are no tokens, and it does not pause
+//! for a busy disk.
 
-mod listing;
+mod output;
 mod summary;
 
 use std::io::IsTerminal;
@@ -13,6 +16,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, bail};
 use gleaner_crds::Bytes;
 use gleaner_crds::conditions::{Problem, Reason};
+use gleaner_crds::shard::DriverConfig;
 use gleaner_daemon::output::OutputOptions;
 use gleaner_daemon::process;
 use indicatif::{ProgressBar, ProgressStyle};
@@ -22,16 +26,22 @@ use crate::config::AgentConfig;
 use crate::driver::{Driver, Progress, StepLimits};
 use crate::factory::DriverFactory;
 use crate::host::{Host, HostOptions};
-use crate::targets::{self, Target};
+use crate::manifest_shards::{self, HeldBack, ManifestShard};
 use summary::Summary;
 
+/// How much memory all the directory shards together may use for their lists of entries to evict.
 const SHORTLIST_BYTES: usize = 32 << 20;
-const STEP: Duration = Duration::from_millis(200);
-/// How long to wait for a cache's owner to let go of its lock.
-const LOCK_WAIT: Duration = Duration::from_secs(10);
-/// A cache that is written as fast as it is swept would otherwise never be done.
-const MAX_ROUNDS: usize = 20;
+const STEP_TIME: Duration = Duration::from_millis(200);
+const THREADS_PER_CORE: usize = 4;
+const MAX_DEFAULT_THREADS: usize = 16;
+/// How long to wait for the program that owns a cache to release its lock.
+const LOCK_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long a hook's command gets to stop when the sweep is interrupted.
+const STOP_GRACE: Duration = Duration::from_secs(5);
+/// How many times one shard is surveyed and worked on. A cache that is written as fast as it is swept would never be done.
+const MAX_PASSES: usize = 20;
 
+/// The flags of `gleaner-agent sweep`.
 #[derive(clap::Args, Debug)]
 pub struct Options {
     /// A manifest with GcPolicies or CacheShards, or - for standard input
@@ -56,123 +66,137 @@ pub struct Options {
     output: OutputOptions,
 }
 
-struct Shard {
+/// One shard of the sweep.
+struct SweptShard {
+    /// `None` once the shard has failed.
     driver: Option<Box<dyn Driver>>,
     summary: Summary,
 }
 
-struct Sweep {
-    threads: usize,
-    stopped: Arc<AtomicBool>,
-    progress: ProgressBar,
-}
-
+/// Sweeps every shard and prints the results. The exit code is a failure if any shard failed.
 pub fn run(options: &Options, runtime: &Handle) -> anyhow::Result<ExitCode> {
-    let targets = targets::read(&options.file, options.dry_run).with_context(|| options.file.display().to_string())?;
+    let mut wanted = manifest_shards::read(&options.file).with_context(|| options.file.display().to_string())?;
+    if options.dry_run {
+        for shard in &mut wanted {
+            shard.held_back = Some(HeldBack::DryRun);
+        }
+    }
+    let directories = wanted.iter().filter(|shard| matches!(shard.config.driver, DriverConfig::Directory(_))).count();
     let factory = DriverFactory {
-        // Whoever runs this could remove the same files by hand.
+        // Every path is allowed, because whoever runs this command could remove the same files by hand.
         host: Arc::new(Host::new(HostOptions { allowed: vec!["/".into()], host_root: options.host_root.clone() })),
         config: AgentConfig::load(options.config.as_deref())?,
         stores: Arc::default(),
         trim_socket: None,
         runtime: runtime.clone(),
-        shortlist_bytes: SHORTLIST_BYTES
-            / targets
-                .iter()
-                .filter(|target| matches!(target.config.driver, gleaner_crds::shard::DriverConfig::Directory(_)))
-                .count()
-                .max(1),
+        shortlist_bytes: SHORTLIST_BYTES / directories.max(1),
     };
-    let cores = std::thread::available_parallelism().map_or(1, usize::from);
-    let sweep = Sweep {
-        threads: options.threads.map_or((4 * cores).min(16), usize::from),
-        stopped: stop_flag(runtime)?,
-        progress: if std::io::stderr().is_terminal() { ProgressBar::new_spinner() } else { ProgressBar::hidden() },
-    };
-    sweep.progress.set_style(ProgressStyle::with_template("{spinner} {elapsed} {wide_msg}")?);
+    let sweep = Sweep::new(options, runtime)?;
 
-    let mut shards: Vec<Shard> = targets.iter().map(|target| open(&factory, target)).collect();
-    // Nobody is there to read a status, so a manifest that contradicts itself removes nothing at all.
-    if let Some(fault) =
-        shards.iter().filter_map(|shard| shard.summary.fault()).find(|fault| fault.reason == Reason::PathOverlap)
-    {
-        bail!("{}", fault.message);
+    let mut shards: Vec<SweptShard> = wanted.iter().map(|shard| SweptShard::open(&factory, shard)).collect();
+    // Nobody is there to read a status and correct it, so a manifest that contradicts itself removes nothing at all.
+    let mut problems = shards.iter().filter_map(|shard| shard.summary.problem());
+    if let Some(overlap) = problems.find(|problem| problem.reason == Reason::PathOverlap) {
+        bail!("{}", overlap.message);
     }
-    sweep.all(&mut shards);
-    sweep.progress.finish_and_clear();
-    targets.iter().for_each(|target| factory.stores.close(&target.name));
-    listing::print(&mut shards, options)?;
-    if sweep.stopped.load(Ordering::Relaxed) {
+
+    sweep.run_all(&mut shards);
+    for shard in &wanted {
+        factory.stores.close(&shard.name);
+    }
+    output::print(&mut shards, options)?;
+
+    if !sweep.may_continue() {
         bail!("interrupted: run it again to finish");
     }
-    Ok(if shards.iter().all(|shard| shard.summary.succeeded()) { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    // Entries that could not be removed are reported, but do not fail the sweep.
+    let any_failed = shards.iter().any(|shard| shard.summary.problem().is_some());
+    Ok(if any_failed { ExitCode::FAILURE } else { ExitCode::SUCCESS })
 }
 
-fn open(factory: &DriverFactory, target: &Target) -> Shard {
-    let mut summary = Summary::new(&target.name, &target.config, target.held);
-    let opened = factory.open(&target.context());
-    Shard { driver: opened.map_err(|fault| summary.fail(fault)).ok().map(|opened| opened.driver), summary }
+impl SweptShard {
+    fn open(factory: &DriverFactory, shard: &ManifestShard) -> Self {
+        let mut swept = Self { driver: None, summary: Summary::new(shard) };
+        match factory.open(&shard.driver_context()) {
+            Ok(opened) => swept.driver = Some(opened.driver),
+            Err(problem) => swept.summary.fail(problem),
+        }
+        swept
+    }
+
+    /// Runs `stage` unless the shard has already failed. An error fails the shard.
+    fn attempt(&mut self, stage: impl FnOnce(&mut dyn Driver, &mut Summary) -> Result<(), Problem>) {
+        let Some(driver) = &mut self.driver else { return };
+        if let Err(problem) = stage(&mut **driver, &mut self.summary) {
+            self.summary.fail(problem);
+            self.driver = None;
+        }
+    }
 }
 
-fn stop_flag(runtime: &Handle) -> std::io::Result<Arc<AtomicBool>> {
-    let _entered = runtime.enter();
-    let (stop, flag) = (process::stop_requested()?, Arc::new(AtomicBool::new(false)));
-    let raised = flag.clone();
-    runtime.spawn(async move {
-        stop.await;
-        raised.store(true, Ordering::Relaxed);
-    });
-    Ok(flag)
+/// Drives the shards' drivers, and shows their progress on a terminal.
+struct Sweep {
+    threads: usize,
+    is_interrupted: Arc<AtomicBool>,
+    spinner: ProgressBar,
 }
 
 impl Sweep {
-    fn going(&self) -> bool {
-        !self.stopped.load(Ordering::Relaxed)
+    fn new(options: &Options, runtime: &Handle) -> anyhow::Result<Self> {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let default_threads = (THREADS_PER_CORE * cores).min(MAX_DEFAULT_THREADS);
+        let is_interrupted = watch_for_interrupt(runtime)?;
+        let spinner = if std::io::stderr().is_terminal() { ProgressBar::new_spinner() } else { ProgressBar::hidden() };
+        spinner.set_style(ProgressStyle::with_template("{spinner} {elapsed} {wide_msg}")?);
+        Ok(Self { threads: options.threads.map_or(default_threads, usize::from), is_interrupted, spinner })
     }
 
-    fn all(&self, shards: &mut [Shard]) {
-        // Shards that share a filesystem split its need, so each must be known before any is acted on.
-        self.each(shards, |driver, summary| self.survey(driver, summary));
-        if shards.len() > 1 {
-            self.each(
-                shards,
-                |driver, summary| if driver.needs_survey()? { self.survey(driver, summary) } else { Ok(()) },
-            );
+    fn may_continue(&self) -> bool {
+        !self.is_interrupted.load(Ordering::Relaxed)
+    }
+
+    fn run_all(&self, shards: &mut [SweptShard]) {
+        // The shards of one filesystem split its need between them, so all are surveyed before any is worked on.
+        for shard in shards.iter_mut() {
+            shard.attempt(|driver, summary| self.survey(driver, summary));
         }
-        self.each(shards, |driver, summary| self.finish(driver, summary));
-    }
-
-    fn each(&self, shards: &mut [Shard], act: impl Fn(&mut dyn Driver, &mut Summary) -> Result<(), Problem>) {
-        for shard in shards {
-            if let Some(Err(fault)) = shard.driver.as_mut().map(|driver| act(&mut **driver, &mut shard.summary)) {
-                shard.summary.fail(fault);
-                shard.driver = None;
+        // A shard that was surveyed early planned without knowing what the later ones could give.
+        if shards.len() > 1 {
+            for shard in shards.iter_mut() {
+                shard.attempt(|driver, summary| self.survey_again_if_needed(driver, summary));
             }
         }
-    }
-
-    fn step_limits<'a>(&self, valid: &'a (dyn Fn() -> bool + Sync)) -> StepLimits<'a> {
-        StepLimits { deadline: Instant::now() + STEP, threads: self.threads, winding_down: false, may_continue: valid }
+        for shard in shards.iter_mut() {
+            shard.attempt(|driver, summary| self.work_until_done(driver, summary));
+        }
+        self.spinner.finish_and_clear();
     }
 
     fn survey(&self, driver: &mut dyn Driver, summary: &mut Summary) -> Result<(), Problem> {
-        while self.going() && !driver.survey(&self.step_limits(&|| true))? {
-            self.progress.set_message(format!("{}: looked at {} files", summary.name, driver.report().files_seen));
+        while self.may_continue() && !driver.survey(&self.step_limits(&|| true))? {
+            self.spinner.set_message(format!("{}: looked at {} files", summary.name, driver.report().files_seen));
         }
         summary.update(&driver.report());
         Ok(())
     }
 
-    fn finish(&self, driver: &mut dyn Driver, summary: &mut Summary) -> Result<(), Problem> {
-        // Only for its look at the filesystem, which shows a trim what the other shards have freed.
+    fn survey_again_if_needed(&self, driver: &mut dyn Driver, summary: &mut Summary) -> Result<(), Problem> {
+        if driver.needs_survey()? {
+            self.survey(driver, summary)?;
+        }
+        Ok(())
+    }
+
+    fn work_until_done(&self, driver: &mut dyn Driver, summary: &mut Summary) -> Result<(), Problem> {
+        // The answer is not needed. The call reads the filesystem's usage, which shows a trim what the other shards have freed.
         driver.needs_survey()?;
-        for _ in 0..MAX_ROUNDS {
+        for _ in 0..MAX_PASSES {
             summary.update(&driver.report());
-            if summary.is_held() || !self.going() || driver.report().next_job.is_none() {
+            if summary.is_held_back() || !self.may_continue() || driver.report().next_job.is_none() {
                 return Ok(());
             }
-            let result = self.work(driver, summary);
-            driver.end_job(Duration::from_secs(5));
+            let result = self.run_job(driver, summary);
+            driver.end_job(STOP_GRACE);
             summary.update(&driver.report());
             result?;
             if !driver.report().unfinished {
@@ -180,32 +204,46 @@ impl Sweep {
             }
             self.survey(driver, summary)?;
         }
-        Err(Problem::new(
-            Reason::Unfinished,
-            format!("the cache is still over its limits after {MAX_ROUNDS} passes, as it is in constant use"),
-        ))
+        let message = format!("the cache is still over its limits after {MAX_PASSES} passes, as it is in constant use");
+        Err(Problem::new(Reason::Unfinished, message))
     }
 
-    fn work(&self, driver: &mut dyn Driver, summary: &mut Summary) -> Result<(), Problem> {
-        let stopped = &self.stopped;
-        let mut unlocked = Instant::now();
-        while self.going() {
-            let (freed, left) = (Bytes(summary.reclaimed_bytes), driver.report().reclaimable);
-            self.progress.set_message(format!("{}: reclaimed {freed}, {left} to go", summary.name));
-            let step = driver.step(&self.step_limits(&|| !stopped.load(Ordering::Relaxed)))?;
+    fn run_job(&self, driver: &mut dyn Driver, summary: &mut Summary) -> Result<(), Problem> {
+        let mut last_unlocked_at = Instant::now();
+        while self.may_continue() {
+            let reclaimed = Bytes(summary.reclaimed_bytes);
+            let left = driver.report().reclaimable;
+            self.spinner.set_message(format!("{}: reclaimed {reclaimed}, {left} to go", summary.name));
+
+            let step = driver.step(&self.step_limits(&|| self.may_continue()))?;
             summary.add(step.done);
             match step.progress {
                 Progress::Done => break,
-                Progress::Locked if unlocked.elapsed() > LOCK_WAIT => {
-                    return Err(Problem::new(
-                        Reason::Locked,
-                        "the cache's owner holds its lock: try again when it has finished",
-                    ));
+                Progress::Locked if last_unlocked_at.elapsed() > LOCK_TIMEOUT => {
+                    let message = "the cache's owner holds its lock: try again when it has finished";
+                    return Err(Problem::new(Reason::Locked, message));
                 }
-                Progress::Locked => std::thread::sleep(STEP),
-                _ => unlocked = Instant::now(),
+                Progress::Locked => std::thread::sleep(STEP_TIME),
+                Progress::More | Progress::Midway | Progress::Running => last_unlocked_at = Instant::now(),
             }
         }
         Ok(())
     }
+
+    fn step_limits<'a>(&self, may_continue: &'a (dyn Fn() -> bool + Sync)) -> StepLimits<'a> {
+        StepLimits { deadline: Instant::now() + STEP_TIME, threads: self.threads, winding_down: false, may_continue }
+    }
+}
+
+/// Returns a flag that is set when the process is told to stop.
+fn watch_for_interrupt(runtime: &Handle) -> std::io::Result<Arc<AtomicBool>> {
+    let _runtime_context = runtime.enter();
+    let stop_requested = process::stop_requested()?;
+    let flag = Arc::new(AtomicBool::new(false));
+    let shared_flag = flag.clone();
+    runtime.spawn(async move {
+        stop_requested.await;
+        shared_flag.store(true, Ordering::Relaxed);
+    });
+    Ok(flag)
 }

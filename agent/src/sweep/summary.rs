@@ -1,31 +1,26 @@
-//! What a sweep did to one shard.
+//! What a sweep did to one shard, as JSON and as text.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use gleaner_crds::Bytes;
 use gleaner_crds::conditions::{Problem, printable};
-use gleaner_crds::shard::ShardConfig;
-use serde::Serialize;
+use gleaner_crds::shard::DriverConfig;
+use serde::{Serialize, Serializer};
 
-use crate::driver::listing::Verdict;
+use crate::driver::listing::{ListedEntry, Verdict};
 use crate::driver::{Report, WorkDone};
-use crate::targets::DRY_RUN;
+use crate::manifest_shards::{HeldBack, ManifestShard};
 
-#[derive(Clone, Copy, Debug, Default, Serialize)]
-pub struct Count {
-    pub entries: u64,
-    pub bytes: u64,
-}
-
+/// One item of `shards` in the JSON output. Scripts depend on the names of these fields.
 #[derive(Debug, Default, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Summary {
     pub name: String,
-    driver: &'static str,
+    #[serde(serialize_with = "driver_name")]
+    driver: DriverConfig,
     path: Option<String>,
-    /// Why nothing was changed: a dry run, suspension or mode Observe.
-    held_back: Option<&'static str>,
+    held_back: Option<HeldBack>,
     used_bytes: u64,
     protected_bytes: u64,
     reclaimable_bytes: u64,
@@ -34,43 +29,55 @@ pub struct Summary {
     removed_entries: u64,
     failed_entries: u64,
     evicted_while_protected: u64,
-    /// In a dry run, the totals for each reason to remove or keep.
-    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
-    pub reasons: BTreeMap<Verdict, Count>,
+    /// In a dry run, how much has each verdict.
+    #[serde(rename = "reasons", skip_serializing_if = "BTreeMap::is_empty")]
+    by_verdict: BTreeMap<Verdict, VerdictTotal>,
     guarantee: Option<String>,
     warnings: Vec<Problem>,
     error: Option<Problem>,
 }
 
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+struct VerdictTotal {
+    entries: u64,
+    bytes: u64,
+}
+
+fn driver_name<S: Serializer>(driver: &DriverConfig, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.serialize_str(driver.name())
+}
+
 impl Summary {
-    pub fn new(name: &str, config: &ShardConfig, held_back: Option<&'static str>) -> Self {
-        let path = config.path.as_ref().map(|path| path.0.clone());
-        Self { name: name.into(), driver: config.driver.name(), path, held_back, ..Self::default() }
+    pub fn new(shard: &ManifestShard) -> Self {
+        Self {
+            name: shard.name.clone(),
+            driver: shard.config.driver.clone(),
+            path: shard.config.path.as_ref().map(|path| path.0.clone()),
+            held_back: shard.held_back,
+            ..Self::default()
+        }
     }
 
-    pub fn is_held(&self) -> bool {
+    pub fn is_held_back(&self) -> bool {
         self.held_back.is_some()
     }
 
     pub fn is_dry_run(&self) -> bool {
-        self.held_back == Some(DRY_RUN)
+        self.held_back == Some(HeldBack::DryRun)
     }
 
-    pub fn root(&self) -> PathBuf {
+    /// The shard's path, which is empty if it has none.
+    pub fn path(&self) -> PathBuf {
         self.path.clone().unwrap_or_default().into()
     }
 
-    pub fn fault(&self) -> Option<&Problem> {
+    /// Why the shard failed, if it did.
+    pub fn problem(&self) -> Option<&Problem> {
         self.error.as_ref()
     }
 
-    /// Entries that were passed over are reported, but are no failure of the sweep.
-    pub fn succeeded(&self) -> bool {
-        self.error.is_none()
-    }
-
-    pub fn fail(&mut self, fault: Problem) {
-        self.error = Some(fault);
+    pub fn fail(&mut self, problem: Problem) {
+        self.error = Some(problem);
     }
 
     pub fn add(&mut self, done: WorkDone) {
@@ -80,47 +87,69 @@ impl Summary {
         self.evicted_while_protected += done.evicted_while_protected;
     }
 
+    /// Counts one line of a dry run.
+    pub fn count_listed(&mut self, entry: &ListedEntry<'_>) {
+        let total = self.by_verdict.entry(entry.verdict).or_default();
+        total.entries += 1;
+        total.bytes += entry.bytes;
+    }
+
     pub fn update(&mut self, report: &Report) {
-        (self.used_bytes, self.protected_bytes) = (report.used.0, report.protected.0);
-        (self.reclaimable_bytes, self.unrecognized_bytes) = (report.reclaimable.0, report.unrecognized.0);
+        self.used_bytes = report.used.0;
+        self.protected_bytes = report.protected.0;
+        self.reclaimable_bytes = report.reclaimable.0;
+        self.unrecognized_bytes = report.unrecognized.0;
         self.guarantee.clone_from(&report.guarantee);
         self.warnings.clone_from(&report.warnings);
     }
 
-    pub fn render(&self) -> String {
-        let [used, protected, reclaimable, reclaimed] =
-            [self.used_bytes, self.protected_bytes, self.reclaimable_bytes, self.reclaimed_bytes].map(Bytes);
-        let outcome = match (&self.error, self.held_back, self.driver) {
-            (Some(error), ..) if self.reclaimed_bytes == 0 => format!("failed: {error}"),
-            (Some(error), ..) => format!("reclaimed {reclaimed}, then failed: {error}"),
-            (_, Some(why), "trim") => format!("would trim ({why})"),
-            (_, Some(why), "directory") => format!("would reclaim {reclaimable} of {used} ({why})"),
-            (_, Some(why), _) => format!("would reclaim {reclaimable} ({why})"),
-            (.., "trim") => "trimmed".into(),
-            (.., "directory") => {
-                format!(
+    pub fn to_text(&self) -> String {
+        let mut lines = vec![printable(&format!("{}: {}", self.name, self.outcome()))];
+        for (verdict, total) in &self.by_verdict {
+            let action = verdict.action();
+            let size = Bytes(total.bytes);
+            lines.push(format!("  {action:6} {:>9} entries {size:>11}  {}", total.entries, verdict.explanation()));
+        }
+        if let Some(guarantee) = &self.guarantee
+            && self.is_held_back()
+        {
+            lines.push(format!("  note: {guarantee}"));
+        }
+        for warning in &self.warnings {
+            lines.push(format!("  warning: {warning}"));
+        }
+        lines.join("\n")
+    }
+
+    fn outcome(&self) -> String {
+        let used = Bytes(self.used_bytes);
+        let protected = Bytes(self.protected_bytes);
+        let reclaimable = Bytes(self.reclaimable_bytes);
+        let reclaimed = Bytes(self.reclaimed_bytes);
+
+        if let Some(error) = &self.error {
+            return if self.reclaimed_bytes == 0 {
+                format!("failed: {error}")
+            } else {
+                format!("reclaimed {reclaimed}, then failed: {error}")
+            };
+        }
+        match &self.driver {
+            DriverConfig::Directory(_) => match self.held_back {
+                Some(why) => format!("would reclaim {reclaimable} of {used} ({why})"),
+                None => format!(
                     "reclaimed {reclaimed} from {} entries; {used} left, {protected} of it protected",
                     self.removed_entries
-                )
-            }
-            _ => format!("reclaimed {reclaimed}"),
-        };
-        let reasons = self.reasons.iter().map(|(reason, count)| {
-            format!(
-                "  {:6} {:>9} entries {:>11}  {}",
-                action(*reason),
-                count.entries,
-                Bytes(count.bytes),
-                reason.explanation()
-            )
-        });
-        let guarantee = self.guarantee.iter().filter(|_| self.is_held()).map(|text| format!("  note: {text}"));
-        let warnings = self.warnings.iter().map(|warning| format!("  warning: {warning}"));
-        let head = printable(&format!("{}: {outcome}", self.name));
-        [head].into_iter().chain(reasons).chain(guarantee).chain(warnings).collect::<Vec<_>>().join("\n")
+                ),
+            },
+            DriverConfig::Trim(_) => match self.held_back {
+                Some(why) => format!("would trim ({why})"),
+                None => "trimmed".into(),
+            },
+            DriverConfig::Hook(_) | DriverConfig::Store(_) | DriverConfig::Unknown => match self.held_back {
+                Some(why) => format!("would reclaim {reclaimable} ({why})"),
+                None => format!("reclaimed {reclaimed}"),
+            },
+        }
     }
-}
-
-pub fn action(reason: Verdict) -> &'static str {
-    if reason.removes() { "remove" } else { "keep" }
 }

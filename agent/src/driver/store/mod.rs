@@ -1,14 +1,21 @@
-//! The `store` driver: collects the garbage of a cache that the agent itself serves.
+//! The `store` driver: collects the garbage of the build cache that the agent itself serves.
 //!
-//! Its jobs do, in this order: eviction and compaction, the patrol, hinted handoff, and rebalancing.
+//! The store and its server live in [`crate::stores`], and keep running when this driver is rebuilt. A survey asks the
+//! store what should be evicted and compacted, and asks the pool what should be copied to peers. The answers are
+//! [`PendingTasks`], which jobs work through a step at a time.
+//!
+//! A client's write that finds the store full is *blocked*: it waits for a few seconds, and wakes the worker's thread.
+//! The driver then surveys at once and reports an emergency, so that space is freed without waiting for a token. It
+//! also tells blocked writes when no space is coming, so that they fail at once.
 
-mod pace;
+mod rate;
 mod report;
+mod tasks;
 
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use gleaner_cache::{Access, MaintenanceTask, RunningSurvey, SurveyResult};
+use gleaner_cache::{Access, RunningSurvey, SurveyResult};
 use gleaner_crds::conditions::{Problem, Reason};
 use gleaner_crds::shard::{self, Eviction, Rebalance};
 use gleaner_crds::{CacheShard, names};
@@ -18,226 +25,301 @@ use kube::ResourceExt;
 use super::{Driver, DriverContext, Progress, Report, Step, StepLimits, WorkDone};
 use crate::host::space::{Amount, Membership};
 use crate::host::{ShardDir, lock};
-use crate::stores::{Service, Stores};
-use pace::Pace;
+use crate::stores::{OpenStore, Stores};
+use rate::RateLimiter;
+use tasks::PendingTasks;
 
-/// While writes are refused and nothing can be done about it, a survey this often will do.
-const LOOK_AGAIN: Duration = Duration::from_secs(1);
+/// The shortest time between surveys for something that the last survey could not help, such as writes that stay blocked.
+const MIN_RESURVEY_INTERVAL: Duration = Duration::from_secs(1);
 
-/// The last survey.
-struct Outlook {
-    totals: Totals,
-    /// How many bytes had been written to the store by then.
-    written: u64,
-    shed: u64,
-    ended: Instant,
-    /// Whether a write was waiting for room when it began.
-    pressed: bool,
-}
-
+/// Runs the maintenance of one store.
 pub struct StoreDriver {
-    service: Arc<Service>,
+    store: Arc<OpenStore>,
     spec: shard::Store,
     eviction: Eviction,
-    /// For a store on disk.
-    disk: Option<(ShardDir, Membership)>,
+    /// `None` for a store in a bucket.
+    disk: Option<Disk>,
+    /// The server's credentials, so that the status can warn when nobody may write.
     access: Option<Arc<Access>>,
     allows_changes: bool,
-    /// Whether a full store can be collected with no token.
-    relieves_itself: bool,
-    surveying: Option<(Box<dyn RunningSurvey>, Outlook)>,
-    outlook: Option<Outlook>,
-    /// The shard's own garbage, then hints, then rebalancing, which alone outlasts a survey.
-    chores: [Option<Box<dyn MaintenanceTask>>; 3],
+    /// Whether a full store is collected without waiting for a token.
+    can_collect_without_token: bool,
+    running_survey: Option<SurveyInProgress>,
+    last_survey: Option<FinishedSurvey>,
+    tasks: PendingTasks,
+    /// A hash of the pool's members when this store last finished rebalancing. The rebalance task sets it as it ends.
     rebalanced_for: Arc<Mutex<Option<String>>>,
+    /// Another survey should follow at once. This is [`Report::unfinished`].
     unfinished: bool,
-    pace: Pace,
+    rate_limiter: RateLimiter,
+}
+
+/// The directory of a store on disk, and its part in the limits of the filesystem that it shares with other shards.
+struct Disk {
+    dir: ShardDir,
+    membership: Membership,
+}
+
+/// How things were when a survey began. A large change from this calls for a new survey.
+#[derive(Clone, Copy)]
+struct SurveyBaseline {
+    /// The store's running total of bytes written.
+    written_bytes: u64,
+    /// How many bytes the filesystem's limit asked this store to give back.
+    filesystem_demand: u64,
+    had_blocked_writes: bool,
+}
+
+struct SurveyInProgress {
+    survey: Box<dyn RunningSurvey>,
+    baseline: SurveyBaseline,
+}
+
+struct FinishedSurvey {
+    totals: Totals,
+    baseline: SurveyBaseline,
+    ended_at: Instant,
 }
 
 impl StoreDriver {
+    /// Must be called on the thread that will drive it, because a blocked write wakes that thread.
     pub fn new(
         spec: &shard::Store,
         context: &DriverContext<'_>,
         shard_dir: Option<ShardDir>,
-        service: Arc<Service>,
+        store: Arc<OpenStore>,
         stores: &Stores,
     ) -> Self {
-        let (eviction, worker) = (context.config.eviction.clone().unwrap_or_default(), std::thread::current());
-        service.shard.space_waiter().set_wake_callback(move || worker.unpark());
-        let needs_tokens = stores.hosting.as_ref().is_some_and(|hosting| hosting.cluster.is_some());
-        let previous = context.previous_status.and_then(|status| status.details.store.as_ref()?.rebalanced_for.clone());
-        let shard_dir = shard_dir.filter(|_| service.disk.is_some());
-        let mut store = Self {
-            disk: shard_dir
-                .map(|shard_dir| (shard_dir.clone(), shard_dir.filesystem.join(&eviction, context.allows_changes))),
-            access: stores.hosting.as_ref().map(|hosting| hosting.access.clone()),
-            relieves_itself: context.allows_changes && (!needs_tokens || eviction.emergency_percent < 100),
-            rebalanced_for: Arc::new(Mutex::new(previous)),
-            pace: Pace::new(spec.gc.max_rate),
-            spec: spec.clone(),
-            allows_changes: context.allows_changes,
-            surveying: None,
-            outlook: None,
-            chores: Default::default(),
-            unfinished: false,
-            service,
-            eviction,
+        let worker_thread = std::thread::current();
+        store.shard.space_waiter().set_wake_callback(move || worker_thread.unpark());
+
+        let eviction = context.config.eviction.clone().unwrap_or_default();
+        let disk = match shard_dir {
+            Some(dir) if store.disk.is_some() => {
+                Some(Disk { membership: dir.filesystem.join(&eviction, context.allows_changes), dir })
+            }
+            _ => None,
         };
-        context.object.into_iter().for_each(|shard| store.shard_updated(shard));
-        store.announce();
-        store
+        // Outside a cluster no job needs a token. In one, only an emergency job runs without.
+        let is_in_cluster = stores.server_options.as_ref().is_some_and(|options| options.cluster.is_some());
+        let allows_emergency_jobs = eviction.emergency_percent < 100;
+        let previous_status = context.previous_status.and_then(|status| status.details.store.as_ref());
+
+        let mut driver = Self {
+            store,
+            spec: spec.clone(),
+            eviction,
+            disk,
+            access: stores.server_options.as_ref().map(|options| options.access.clone()),
+            allows_changes: context.allows_changes,
+            can_collect_without_token: context.allows_changes && (!is_in_cluster || allows_emergency_jobs),
+            running_survey: None,
+            last_survey: None,
+            tasks: PendingTasks::default(),
+            rebalanced_for: Arc::new(Mutex::new(previous_status.and_then(|status| status.rebalanced_for.clone()))),
+            unfinished: false,
+            rate_limiter: RateLimiter::new(spec.gc.max_rate),
+        };
+        if let Some(shard) = context.object {
+            driver.shard_updated(shard);
+        }
+        driver.notify_blocked_writes();
+        driver
     }
 
-    /// Looks at the filesystem, and says how many bytes it needs back from this shard.
-    fn observe(&self) -> Result<u64, Problem> {
-        let (Some((shard_dir, membership)), Some(store)) = (&self.disk, &self.service.disk) else { return Ok(0) };
-        let usage = shard_dir.observe()?;
-        // Whatever its own limits, a store stops growing halfway from the emergency to a full disk.
-        let kept_free = usage.capacity.bytes / 200 * (100 - self.eviction.emergency_percent.clamp(0, 100)) as u64;
-        store.set_filesystem_room(if kept_free == 0 {
-            u64::MAX
-        } else {
-            usage.available().bytes.saturating_sub(kept_free)
-        });
-        Ok(membership.demand().share.bytes)
+    /// Reads the filesystem's usage, and tells the engine how much more it may write.
+    /// Returns how many bytes the filesystem's limit asks this store to give back.
+    fn check_filesystem(&self) -> Result<u64, Problem> {
+        let Some(disk) = &self.disk else { return Ok(0) };
+        let Some(engine) = &self.store.disk else { return Ok(0) };
+        let usage = disk.dir.observe()?;
+
+        // Whatever its own limits, a store stops growing halfway between `emergencyPercent` and a full disk.
+        let percent_above_emergency = (100 - self.eviction.emergency_percent.clamp(0, 100)) as u64;
+        let kept_free = usage.capacity.bytes / 200 * percent_above_emergency;
+        let may_write = if kept_free == 0 { u64::MAX } else { usage.available().bytes.saturating_sub(kept_free) };
+        engine.set_filesystem_room(may_write);
+
+        Ok(disk.membership.demand().share.bytes)
     }
 
-    fn reclaims(&self) -> bool {
-        self.chores[0].as_ref().is_some_and(|task| task.reclaims())
+    /// Whether a tenant's quota has refused a write.
+    fn has_tenant_at_quota(&self) -> bool {
+        self.store.shard.usage().iter().any(|usage| usage.wanted > 0)
     }
 
-    /// Whether a quota has refused a write.
-    fn is_at_quota(&self) -> bool {
-        self.service.shard.usage().iter().any(|usage| usage.wanted > 0)
+    /// Whether writes have become blocked since the last survey began, so that its plan does not allow for them.
+    fn has_newly_blocked_writes(&self) -> bool {
+        self.has_blocked_writes() && self.last_survey.as_ref().is_some_and(|last| !last.baseline.had_blocked_writes)
     }
 
-    /// Tells the writes that are waiting for room whether any is coming.
-    fn announce(&self) {
-        let in_vain =
-            self.outlook.as_ref().is_some_and(|outlook| outlook.pressed) && !self.reclaims() && !self.unfinished;
-        self.service.shard.space_waiter().notify_writers(self.relieves_itself && !in_vain);
+    /// Has the blocked writes try again, and tells them whether it is worth waiting any longer.
+    fn notify_blocked_writes(&self) {
+        let survey_knew_of_them = self.last_survey.as_ref().is_some_and(|last| last.baseline.had_blocked_writes);
+        let found_nothing_to_free = survey_knew_of_them && !self.tasks.will_free_space() && !self.unfinished;
+        self.store.shard.space_waiter().notify_writers(self.can_collect_without_token && !found_nothing_to_free);
     }
 
     fn needs_rebalancing(&self) -> bool {
-        let placement = self.service.serving().and_then(|serving| serving.pool.placement());
-        self.spec.rebalance == Rebalance::Active && placement.is_some() && placement != *lock(&self.rebalanced_for)
+        let members_hash = self.store.server().and_then(|server| server.pool.placement());
+        self.spec.rebalance == Rebalance::Active
+            && members_hash.is_some()
+            && members_hash != *lock(&self.rebalanced_for)
     }
 
-    fn conclude(&mut self, SurveyResult { totals, task }: SurveyResult, outlook: Outlook) {
-        if let Some((_, membership)) = &self.disk {
-            membership.offer(Amount { bytes: totals.evictable + totals.expired + totals.garbage, inodes: 0 });
+    /// Whether the pool has work that no pending task covers.
+    fn has_new_pool_work(&self) -> bool {
+        let can_hand_off = || self.store.server().is_some_and(|server| server.pool.can_hand_off());
+        (self.tasks.handoff.is_none() && can_hand_off()) || (self.tasks.rebalance.is_none() && self.needs_rebalancing())
+    }
+
+    fn start_survey(&self) -> Result<SurveyInProgress, Problem> {
+        let baseline = SurveyBaseline {
+            filesystem_demand: self.check_filesystem()?,
+            written_bytes: self.store.shard.stats().written_bytes,
+            had_blocked_writes: self.has_blocked_writes(),
+        };
+        Ok(SurveyInProgress { survey: self.store.shard.clone().survey(baseline.filesystem_demand), baseline })
+    }
+
+    fn finish_survey(&mut self, result: SurveyResult, baseline: SurveyBaseline) {
+        let SurveyResult { totals, task: collection } = result;
+        if let Some(disk) = &self.disk {
+            // The shards of one filesystem split its need in proportion to what each could give back.
+            disk.membership.offer(Amount { bytes: totals.evictable + totals.expired + totals.garbage, inodes: 0 });
         }
-        self.chores[0] = Some(task).filter(|task| !task.is_done());
-        if let Some(serving) = self.service.serving() {
-            self.chores[1] = serving.pool.handoff(&self.service.runtime);
-            if self.chores[2].is_none() && self.needs_rebalancing() {
+
+        self.tasks.collection = if collection.is_done() { None } else { Some(collection) };
+        if let Some(server) = self.store.server() {
+            self.tasks.handoff = server.pool.handoff(&self.store.runtime);
+            if self.tasks.rebalance.is_none() && self.needs_rebalancing() {
                 let rebalanced_for = self.rebalanced_for.clone();
-                self.chores[2] =
-                    serving.pool.rebalance(&self.service.runtime, move |done| *lock(&rebalanced_for) = Some(done));
+                let on_finish = move |members_hash| *lock(&rebalanced_for) = Some(members_hash);
+                self.tasks.rebalance = server.pool.rebalance(&self.store.runtime, on_finish);
             }
         }
-        (self.outlook, self.unfinished) = (Some(Outlook { totals, ended: Instant::now(), ..outlook }), false);
-        self.announce();
+
+        self.last_survey = Some(FinishedSurvey { totals, baseline, ended_at: Instant::now() });
+        self.unfinished = false;
+        self.notify_blocked_writes();
+    }
+
+    /// Does one step of the first pending task, if the rate limit allows one within this call.
+    fn advance_first_task(&mut self, limits: &StepLimits<'_>) -> Result<gleaner_store::WorkDone, Problem> {
+        let Some(task) = self.tasks.first_mut() else { return Ok(Default::default()) };
+        let Some(max_bytes) = self.rate_limiter.wait_for_step(limits) else { return Ok(Default::default()) };
+        let result = self.rate_limiter.run_step(|| task.step(max_bytes));
+        result.map_err(|error| Problem::new(Reason::CollectionFailed, error.to_string()))
+    }
+
+    /// Tells the other shards of the filesystem what a step has given back.
+    fn record_freed(&self, bytes: u64) {
+        if let Some(disk) = &self.disk {
+            let freed = Amount { bytes, inodes: 0 };
+            disk.dir.filesystem.note_evicted(freed);
+            disk.membership.gave(freed, bytes);
+        }
+        // The step has freed its space even if the path no longer leads here. The next call reports that error.
+        let _ = self.check_filesystem();
     }
 }
 
 impl Driver for StoreDriver {
-    fn shard_updated(&mut self, shard: &CacheShard) {
-        self.service.set_failure_domain(shard.annotations().get(names::FAILURE_DOMAIN));
-    }
-
-    fn survey(&mut self, step_limits: &StepLimits<'_>) -> Result<bool, Problem> {
-        let (mut surveying, outlook) = match self.surveying.take() {
-            Some(begun) => begun,
-            None => {
-                let (shed, written, pressed) =
-                    (self.observe()?, self.service.shard.stats().written_bytes, self.has_blocked_writes());
-                let outlook = Outlook { totals: Totals::default(), written, shed, ended: Instant::now(), pressed };
-                (self.service.shard.clone().survey(shed), outlook)
-            }
+    fn survey(&mut self, limits: &StepLimits<'_>) -> Result<bool, Problem> {
+        let mut running = match self.running_survey.take() {
+            Some(running) => running,
+            None => self.start_survey()?,
         };
         loop {
-            if let Some(findings) = surveying.advance() {
-                self.conclude(findings, outlook);
+            if let Some(result) = running.survey.advance() {
+                self.finish_survey(result, running.baseline);
                 return Ok(true);
             }
-            if !step_limits.allows_more() {
-                self.surveying = Some((surveying, outlook));
+            if !limits.allows_more() {
+                self.running_survey = Some(running);
                 return Ok(false);
             }
         }
     }
 
     fn needs_survey(&mut self) -> Result<bool, Problem> {
-        let (shed, shard) = (self.observe()?, &self.service.shard);
-        let Some(outlook) = &self.outlook else { return Ok(true) };
-        let (rested, idle) = (outlook.ended.elapsed() > LOOK_AGAIN, !self.reclaims());
-        let grown = shard.stats().written_bytes - outlook.written > shard.limits().capacity / 100;
-        let has_hints = || self.service.serving().is_some_and(|serving| serving.pool.can_hand_off());
-        let pool_work =
-            || (self.chores[1].is_none() && has_hints()) || (self.chores[2].is_none() && self.needs_rebalancing());
-        Ok(grown
-            || shed.abs_diff(outlook.shed) > shed.max(outlook.shed) / 10
-            || (self.has_blocked_writes() && (!outlook.pressed || (idle && rested)))
-            || (rested && ((idle && self.is_at_quota()) || pool_work())))
-    }
+        let demand = self.check_filesystem()?;
+        let Some(last) = &self.last_survey else { return Ok(true) };
 
-    fn has_blocked_writes(&self) -> bool {
-        self.service.shard.wanted() > 0
+        let written_since = self.store.shard.stats().written_bytes - last.baseline.written_bytes;
+        let has_grown = written_since > self.store.shard.limits().capacity / 100;
+        let last_demand = last.baseline.filesystem_demand;
+        let demand_has_changed = demand.abs_diff(last_demand) > demand.max(last_demand) / 10;
+        if has_grown || demand_has_changed || self.has_newly_blocked_writes() {
+            return Ok(true);
+        }
+
+        // A survey may do nothing to end the states below, so they call for one only at a bounded rate.
+        if last.ended_at.elapsed() <= MIN_RESURVEY_INTERVAL {
+            return Ok(false);
+        }
+        let writes_are_stuck =
+            !self.tasks.will_free_space() && (self.has_blocked_writes() || self.has_tenant_at_quota());
+        Ok(writes_are_stuck || self.has_new_pool_work())
     }
 
     fn report(&self) -> Report {
-        self.outlook.as_ref().map_or_else(Report::default, |outlook| self.describe(outlook))
+        match &self.last_survey {
+            Some(last_survey) => self.build_report(last_survey),
+            None => Report::default(),
+        }
     }
 
-    fn step(&mut self, step_limits: &StepLimits<'_>) -> Result<Step, Problem> {
-        self.surveying = None;
-        self.observe()?;
-        let reclaimed = self.reclaims();
-        let pressed = self.has_blocked_writes() && self.outlook.as_ref().is_some_and(|outlook| !outlook.pressed);
-        let Some(slot) = self.chores.iter_mut().find(|slot| slot.is_some()).filter(|_| reclaimed || !pressed) else {
-            // A write is waiting for room, so what makes none gives way to a survey.
-            self.unfinished = pressed;
-            return Ok(Step { progress: Progress::Done, done: WorkDone::default() });
-        };
-        let work = match slot.as_mut().zip(self.pace.budget(step_limits)) {
-            Some((task, budget)) => self
-                .pace
-                .time(|| task.step(budget))
-                .map_err(|error| Problem::new(Reason::CollectionFailed, error.to_string()))?,
-            None => Default::default(),
-        };
-        if let Some(done) = slot.take_if(|task| task.is_done()) {
-            self.unfinished |= done.is_partial() || reclaimed;
+    fn step(&mut self, limits: &StepLimits<'_>) -> Result<Step, Problem> {
+        // What a survey has counted so far would be wrong after this step.
+        self.running_survey = None;
+        self.check_filesystem()?;
+
+        // Work that frees no space gives way to a blocked write. The job ends, and a new survey plans for the write.
+        let is_freeing_space = self.tasks.will_free_space();
+        let has_newly_blocked_writes = self.has_newly_blocked_writes();
+        if self.tasks.is_empty() || (has_newly_blocked_writes && !is_freeing_space) {
+            self.unfinished = has_newly_blocked_writes;
+            return Ok(Step::idle(Progress::Done));
         }
-        if let Some((shard_dir, membership)) = &self.disk {
-            let freed = Amount { bytes: work.freed, inodes: 0 };
-            shard_dir.filesystem.note_evicted(freed);
-            membership.gave(freed, work.freed);
-        }
-        // The space is freed whether or not the path still leads here. The next call will say if it does not.
-        let _ = self.observe();
-        // The job may be an emergency's, which is for making room alone.
-        let done = (reclaimed && !self.reclaims()) || self.chores.iter().all(Option::is_none);
-        self.unfinished |= done && reclaimed;
-        self.service.shard.space_waiter().notify_writers(true);
-        let total = WorkDone {
+
+        let work = self.advance_first_task(limits)?;
+        let left_work_out = self.tasks.take_first_if_done().is_some_and(|finished| finished.is_partial());
+        self.record_freed(work.freed);
+
+        // A job ends once it has freed its space, and does not go on to the patrol or to the pool's work.
+        // It may be an emergency job, which has no token and is allowed only in order to make room.
+        let has_freed_all = is_freeing_space && !self.tasks.will_free_space();
+        let progress = if has_freed_all || self.tasks.is_empty() { Progress::Done } else { Progress::More };
+        self.unfinished |= has_freed_all || left_work_out;
+
+        self.store.shard.space_waiter().notify_writers(true);
+        let done = WorkDone {
             freed: work.freed,
             removed: work.evicted,
             failed: 0,
             evicted_while_protected: work.evicted_while_protected,
         };
-        Ok(Step { progress: if done { Progress::Done } else { Progress::More }, done: total })
+        Ok(Step { progress, done })
     }
 
     fn end_job(&mut self, _grace: Duration) {
-        self.chores.iter_mut().flatten().for_each(|task| task.pause());
-        self.announce();
+        self.tasks.pause();
+        self.notify_blocked_writes();
+    }
+
+    fn has_blocked_writes(&self) -> bool {
+        self.store.shard.wanted() > 0
+    }
+
+    fn shard_updated(&mut self, shard: &CacheShard) {
+        self.store.set_failure_domain(shard.annotations().get(names::FAILURE_DOMAIN));
     }
 }
 
 impl Drop for StoreDriver {
     fn drop(&mut self) {
-        self.service.shard.space_waiter().notify_writers(false);
+        // With no driver, nothing will free space, so blocked writes should not wait.
+        self.store.shard.space_waiter().notify_writers(false);
     }
 }

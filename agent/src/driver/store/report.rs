@@ -1,101 +1,144 @@
-//! How a store stands.
+//! Builds the store driver's [`Report`]: its sizes, its next job, its section of the status, and its warnings.
 
 use std::time::Duration;
 
+use gleaner_cache::MaintenanceTask;
 use gleaner_crds::Bytes;
 use gleaner_crds::conditions::{Problem, Reason};
-use gleaner_crds::shard::{NextJob, StoreStatus, TenantUsage};
-use gleaner_store::Estimate;
+use gleaner_crds::shard::{DriverStatus, NextJob, StoreStatus, TenantUsage};
+use gleaner_store::{Estimate, Totals};
 
-use super::{Outlook, StoreDriver};
+use super::{FinishedSurvey, StoreDriver};
 use crate::driver::{Driver, JOB_TIME, Report, estimate_next_job};
 use crate::host::lock;
 
+/// The status lists only this many of the largest tenants.
+const MAX_TENANTS_IN_STATUS: usize = 16;
+
 impl StoreDriver {
-    pub(super) fn describe(&self, outlook: &Outlook) -> Report {
-        let (stats, usage) =
-            (self.service.shard.stats(), self.disk.as_ref().map(|(shard_dir, _)| shard_dir.filesystem.usage()));
-        let task = self.chores.iter().flatten().next();
-        let all = task.map_or(Estimate::default(), |task| task.estimate(u64::MAX));
-        let next_job = task.map(|task| {
-            let first = task.estimate((self.pace.rate() * JOB_TIME.as_secs_f64()) as u64);
-            let work = Duration::from_secs_f64(all.effort as f64 / self.pace.rate());
-            NextJob { free_bytes: Bytes(first.frees).to_api(), ..estimate_next_job(0, work) }
-        });
-        let (percent, capacity) = (self.eviction.emergency_percent, self.service.shard.limits().capacity);
-        let nearly_full =
-            stats.disk_bytes > capacity / 100 * percent as u64 || usage.is_some_and(|usage| usage.above(percent));
-        let health = self.service.serving().map(|serving| serving.pool.health()).unwrap_or_default();
+    pub(super) fn build_report(&self, last_survey: &FinishedSurvey) -> Report {
+        let stats = self.store.shard.stats();
+        let usage = self.disk.as_ref().map(|disk| disk.dir.filesystem.usage());
+        let pool = self.store.server().map(|server| server.pool.health()).unwrap_or_default();
+        let task = self.tasks.first();
+        let whole_task = task.map_or(Estimate::default(), |task| task.estimate(u64::MAX));
+
+        let emergency_percent = self.eviction.emergency_percent;
+        let emergency_bytes = self.store.shard.limits().capacity / 100 * emergency_percent as u64;
+        let is_nearly_full =
+            stats.disk_bytes > emergency_bytes || usage.is_some_and(|usage| usage.above(emergency_percent));
+        let needs_space_now =
+            || self.has_blocked_writes() || self.has_tenant_at_quota() || (is_nearly_full && whole_task.frees > 0);
+
         Report {
             used: Bytes(stats.disk_bytes + stats.reserve_bytes),
-            protected: Bytes(outlook.totals.leased + outlook.totals.trashed),
-            reclaimable: Bytes(all.frees),
-            emergency: percent < 100
-                && self.reclaims()
-                && (self.has_blocked_writes() || self.is_at_quota() || (nearly_full && all.frees > 0)),
+            protected: protected_bytes(&last_survey.totals),
+            reclaimable: Bytes(whole_task.frees),
+            next_job: task.map(|task| self.next_job(task, whole_task)),
+            emergency: emergency_percent < 100 && self.tasks.will_free_space() && needs_space_now(),
             unfinished: self.unfinished,
-            guarantee: Some("Every read and write is seen, and leases its blob.".into()),
-            warnings: self.warnings(outlook, health.replicas),
-            details: gleaner_crds::shard::DriverStatus {
-                store: self.status(stats.live_bytes, health.replicas),
-                ..Default::default()
-            },
-            not_ready: health.shortfall.map(|why| Problem::new(Reason::BelowQuorum, why)),
-            next_job,
             usage,
+            guarantee: Some("Every read and write is seen, and protects its blob for minAge.".into()),
+            details: DriverStatus { store: self.status(stats.live_bytes, pool.replicas), ..DriverStatus::default() },
+            not_ready: pool.shortfall.map(|why| Problem::new(Reason::BelowQuorum, why)),
+            warnings: self.warnings(last_survey, pool.replicas),
             ..Report::default()
         }
     }
 
-    fn status(&self, live: u64, replicas: usize) -> Option<StoreStatus> {
-        let mut usage = self.service.shard.usage();
-        usage.sort_by_key(|usage| std::cmp::Reverse(usage.bytes));
-        let tenant = |usage: &gleaner_store::Usage| TenantUsage {
+    /// A task's first steps may free more than its last, so the task itself is asked what one job's effort would free.
+    fn next_job(&self, task: &dyn MaintenanceTask, whole_task: Estimate) -> NextJob {
+        let bytes_per_second = self.rate_limiter.rate();
+        let first_job = task.estimate((bytes_per_second * JOB_TIME.as_secs_f64()) as u64);
+        let total_time = Duration::from_secs_f64(whole_task.effort as f64 / bytes_per_second);
+        NextJob { free_bytes: Bytes(first_job.frees).to_api(), ..estimate_next_job(0, total_time) }
+    }
+
+    /// The status's `store` section. A store that is not being served has none.
+    fn status(&self, live_bytes: u64, replicas: usize) -> Option<StoreStatus> {
+        let server = self.store.server()?;
+        let mut tenants = self.store.shard.usage();
+        tenants.sort_by_key(|usage| std::cmp::Reverse(usage.bytes));
+        let largest_tenants = tenants.iter().take(MAX_TENANTS_IN_STATUS).map(|usage| TenantUsage {
             name: usage.tenant.clone(),
             bytes: Bytes(usage.bytes).to_api(),
             blobs: usage.blobs as i64,
-        };
+        });
         Some(StoreStatus {
-            address: self.service.serving()?.address().to_string(),
-            capacity_bytes: Bytes(self.service.shard.limits().capacity).to_api(),
-            blobs: usage.iter().map(|usage| usage.blobs as i64).sum(),
-            physical_bytes: Bytes(live).to_api(),
-            logical_bytes: Bytes(live / replicas.max(1) as u64).to_api(),
-            tenants: usage.iter().take(16).map(tenant).collect(),
+            address: server.address.to_string(),
+            capacity_bytes: Bytes(self.store.shard.limits().capacity).to_api(),
+            blobs: tenants.iter().map(|usage| usage.blobs as i64).sum(),
+            physical_bytes: Bytes(live_bytes).to_api(),
+            logical_bytes: Bytes(live_bytes / replicas.max(1) as u64).to_api(),
+            tenants: largest_tenants.collect(),
             rebalanced_for: lock(&self.rebalanced_for).clone(),
         })
     }
 
-    fn warnings(&self, outlook: &Outlook, replicas: usize) -> Vec<Problem> {
-        let (totals, secrets) = (outlook.totals, self.access.as_ref().map(|access| access.get()));
-        let leased = totals.unreachable.then(|| {
-            let (leased, fill) = (Bytes(totals.leased + totals.trashed), self.spec.gc.fill_percent);
-            format!(
-                "{leased} is leased or in the trash, which is over {fill}% of maxSize. Raise maxSize or lower minAge"
-            )
-        });
-        let crowded = self.disk.as_ref().filter(|(_, membership)| membership.demand().unreachable).map(|_| {
-            "the filesystem is over its limit, and emptying the store would not get it under. Free space elsewhere or raise the limit".into()
-        });
-        let refusing = (outlook.pressed && !(self.allows_changes && self.reclaims())).then(|| match self.allows_changes {
-            true => "writes are being refused, and nothing may be evicted. Raise maxSize, lower minAge, or set maxFilesystemPercent if it is the disk that is full".into(),
-            false => "writes are being refused, as the store is full and is suspended, observing or in a dry run".into(),
-        });
-        let closed = secrets.filter(|secrets| secrets.write_tokens.is_empty() && !secrets.anonymous_writes);
-        let closed = closed.map(|_| {
-            "nobody may write: give the agent --store-token-file, which the chart does with store.secretName".into()
-        });
-        let few = (1..self.spec.replicas as usize).contains(&replicas);
-        let few = few.then(|| {
-            format!("replicas is {}, and the pool has only {replicas} shards to keep copies on", self.spec.replicas)
-        });
-        let notes: [(Reason, Option<String>); 5] = [
-            (Reason::WritesRefused, refusing),
-            (Reason::TargetUnreachable, leased.or(crowded)),
-            (Reason::SyncFailed, lock(&self.service.fault).clone()),
-            (Reason::NoWriteToken, closed),
-            (Reason::TooFewShards, few),
+    /// The most serious comes first, because an idle shard shows its first warning in `kubectl get`.
+    fn warnings(&self, last_survey: &FinishedSurvey, replicas: usize) -> Vec<Problem> {
+        let warnings = [
+            self.writes_refused(last_survey),
+            self.target_unreachable(&last_survey.totals),
+            self.store.housekeeping_error().map(|error| Problem::new(Reason::SyncFailed, error)),
+            self.no_write_token(),
+            self.too_few_shards(replicas),
         ];
-        notes.into_iter().filter_map(|(reason, message)| Some(Problem::new(reason, message?))).collect()
+        warnings.into_iter().flatten().collect()
     }
+
+    fn writes_refused(&self, last_survey: &FinishedSurvey) -> Option<Problem> {
+        let space_is_coming = self.allows_changes && self.tasks.will_free_space();
+        if !last_survey.baseline.had_blocked_writes || space_is_coming {
+            return None;
+        }
+        let message = if self.allows_changes {
+            "writes are being refused, and nothing may be evicted. \
+             Raise maxSize, lower minAge, or set maxFilesystemPercent if it is the disk that is full"
+        } else {
+            "writes are being refused, as the store is full and is suspended, observing or in a dry run"
+        };
+        Some(Problem::new(Reason::WritesRefused, message))
+    }
+
+    fn target_unreachable(&self, totals: &Totals) -> Option<Problem> {
+        if totals.unreachable {
+            let protected = protected_bytes(totals);
+            let fill_percent = self.spec.gc.fill_percent;
+            let message = format!(
+                "{protected} is protected or in the trash, which is over {fill_percent}% of maxSize. \
+                 Raise maxSize or lower minAge"
+            );
+            return Some(Problem::new(Reason::TargetUnreachable, message));
+        }
+        if self.disk.as_ref().is_some_and(|disk| disk.membership.demand().unreachable) {
+            let message = "the filesystem is over its limit, and emptying the store would not get it under. \
+                           Free space elsewhere or raise the limit";
+            return Some(Problem::new(Reason::TargetUnreachable, message));
+        }
+        None
+    }
+
+    fn no_write_token(&self) -> Option<Problem> {
+        let secrets = self.access.as_ref()?.get();
+        if secrets.anonymous_writes || !secrets.write_tokens.is_empty() {
+            return None;
+        }
+        let message = "nobody may write: give the agent --store-token-file, which the chart does with store.secretName";
+        Some(Problem::new(Reason::NoWriteToken, message))
+    }
+
+    /// `replicas` is how many copies the pool can keep. It is 0 until the pool's members are known.
+    fn too_few_shards(&self, replicas: usize) -> Option<Problem> {
+        let wanted = self.spec.replicas;
+        if replicas == 0 || replicas >= wanted as usize {
+            return None;
+        }
+        let message = format!("replicas is {wanted}, and the pool has only {replicas} shards to keep copies on");
+        Some(Problem::new(Reason::TooFewShards, message))
+    }
+}
+
+fn protected_bytes(totals: &Totals) -> Bytes {
+    Bytes(totals.leased + totals.trashed)
 }
