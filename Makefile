@@ -1,11 +1,12 @@
 .DEFAULT_GOAL := help
-.PHONY: help build demo test lint bench crds image dist cluster-up cluster-down
+.PHONY: help build demo check test lint bench crds image dist cluster-up cluster-down
 
 CARGO ?= cargo
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 GLEANER := $(TARGET)/debug/gleaner
 CRDS := gcpolicies cacheshards
 HELM = $$(command -v helm || echo $$(e2e/cluster/build.sh)/helm)
+CARGO_DENY = $${XDG_CACHE_HOME:-$$HOME/.cache}/gleaner/cargo-deny/bin/cargo-deny
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 
 # The image's name, without its tag.
@@ -26,18 +27,26 @@ demo: ## Watch a policy reclaim space on four local nodes
 	@mkdir -p target
 	@e2e/demo.sh
 
-# The tests wait much of the time, so there is one more thread than there are cores.
+# The tests spend much of their time waiting, so they get one more thread than there are cores.
+check test: export RUST_TEST_THREADS ?= $(shell echo $$(($$(nproc) + 1)))
+
+# The filters leave out the tests that drive other programs, such as Bazel or an S3 server.
+check: ## Run the tests that need no cluster, no root and no other program
+	GLEANER_SKIP_ROOT_TESTS=1 $(CARGO) test --locked --no-fail-fast --lib \
+	  $(addprefix --test ,commands formats simulation engine store sweep) -- --quiet --skip tools:: --skip in_a_bucket
+
 test: ## Get what the tests need, and run them all
 	@e2e/deps.sh test
 	@e2e/cluster/build.sh >/dev/null
 	$(MAKE) image PROFILE=dev IMAGE=localhost/gleaner
 	$(CARGO) build --locked
-	RUST_TEST_THREADS=$${RUST_TEST_THREADS:-$$(($$(nproc) + 1))} $(CARGO) test --locked --no-fail-fast
+	$(CARGO) test --locked --no-fail-fast
 
 lint: ## Check formatting and run every linter
 	@e2e/deps.sh lint
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --locked --all-targets -- -D warnings
+	$(CARGO_DENY) --offline --locked check licenses bans
 	shellcheck .ci/run $$(find e2e -name '*.sh')
 	test -z "$$(gofmt -l e2e/cluster)"
 	e2e/cluster/build.sh vet

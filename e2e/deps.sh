@@ -32,6 +32,18 @@ if ((${#missing[@]})); then
   "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends "${missing[@]}" >/dev/null
 fi
 
+if [[ $1 == lint ]]; then
+  # The Makefile runs it from this folder. An unoptimised build is fast enough, and takes half as long.
+  tools=${XDG_CACHE_HOME:-$HOME/.cache}/gleaner/cargo-deny
+  version=0.22.2
+  if [[ $("$tools/bin/cargo-deny" --version 2>/dev/null) != "cargo-deny $version" ]]; then
+    echo "Building cargo-deny. This happens once, and takes about three minutes on two cores." >&2
+    CARGO_PROFILE_DEV_DEBUG=false cargo install --quiet --locked --debug --root "$tools" "cargo-deny@$version"
+  fi
+  # cargo-deny runs offline, and reads every crate in Cargo.lock.
+  cargo fetch --quiet --locked
+fi
+
 if [[ $1 == test ]]; then
   tools=${XDG_CACHE_HOME:-$HOME/.cache}/gleaner/python-2
   if [[ ! -e $tools/ready ]]; then

@@ -334,7 +334,8 @@ mod tests {
         assert_eq!(conditions_at(&state, 0), ["Ready/Active: 1 NoTokens", outage]);
         assert_eq!(status_at(&state, 0).signal_source, Some(SignalSource::Agents));
 
-        let answers = Answers { warning: Some("partial response".into()), ..Answers::default() };
+        let mut answers = Answers::default();
+        answers.warning = Some("partial response".into());
         state.set_signals(&POLICY.into(), Signals::Read(Readings::new(answers, &NodeIndex::default())), at(0));
         let warning = "SignalsDegraded/SignalsDegraded: Prometheus warns: partial response";
         assert_eq!(conditions_at(&state, 0), ["Ready/Active: 1 NoTokens", warning]);
