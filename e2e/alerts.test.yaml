@@ -90,7 +90,7 @@ tests:
         alertname: GleanerStoreRefusingWrites
         exp_alerts:
           - exp_labels: {severity: warning, policy: p, shard: full}
-            exp_annotations: {summary: "Store p/full is full of leased blobs, or a tenant is at its quota."}
+            exp_annotations: {summary: "Store p/full is full of protected blobs, or a tenant is at its quota."}
       - eval_time: 40m
         alertname: GleanerPoolBelowQuorum
         exp_alerts:

@@ -42,7 +42,7 @@ groups:
         for: 15m
         labels: {severity: warning}
         annotations:
-          summary: "Store {{ $labels.policy }}/{{ $labels.shard }} is full of leased blobs, or a tenant is at its quota."
+          summary: "Store {{ $labels.policy }}/{{ $labels.shard }} is full of protected blobs, or a tenant is at its quota."
       - alert: GleanerPoolBelowQuorum
         expr: count by (policy, shard) (gleaner_pool_ready == 0)
         for: 5m
