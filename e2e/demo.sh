@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Four nodes with uneven garbage, one of them on a busy disk, under a real API server and Prometheus.
+# Demonstrates Gleaner with a real API server and Prometheus, on four nodes with uneven garbage. One has a busy disk.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -44,7 +44,7 @@ wait_for() {
     sleep 0.3
   done
 }
-# Each program picks a free port and logs it.
+# Prints the address that a program listens on. Each program picks a free port and logs it.
 address_of() {
   wait_for "$1 to listen" grep -qE 'address"?[=:]"?127\.0\.0\.1:[1-9]' "$dir/$1.log"
   grep -oE 'address"?[=:]"?127\.0\.0\.1:[1-9][0-9]*' "$dir/$1.log" | grep -oE '127.*' | tail -n 1
@@ -57,7 +57,7 @@ sizes() {
 }
 
 # The busy node needs a disk of its own. As root, every node gets one.
-# Otherwise it gets the real disk, and the others get memory.
+# Without root, the busy node uses the machine's real disk, and the other nodes use memory.
 declare -A root
 give_disk() {
   root[$1]=$dir/$1

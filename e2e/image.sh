@@ -5,7 +5,7 @@ dockerfile=$1 context=$2 name=$3 archive=$4
 
 rm -f "$archive"
 if command -v buildah >/dev/null; then
-  # Storage of its own, so that it needs no overlay mounts and leaves nothing behind.
+  # The build gets storage of its own, so that it needs no overlay mounts and leaves nothing behind.
   storage=$(mktemp -d)
   trap 'rm -rf "$storage"' EXIT
   buildah=(buildah --storage-driver vfs --root "$storage/root" --runroot "$storage/run")

@@ -7,7 +7,7 @@ if [[ -z ${FENCED:-} ]]; then
   dir=$(mktemp -d -t gleaner-install.XXXXXX)
   trap 'rm -rf "$dir"' EXIT
   cp "$1" "$dir/gleaner.tar"
-  # No image can be pulled in there, not even the one that holds a pod's namespaces open.
+  # The node cannot pull images, so even the pause image, which holds a pod's namespaces open, is built here.
   mkdir "$dir/pause"
   echo 'int pause(void); int main(void) { for (;;) pause(); }' | cc -static -x c -o "$dir/pause/pause" -
   printf 'FROM scratch\nCOPY pause /\nENTRYPOINT ["/pause"]\n' >"$dir/pause/Dockerfile"
@@ -41,7 +41,7 @@ refused() {
 image_is_small() { (($(du -m "$dir/ssd.img" | cut -f1) < 40)); }
 write() { head -c "$2" /dev/zero >"$cache/$1" && touch -d "$3 days ago" "$cache/$1" && chown 1234 "$cache/$1" && sync -f "$cache"; }
 
-# Another user's private cache, on a disk of its own.
+# Create a cache that is private to another user, on a disk of its own.
 ssd=/var/lib/ssd cache=/var/lib/ssd/cache
 truncate -s 512M "$dir/ssd.img" && mkfs.ext4 -q "$dir/ssd.img"
 mkdir "$ssd" && mount -o loop,nodiscard "$dir/ssd.img" "$ssd"
@@ -52,7 +52,7 @@ write open 1M 30
 exec 9<"$cache/open"
 ! image_is_small || fail "the disk's image should start large"
 
-# A listing that has one piece, on the node's own address.
+# Serve a retain listing on the node's own address. It lists only one of the pieces.
 mkdir "$dir/www" "$ssd/pieces"
 touch "$ssd/pieces/live" "$ssd/pieces/orphan-"{1..9}
 node_ip=$(kubectl get node node -o 'jsonpath={.status.addresses[0].address}')
@@ -106,11 +106,11 @@ has_event() { kubectl get events -A | grep -q Reclaimed; }
 eventually has_event
 ! kubectl logs -n gleaner -l app.kubernetes.io/name=gleaner --all-containers --tail -1 | grep -i forbidden || fail "the chart's RBAC lacks something"
 
-# The controller meets the restricted level. The agent cannot, as it has host paths.
+# The controller meets Pod Security's restricted level. The agent cannot, because it mounts host paths.
 warnings=$(kubectl label --dry-run=server namespace gleaner pod-security.kubernetes.io/enforce=restricted 2>&1)
 [[ $warnings == *gleaner-agent* && $warnings != *gleaner-controller* && $warnings != *retain-worker* ]] || fail "Pod Security: $warnings"
 
-# What the running agent's own token can and cannot do.
+# Check what the running agent's service account can and cannot do, using its own bearer token.
 pod=$(kubectl get pods -n gleaner -l app.kubernetes.io/component=agent -o 'jsonpath={.items[0].metadata.uid}')
 token=$(<"/var/lib/kubelet/pods/$pod/volumes/kubernetes.io~projected/token/token")
 as_agent() { kubectl --token "$token" "$@"; }
@@ -130,7 +130,7 @@ before=$(generations)
 helm upgrade "${chart[@]}" >/dev/null || fail "helm upgrade"
 [[ $(generations) == "$before" ]] || fail "applying twice changed something"
 
-# As if the last release's CRD had lacked a column.
+# Remove a column from the CRD, as if the last release had lacked it. The upgrade must put it back.
 kubectl patch crd gcpolicies.gleaner.dev --field-manager helm --type json -p '[{"op": "remove", "path": "/spec/versions/0/additionalPrinterColumns/0"}]'
 helm upgrade "${chart[@]}" --force-conflicts --set agent.logLevel=debug --set controller.leaseDuration=20s >/dev/null || fail "helm upgrade"
 [[ $(generations) != "$before" && $(kubectl get gcpolicies) == *MODE* ]] || fail "the upgrade did not reach the pods and the CRDs"

@@ -10,7 +10,7 @@ command -v go >/dev/null || {
   exit 1
 }
 
-# No inlining and no debug information: a quarter less build time, for a slower server.
+# Turning off inlining and debug information saves a quarter of the build time, at the price of a slower server.
 export CGO_ENABLED=0 GOGC=400
 flags=(-buildvcs=false -gcflags=all="-l -dwarf=false")
 if [[ ${1:-} == vet ]]; then

@@ -4,7 +4,7 @@ set -euo pipefail
 here=$(cd "$(dirname "$0")" && pwd)
 dir=${2:?usage: ctl.sh up|down DIR}
 
-# The id alone could by now belong to another process.
+# Checks the command line too, because the recorded process id may have been reused by another process.
 running() {
   [[ -f $dir/pid ]] && pid=$(<"$dir/pid") && grep -qaF cluster/run.sh "/proc/$pid/cmdline" 2>/dev/null
 }

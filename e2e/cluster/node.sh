@@ -1,13 +1,13 @@
 #!/usr/bin/env bash
 # Runs a command beside a one-node cluster with a real kubelet and containerd: node.sh DIR COMMAND...
-# It needs root. Left alone a kubelet changes its host, so all of it runs in namespaces of its own,
-# with no route out, and every container ends with the command.
+# It needs root. A kubelet changes its host's settings, so the whole cluster runs in namespaces of its own,
+# with no route out. Every container ends when the command does.
 set -euo pipefail
 here=$(cd "$(dirname "$0")" && pwd)
 dir=$(cd "$1" && pwd)
 shift
 
-# CONTROLLERS PATH for each cgroup hierarchy that is mounted.
+# Prints a line "CONTROLLERS PATH" for each cgroup hierarchy that is mounted.
 hierarchies() {
   local controllers path
   while IFS=: read -r _ controllers path; do
@@ -62,7 +62,8 @@ else
 fi
 for scratch in /run /var/lib /var/log /opt; do mount -t tmpfs tmpfs "$scratch"; done
 mount --make-rshared /
-# The kubelet would set these for the whole machine. Finding them set, it leaves them alone.
+# The kubelet would change these settings for the whole machine. It leaves them alone if they already have the values
+# that it wants, so each one is covered with a file that holds that value.
 for setting in vm/overcommit_memory=1 vm/panic_on_oom=0 kernel/panic=10 kernel/panic_on_oops=1 \
   kernel/keys/root_maxkeys=1000000 kernel/keys/root_maxbytes=25000000; do
   [[ -e /proc/sys/${setting%=*} ]] || continue

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
-# A minimal log-structured engine, as a hook: segments.sh survey|run DIR
-# DIR/dirty holds 8 MiB segments named GARBAGE_PERCENT-ID. A run copies the live part of the dirtiest, and removes it.
+# A hook that plays a minimal log-structured engine for the throttled benchmark: segments.sh survey|run DIR
+# DIR/dirty holds 8 MiB segments named GARBAGE_PERCENT-ID. A run compacts the segment with the most garbage:
+# it copies the live part, and removes the segment.
 set -euo pipefail
 cd "$2"
 
