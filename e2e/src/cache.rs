@@ -1,9 +1,9 @@
-//! A store's client, and `gleaner-agent serve`.
+//! Helpers for testing a store: an HTTP client, a running `gleaner-agent serve`, and blobs to put in it.
 
 use std::fs;
 use std::ops::Deref;
 use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::Command;
 use std::time::Duration;
 
@@ -14,7 +14,10 @@ use crate::fleet::{merge, never_hot, policy};
 use crate::process::{Daemon, run};
 use crate::{RUNTIME, binary, wait_for};
 
-/// Bytes that depend on `seed` throughout.
+/// A stored blob is recognised by this many of its first bytes.
+const SEARCH_PREFIX_BYTES: usize = 32;
+
+/// Generates `size` bytes by repeating a random block. The same `seed` always gives the same bytes.
 pub fn blob(seed: u64, size: usize) -> Vec<u8> {
     let mut block = [0; 251];
     fastrand::Rng::with_seed(seed).fill(&mut block);
@@ -23,17 +26,19 @@ pub fn blob(seed: u64, size: usize) -> Vec<u8> {
     bytes
 }
 
+/// The SHA-256 digest of `bytes`, in hexadecimal.
 pub fn sha256(bytes: &[u8]) -> String {
     hex::encode(ring::digest::digest(&ring::digest::SHA256, bytes))
 }
 
-/// The path of content.
+/// The URL path of `bytes` in content-addressed storage.
 pub fn cas(bytes: &[u8]) -> String {
     format!("/cas/{}", sha256(bytes))
 }
 
-/// A store shard at `/cache/store`, on any free port. The test machine's own load does not count.
-pub fn store(more: Value) -> Value {
+/// A shard template for a store at `/cache/store`, on any free port, with `overrides` merged in. The shard ignores the
+/// test machine's own load.
+pub fn store(overrides: Value) -> Value {
     let mut shard = json!({
         "name": "remote",
         "path": "/cache/store",
@@ -41,33 +46,41 @@ pub fn store(more: Value) -> Value {
         "eviction": {"maxSize": "256Mi", "emergencyPercent": 100},
         "hotWhen": never_hot(),
     });
-    merge(&mut shard, more);
+    merge(&mut shard, overrides);
     shard
 }
 
+/// A blocking HTTP client for a store.
 #[derive(Clone)]
 pub struct Client {
+    /// The base URL, to which each request's path is appended.
     pub url: String,
-    pub token: Option<String>,
+    bearer_token: Option<String>,
     http: reqwest::Client,
 }
 
 impl Client {
-    pub fn new(url: &str, token: Option<&str>) -> Self {
-        Self::trusting(url, token, Vec::new())
+    pub fn new(url: &str, bearer_token: Option<&str>) -> Self {
+        Self::trusting(url, bearer_token, Vec::new())
     }
 
-    pub fn trusting(url: &str, token: Option<&str>, roots: Vec<Certificate>) -> Self {
+    /// Creates a client that accepts TLS certificates signed by one of `roots`.
+    pub fn trusting(url: &str, bearer_token: Option<&str>, roots: Vec<Certificate>) -> Self {
         let http = gleaner_daemon::http::client(roots).no_proxy().timeout(Duration::from_secs(60)).build();
-        Self { url: url.into(), token: token.map(Into::into), http: http.expect("a client") }
+        Self { url: url.into(), bearer_token: bearer_token.map(Into::into), http: http.expect("a client") }
     }
 
+    /// Starts to build a request that carries the client's bearer token, if it has one.
     pub fn request(&self, method: &str, path: &str) -> RequestBuilder {
         let request = self.http.request(method.parse().expect("a method"), format!("{}{path}", self.url));
-        self.token.iter().fold(request, RequestBuilder::bearer_auth)
+        match &self.bearer_token {
+            Some(bearer_token) => request.bearer_auth(bearer_token),
+            None => request,
+        }
     }
 
-    /// The status and the body. The status is 0 if the exchange broke off.
+    /// Sends `request`, and returns the response's status and body. If no whole response arrives, the status is 0 and
+    /// the body describes the error.
     pub fn send(request: RequestBuilder) -> (u16, Vec<u8>) {
         let exchange = async {
             let response = request.send().await?;
@@ -76,38 +89,44 @@ impl Client {
         RUNTIME.block_on(exchange).unwrap_or_else(|error: reqwest::Error| (0, format!("{error:?}").into()))
     }
 
+    /// Sends a request with no body, and returns the response's status.
     pub fn status(&self, method: &str, path: &str) -> u16 {
         Self::send(self.request(method, path)).0
     }
 
+    /// Fetches `path`. Returns `None` for any status but 200.
     pub fn get(&self, path: &str) -> Option<Vec<u8>> {
-        Some(Self::send(self.request("GET", path))).filter(|(status, _)| *status == 200).map(|(_, body)| body)
+        let (status, body) = Self::send(self.request("GET", path));
+        (status == 200).then_some(body)
     }
 
+    /// Fetches `path` as JSON. Returns `null` if that fails.
     pub fn json(&self, path: &str) -> Value {
         serde_json::from_slice(&self.get(path).unwrap_or_default()).unwrap_or_default()
     }
 
-    /// The status and the message.
+    /// Stores `bytes` at `path`, and returns the response's status and message.
     pub fn try_put(&self, path: &str, bytes: &[u8]) -> (u16, String) {
         let (status, body) = Self::send(self.request("PUT", path).body(bytes.to_vec()));
         (status, String::from_utf8_lossy(&body).into())
     }
 
+    /// Stores `bytes` at `path`, and panics if the store refuses.
     #[track_caller]
     pub fn put(&self, path: &str, bytes: &[u8]) {
         assert_eq!(self.try_put(path, bytes), (200, String::new()), "PUT {path}");
     }
 
-    /// Stores content, and returns its path.
+    /// Stores `bytes` under their digest, and returns their path.
     #[track_caller]
     pub fn add(&self, bytes: &[u8]) -> String {
-        self.put(&cas(bytes), bytes);
-        cas(bytes)
+        let path = cas(bytes);
+        self.put(&path, bytes);
+        path
     }
 }
 
-/// `gleaner-agent serve` with one shard, whose paths are read below `root`.
+/// A running `gleaner-agent serve` with one shard. It dereferences to a client that has no bearer token.
 pub struct Served {
     pub daemon: Daemon,
     client: Client,
@@ -122,21 +141,26 @@ impl Deref for Served {
 }
 
 impl Served {
+    /// Writes a policy with `shard` to `root/policy.yaml`, and returns the command that serves it. The shard's paths
+    /// are resolved below `root`.
     pub fn command(root: &Path, shard: &Value) -> Command {
         fs::create_dir_all(root.join("cache")).expect("a directory");
-        fs::write(root.join("policy.yaml"), policy("p", std::slice::from_ref(shard), json!({})).to_string())
-            .expect("a file");
+        let manifest = policy("p", std::slice::from_ref(shard), json!({}));
+        fs::write(root.join("policy.yaml"), manifest.to_string()).expect("a file");
+
         let mut command = Command::new(binary("gleaner-agent"));
         command.args(["serve", "--listen", "127.0.0.1:0", "-f", "policy.yaml", "--host-root", "."]).current_dir(root);
         command
     }
 
+    /// Serves `shard` below `root`, with extra command-line `arguments`.
     pub fn start(root: &Path, shard: &Value, arguments: &[&str]) -> Self {
         Self::spawn(Self::command(root, shard).args(arguments), root)
     }
 
-    pub fn spawn(command: &mut Command, logs: &Path) -> Self {
-        let mut daemon = Daemon::start(command, logs, "serve");
+    /// Runs a command from [`Self::command`], and waits until the store listens.
+    pub fn spawn(command: &mut Command, log_dir: &Path) -> Self {
+        let mut daemon = Daemon::start(command, log_dir, "serve");
         let url = wait_for("the store to listen", || {
             assert_eq!(daemon.exited(), None, "it did not start");
             daemon.logged("url")
@@ -144,30 +168,52 @@ impl Served {
         Self { daemon, client: Client::new(&url, None) }
     }
 
+    /// The store's `IP:PORT`.
     pub fn address(&self) -> &str {
         self.url.rsplit('/').next().unwrap_or_default()
     }
 }
 
-/// Flips a bit wherever the start of `bytes` is found in a store's segments, `depth` bytes further on. Says how often.
-pub fn damage(store: &Path, bytes: &[u8], depth: usize) -> usize {
-    let files = fs::read_dir(store).expect("a store").map(|file| file.expect("a file").path());
-    let is_segment =
-        |file: &PathBuf| file.file_name().is_some_and(|name| name.to_string_lossy().starts_with("segment"));
-    let flip = |file: PathBuf| {
-        let stored = fs::read(&file).ok()?;
-        let at = stored.windows(32).position(|window| window == &bytes[..32])? + depth;
-        fs::File::options().write(true).open(file).ok()?.write_at(&[stored[at] ^ 1], at as u64).ok()
-    };
-    files.filter(is_segment).filter_map(flip).count()
+/// Corrupts `blob` in each segment of the store at `store_dir` that holds it, by flipping one bit `offset` bytes into
+/// the blob. Returns the number of segments that were changed.
+pub fn damage(store_dir: &Path, blob: &[u8], offset: usize) -> usize {
+    let mut damaged = 0;
+    for entry in fs::read_dir(store_dir).expect("a store") {
+        let entry = entry.expect("a file");
+        let is_segment = entry.file_name().to_string_lossy().starts_with("segment");
+        if is_segment && flip_bit(&entry.path(), blob, offset).is_some() {
+            damaged += 1;
+        }
+    }
+    damaged
 }
 
-/// Makes a certificate for 127.0.0.1 in `dir`, and gives the agent's flags for it.
+/// Returns `None` if `segment` does not hold `blob`, or if the store has removed the segment meanwhile.
+fn flip_bit(segment: &Path, blob: &[u8], offset: usize) -> Option<()> {
+    let stored = fs::read(segment).ok()?;
+    let position = find_blob(&stored, blob)? + offset;
+    let file = fs::File::options().write(true).open(segment).ok()?;
+    file.write_at(&[stored[position] ^ 1], position as u64).ok()?;
+    Some(())
+}
+
+/// The position in `stored` at which `blob` starts.
+pub(crate) fn find_blob(stored: &[u8], blob: &[u8]) -> Option<usize> {
+    stored.windows(SEARCH_PREFIX_BYTES).position(|window| window == &blob[..SEARCH_PREFIX_BYTES])
+}
+
+/// Creates a self-signed certificate for 127.0.0.1 in `dir`. Returns the flags that make an agent serve with it, and
+/// the certificate for clients to trust.
 pub fn self_signed(dir: &Path) -> ([String; 2], Certificate) {
     let request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 -keyout tls.key -out tls.crt \
                    -subj /CN=store -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE";
     run(Command::new("openssl").args(request.split_whitespace()).current_dir(dir));
-    let flags = [("cert", "tls.crt"), ("key", "tls.key")]
-        .map(|(flag, file)| format!("--store-tls-{flag}-file={}", dir.join(file).display()));
-    (flags, Certificate::from_pem(&fs::read(dir.join("tls.crt")).expect("a file")).expect("a certificate"))
+
+    let certificate_file = dir.join("tls.crt");
+    let flags = [
+        format!("--store-tls-cert-file={}", certificate_file.display()),
+        format!("--store-tls-key-file={}", dir.join("tls.key").display()),
+    ];
+    let pem = fs::read(certificate_file).expect("a file");
+    (flags, Certificate::from_pem(&pem).expect("a certificate"))
 }

@@ -1,10 +1,13 @@
-//! A control plane of a test's own: etcd and kube-apiserver on loopback.
+//! A private Kubernetes control plane for one test: etcd and kube-apiserver on loopback.
+//!
+//! [`Fleet`](crate::fleet::Fleet) adds Gleaner's own programs to it.
 
 use std::fmt::Debug;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use gleaner_daemon::cluster::{ClusterOptions, call};
+use k8s_openapi::api::core::v1::Node;
 use kube::api::ListParams;
 use kube::{Api, Client, Resource};
 use serde::de::DeserializeOwned;
@@ -14,32 +17,35 @@ use tempfile::TempDir;
 use crate::process::{Daemon, Output, feed};
 use crate::{RUNTIME, project, wait_until};
 
+/// The namespace that the controller and the agents run in.
 pub const NAMESPACE: &str = "gleaner";
 
+/// A running control plane. Dropping it stops the servers and then removes their directory.
 pub struct Cluster {
-    _plane: Daemon,
+    _control_plane: Daemon,
     pub client: Client,
     dir: TempDir,
 }
 
 impl Cluster {
-    /// A cluster with the CRDs and the namespace, and nothing else.
+    /// Starts a cluster with the CRDs and the namespace, and nothing else.
     pub fn start() -> Self {
         let dir = tempfile::Builder::new().prefix("gleaner-e2e-").tempdir().expect("a scratch directory");
         let mut command = Command::new(project("e2e/cluster/run.sh"));
-        // With no garbage collector, what the tests see removed is the controller's own doing.
-        let mut plane = Daemon::start(
-            command.arg(dir.path().join("cluster")).env("CONTROLLER_MANAGER", "no"),
-            dir.path(),
-            "cluster",
-        );
+        command.arg(dir.path().join("cluster"));
+        // Kubernetes' garbage collector stays off, so any object that disappears was deleted by Gleaner's controller.
+        command.env("CONTROLLER_MANAGER", "no");
+        let mut control_plane = Daemon::start(&mut command, dir.path(), "cluster");
+
         let kubeconfig = dir.path().join("cluster/kubeconfig");
         wait_until("the control plane", || {
-            assert_eq!(plane.exited(), None, "the control plane did not start");
+            assert_eq!(control_plane.exited(), None, "the control plane did not start");
             kubeconfig.exists()
         });
         let options = ClusterOptions { kubeconfig: Some(kubeconfig), context: None };
-        let cluster = Self { _plane: plane, client: RUNTIME.block_on(options.connect()).expect("a client"), dir };
+        let client = RUNTIME.block_on(options.connect()).expect("a client");
+        let cluster = Self { _control_plane: control_plane, client, dir };
+
         let crds = project("crds");
         let crds = crds.to_str().expect("a plain path");
         cluster.kubectl(&["create", "-f", crds]).ok();
@@ -48,6 +54,7 @@ impl Cluster {
         cluster
     }
 
+    /// A scratch directory that is removed with the cluster.
     pub fn dir(&self) -> &Path {
         self.dir.path()
     }
@@ -56,7 +63,7 @@ impl Cluster {
         self.dir().join("cluster/kubeconfig")
     }
 
-    /// `program`, pointed at this cluster and no other.
+    /// A command that runs `program` against this cluster and no other.
     pub fn command(&self, program: impl AsRef<Path>) -> Command {
         let mut command = Command::new(program.as_ref());
         command
@@ -71,6 +78,7 @@ impl Cluster {
         self.kubectl_with(arguments, "")
     }
 
+    /// Runs kubectl with `input` on its standard input.
     #[track_caller]
     pub fn kubectl_with(&self, arguments: &[&str], input: impl AsRef<[u8]>) -> Output {
         feed(self.command(self.dir().join("cluster/bin/kubectl")).args(arguments), input)
@@ -81,6 +89,7 @@ impl Cluster {
         self.kubectl_with(&["apply", "-f", "-"], manifest.to_string()).ok();
     }
 
+    /// Applies a JSON merge patch to an object.
     #[track_caller]
     pub fn patch(&self, kind: &str, name: &str, patch: &Value) {
         self.kubectl(&["patch", kind, name, "--type", "merge", "-p", &patch.to_string()]).ok();
@@ -88,11 +97,11 @@ impl Cluster {
 
     /// Creates a Ready node with the label `pool=test`, unless `labels` says otherwise.
     pub fn add_node(&self, name: &str, labels: &[(&str, &str)]) {
-        let api: Api<k8s_openapi::api::core::v1::Node> = Api::all(self.client.clone());
+        let api: Api<Node> = Api::all(self.client.clone());
         RUNTIME.block_on(call(api.create(&Default::default(), &node(name, labels)))).expect("a new node");
     }
 
-    /// Every object of a kind, or none while the API server is away.
+    /// Lists every object of a kind. The list is empty while the API server is unreachable.
     pub fn list<K>(&self) -> Vec<K>
     where
         K: Resource<DynamicType = ()> + Clone + DeserializeOwned + Debug,
@@ -102,7 +111,8 @@ impl Cluster {
     }
 }
 
-pub fn node(name: &str, labels: &[(&str, &str)]) -> k8s_openapi::api::core::v1::Node {
+/// Builds the object that [`Cluster::add_node`] creates.
+pub fn node(name: &str, labels: &[(&str, &str)]) -> Node {
     let mut node = json!({
         "metadata": {"name": name, "labels": {"pool": "test"}},
         "status": {"conditions": [{"type": "Ready", "status": "True"}]},

@@ -1,4 +1,4 @@
-//! Files with chosen sizes and ages.
+//! Creates files with chosen sizes and ages, and lists the ones that are left.
 
 use std::collections::BTreeSet;
 use std::fs::{self, File, FileTimes};
@@ -9,7 +9,9 @@ use std::time::{Duration, SystemTime};
 pub const KIB: usize = 1 << 10;
 pub const MIB: usize = 1 << 20;
 
-/// Writes a file, and its directories, last used `days` ago.
+const SECONDS_PER_DAY: u64 = 86_400;
+
+/// Writes a file of `bytes` bytes that was last used `days` ago, and creates any missing parent directories.
 pub fn write(path: impl AsRef<Path>, bytes: usize, days: u64) {
     let path = path.as_ref();
     fs::create_dir_all(path.parent().expect("a file's path")).expect("its directory");
@@ -20,45 +22,50 @@ pub fn write(path: impl AsRef<Path>, bytes: usize, days: u64) {
 }
 
 pub fn days_ago(days: u64) -> SystemTime {
-    SystemTime::now() - Duration::from_secs(days * 86_400)
+    SystemTime::now() - Duration::from_secs(days * SECONDS_PER_DAY)
 }
 
-/// Sets the atime and mtime of a file or directory.
+/// Sets the atime and mtime of a file or directory to `days` ago.
 pub fn age(path: impl AsRef<Path>, days: u64) {
     stamp(path, days_ago(days), days_ago(days));
 }
 
+/// Sets the timestamps of a file or directory.
 pub fn stamp(path: impl AsRef<Path>, accessed: SystemTime, modified: SystemTime) {
     let times = FileTimes::new().set_accessed(accessed).set_modified(modified);
-    File::open(path).and_then(|file| file.set_times(times)).expect("new stamps");
+    File::open(path).and_then(|file| file.set_times(times)).expect("new timestamps");
 }
 
-/// Ages every file below `dir`.
+/// Applies [`age`] to every file below `dir`, except symbolic links.
 pub fn age_all(dir: impl AsRef<Path>, days: u64) {
-    list(&dir)
-        .iter()
-        .map(|file| dir.as_ref().join(file))
-        .filter(|file| !file.is_symlink())
-        .for_each(|file| age(file, days));
+    for relative_path in list(&dir) {
+        let file = dir.as_ref().join(relative_path);
+        if !file.is_symlink() {
+            age(file, days);
+        }
+    }
 }
 
-/// Everything below `dir` that is not a directory, as relative paths.
+/// The relative paths of everything below `dir` that is not a directory. Whatever cannot be read is left out.
 pub fn list(dir: impl AsRef<Path>) -> BTreeSet<String> {
-    let (mut found, mut pending) = (BTreeSet::new(), vec![dir.as_ref().to_path_buf()]);
+    let mut found = BTreeSet::new();
+    let mut pending = vec![dir.as_ref().to_path_buf()];
     while let Some(current) = pending.pop() {
-        for entry in fs::read_dir(current).into_iter().flatten().flatten() {
-            match entry.file_type() {
-                Ok(kind) if kind.is_dir() => pending.push(entry.path()),
-                _ => {
-                    _ = found
-                        .insert(entry.path().strip_prefix(&dir).expect("a path below").to_string_lossy().into_owned())
-                }
+        let Ok(entries) = fs::read_dir(current) else { continue };
+        for entry in entries.flatten() {
+            let path = entry.path();
+            if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
+                pending.push(path);
+            } else {
+                let relative_path = path.strip_prefix(&dir).expect("a path below");
+                found.insert(relative_path.to_string_lossy().into_owned());
             }
         }
     }
     found
 }
 
+/// Builds a set of paths to compare with the result of [`list`].
 pub fn names<const N: usize>(names: [&str; N]) -> BTreeSet<String> {
     names.map(String::from).into()
 }

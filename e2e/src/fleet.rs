@@ -1,4 +1,6 @@
-//! A cluster with Gleaner's real binaries running against it.
+//! A cluster with Gleaner's real binaries running against it, and builders for the manifests that tests apply to it.
+//!
+//! Each node is a Node object plus a directory, which that node's agent takes for the host's root.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -20,10 +22,13 @@ use crate::jobs::{self, Job};
 use crate::process::{Daemon, Output, feed};
 use crate::{binary, wait_until};
 
-/// Short, so that tests of expiry are quick. Long enough that a loaded machine seldom loses a token.
-pub const LEASE: &str = "6s";
+/// The controller's `--lease-duration`. It is short so that tests of expiry are quick, but long enough that a loaded
+/// machine seldom loses a token.
+const LEASE_DURATION: &str = "6s";
 
+/// A [`Cluster`] and its agents. Each test owns the controllers that it starts.
 pub struct Fleet {
+    /// The running agents, by node name. Removing one kills it.
     pub agents: BTreeMap<String, Daemon>,
     cluster: Cluster,
 }
@@ -37,7 +42,7 @@ impl Deref for Fleet {
 }
 
 impl Fleet {
-    /// A cluster with these nodes, each with an empty `/cache` and no agent yet.
+    /// Starts a cluster with these nodes, each with an empty `/cache` and no agent yet.
     pub fn new(nodes: &[&str]) -> Self {
         let fleet = Self { agents: BTreeMap::new(), cluster: Cluster::start() };
         for node in nodes {
@@ -48,17 +53,18 @@ impl Fleet {
         fleet
     }
 
-    /// Where `path` on `node` really is.
+    /// Where the file that `node` knows as `path` is on the test machine.
     pub fn path(&self, node: &str, path: &str) -> PathBuf {
         self.dir().join("nodes").join(node).join(path)
     }
 
-    /// Writes the configuration that agents started from now on read.
+    /// Writes an agent configuration with these hooks. Only agents that start afterwards read it.
     pub fn define_hooks(&self, hooks: &Value) {
         let config = json!({"apiVersion": "gleaner.dev/v1alpha1", "kind": "AgentConfig", "hooks": hooks});
         fs::write(self.dir().join("agent.yaml"), config.to_string()).expect("a config file");
     }
 
+    /// The command for `node`'s agent, for a test to extend and pass to [`Self::start_agent`].
     pub fn agent_command(&self, node: &str) -> Command {
         let mut command = self.command(binary("gleaner-agent"));
         command.args(["run", "--node-name", node, "--namespace", NAMESPACE, "--allow-path", "/cache"]);
@@ -68,9 +74,13 @@ impl Fleet {
     }
 
     pub fn start_agents(&mut self, nodes: &[&str]) {
-        nodes.iter().for_each(|node| self.start_agent(node, &mut self.agent_command(node)));
+        for node in nodes {
+            let mut command = self.agent_command(node);
+            self.start_agent(node, &mut command);
+        }
     }
 
+    /// Runs `command` as `node`'s agent, and waits until it is ready.
     pub fn start_agent(&mut self, node: &str, command: &mut Command) {
         let agent = Daemon::start(command, self.dir(), &format!("agent-{node}"));
         wait_until("an agent to be ready", || agent.get("/readyz").is_some());
@@ -79,53 +89,67 @@ impl Fleet {
 
     pub fn controller_command(&self) -> Command {
         let mut command = self.command(binary("gleaner"));
-        command.args(["controller", "--namespace", NAMESPACE, "--listen", "127.0.0.1:0", "--lease-duration", LEASE]);
+        command.args([
+            "controller",
+            "--namespace",
+            NAMESPACE,
+            "--listen",
+            "127.0.0.1:0",
+            "--lease-duration",
+            LEASE_DURATION,
+        ]);
         command
     }
 
-    pub fn controller(&self, arguments: &[&str]) -> Daemon {
+    /// Starts a controller with extra command-line `arguments`, and waits until it is ready.
+    pub fn start_controller(&self, arguments: &[&str]) -> Daemon {
         let controller = Daemon::start(self.controller_command().args(arguments), self.dir(), "controller");
         wait_until("a controller to be ready", || controller.get("/readyz").is_some());
         controller
     }
 
+    /// Runs the `gleaner` command against the cluster.
     pub fn gleaner(&self, arguments: &[&str]) -> Output {
         feed(self.command(binary("gleaner")).args(arguments), "")
     }
 
-    /// A policy's status, once it describes the present spec. Until then, an empty one.
-    pub fn policy(&self, name: &str) -> GcPolicyStatus {
+    /// A policy's status. It is empty until the controller has reported on the policy's current spec.
+    pub fn policy_status(&self, name: &str) -> GcPolicyStatus {
         let policy = self.list::<GcPolicy>().into_iter().find(|policy| policy.metadata.name.as_deref() == Some(name));
-        let current = policy.and_then(|policy| {
-            policy.status.filter(|status| Some(status.observed_generation) == policy.metadata.generation)
-        });
-        current.unwrap_or_default()
+        let Some(policy) = policy else { return GcPolicyStatus::default() };
+        let generation = policy.metadata.generation;
+        policy.status.filter(|status| Some(status.observed_generation) == generation).unwrap_or_default()
     }
 
     /// A policy's skip counts, such as `Hot=1 NoTokens=2`.
     pub fn skips(&self, policy: &str) -> String {
-        self.policy(policy)
-            .skipped
-            .iter()
-            .map(|(reason, count)| format!("{reason}={count}"))
-            .collect::<Vec<_>>()
-            .join(" ")
+        let skipped = self.policy_status(policy).skipped;
+        let counts: Vec<String> = skipped.iter().map(|(reason, count)| format!("{reason}={count}")).collect();
+        counts.join(" ")
     }
 
-    /// Likewise, the status of the first shard whose name starts with `prefix`.
-    pub fn shard(&self, prefix: &str) -> CacheShardStatus {
-        let named = |shard: &CacheShard| shard.metadata.name.as_ref().is_some_and(|name| name.starts_with(prefix));
+    /// The status of the first shard whose name starts with `prefix`. It is empty until the agent has reported on the
+    /// shard's current spec.
+    pub fn shard_status(&self, prefix: &str) -> CacheShardStatus {
+        let has_prefix = |shard: &CacheShard| shard.metadata.name.as_ref().is_some_and(|name| name.starts_with(prefix));
         self.list::<CacheShard>()
             .into_iter()
-            .find(named)
+            .find(has_prefix)
             .and_then(|shard| shard.current_status().cloned())
             .unwrap_or_default()
     }
 
     /// The grants that exist now, by node.
     pub fn grants(&self) -> BTreeMap<String, Grant> {
-        let grant = |lease: Lease| Some((grant::holder(&lease)?.to_string(), Grant::from_lease(&lease).ok()?));
-        self.list().into_iter().filter_map(grant).collect()
+        let mut grants = BTreeMap::new();
+        for lease in self.list::<Lease>() {
+            if let Some(node) = grant::holder(&lease)
+                && let Ok(grant) = Grant::from_lease(&lease)
+            {
+                grants.insert(node.to_string(), grant);
+            }
+        }
+        grants
     }
 
     /// The notes of the Events with this reason.
@@ -139,7 +163,8 @@ impl Fleet {
 
     /// Whether there have been jobs, and each had a token.
     pub fn worked_under_tokens(&self) -> bool {
-        self.jobs().iter().map(|job| job.tokens).min() > Some(0)
+        let jobs = self.jobs();
+        !jobs.is_empty() && jobs.iter().all(|job| job.tokens > 0)
     }
 
     /// Every job of the agents that are running, in the order that they started.
@@ -156,15 +181,16 @@ pub fn readiness(conditions: &[Condition]) -> String {
     ready.map(|ready| format!("{} {}", ready.status, ready.reason)).unwrap_or_default()
 }
 
-/// A policy for the nodes of a test. `spec` adds to it.
-pub fn policy(name: &str, shards: &[Value], spec: Value) -> Value {
-    let mut whole = json!({"nodeSelector": {"matchLabels": {"pool": "test"}}, "shards": shards});
-    merge(&mut whole, spec);
-    json!({"apiVersion": "gleaner.dev/v1alpha1", "kind": "GcPolicy", "metadata": {"name": name}, "spec": whole})
+/// A GcPolicy that selects the test's nodes, with `overrides` merged into its spec.
+pub fn policy(name: &str, shards: &[Value], overrides: Value) -> Value {
+    let mut spec = json!({"nodeSelector": {"matchLabels": {"pool": "test"}}, "shards": shards});
+    merge(&mut spec, overrides);
+    json!({"apiVersion": "gleaner.dev/v1alpha1", "kind": "GcPolicy", "metadata": {"name": name}, "spec": spec})
 }
 
-/// A shard that removes what is a week old. The test machine's own load and fullness do not count.
-pub fn directory(name: &str, path: &str, more: Value) -> Value {
+/// A shard template for a directory that evicts what is a week old, with `overrides` merged in. The shard ignores the
+/// test machine's own load and fullness.
+pub fn directory(name: &str, path: &str, overrides: Value) -> Value {
     let mut shard = json!({
         "name": name,
         "path": path,
@@ -172,27 +198,29 @@ pub fn directory(name: &str, path: &str, more: Value) -> Value {
         "eviction": {"maxAge": "7d", "minAge": "0s", "emergencyPercent": 100},
         "hotWhen": never_hot(),
     });
-    merge(&mut shard, more);
+    merge(&mut shard, overrides);
     shard
 }
 
+/// A shard template called `name` that runs the agent's hook called `hook`.
 pub fn hook(name: &str, hook: &str) -> Value {
     json!({"name": name, "hook": {"name": hook}, "hotWhen": never_hot()})
 }
 
+/// A `hotWhen` that turns every threshold off.
 pub fn never_hot() -> Value {
     json!({"latencyMilliseconds": 0, "queueDepth": 0, "stallPercent": 0})
 }
 
-/// A JSON merge patch.
+/// Applies `patch` to `target` as a JSON merge patch: objects are merged, and `null` removes a field.
 pub fn merge(target: &mut Value, patch: Value) {
     match (target, patch) {
         (Value::Object(target), Value::Object(patch)) => {
             for (key, value) in patch {
                 if value.is_null() {
-                    _ = target.remove(&key)
+                    target.remove(&key);
                 } else {
-                    merge(target.entry(key).or_insert(Value::Null), value)
+                    merge(target.entry(key).or_insert(Value::Null), value);
                 }
             }
         }

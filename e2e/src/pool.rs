@@ -1,4 +1,4 @@
-//! A fleet whose agents make up one pool.
+//! A fleet whose agents' stores form one pool, under a policy called `p`.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -11,14 +11,17 @@ use crate::fleet::{Fleet, policy};
 use crate::process::Daemon;
 use crate::{wait_eq, wait_for};
 
-pub const TOKEN: &str = "secret";
+/// The bearer token that the members require of clients and of each other.
+pub const BEARER_TOKEN: &str = "secret";
 
+/// A [`Fleet`] with a controller, and a client for each member of the pool.
 pub struct Pool {
+    /// A client for each running member, by node name.
     pub clients: BTreeMap<String, Client>,
-    /// For agents that are started from now on.
-    pub flags: Vec<String>,
-    /// With these, the agents speak TLS.
-    pub roots: Vec<reqwest::Certificate>,
+    /// The extra flags for each agent that starts afterwards.
+    pub agent_flags: Vec<String>,
+    /// The certificates that clients trust, for when `agent_flags` turn on TLS.
+    pub trusted_roots: Vec<reqwest::Certificate>,
     _controller: Daemon,
     fleet: Fleet,
 }
@@ -38,61 +41,73 @@ impl DerefMut for Pool {
 }
 
 impl Pool {
-    /// A pool with no members yet.
-    pub fn new(more: Value) -> Self {
+    /// Starts a pool with no members. `overrides` is merged into the store's shard template.
+    pub fn new(overrides: Value) -> Self {
         let fleet = Fleet::new(&[]);
-        fs::write(fleet.dir().join("token"), TOKEN).expect("a file");
-        let flags = vec![format!("--store-token-file={}", fleet.dir().join("token").display())];
-        let pool =
-            Self { clients: BTreeMap::new(), flags, roots: Vec::new(), _controller: fleet.controller(&[]), fleet };
-        pool.configure(more);
+        let bearer_token_file = fleet.dir().join("token");
+        fs::write(&bearer_token_file, BEARER_TOKEN).expect("a file");
+
+        let pool = Self {
+            clients: BTreeMap::new(),
+            agent_flags: vec![format!("--store-token-file={}", bearer_token_file.display())],
+            trusted_roots: Vec::new(),
+            _controller: fleet.start_controller(&[]),
+            fleet,
+        };
+        pool.configure(overrides);
         pool
     }
 
-    pub fn of(nodes: &[&str], more: Value) -> Self {
-        let mut pool = Self::new(more);
-        nodes.iter().for_each(|node| pool.join(node, &[]));
-        pool.settle();
+    /// Starts a pool with a member on each of `nodes`, and waits until they are all connected.
+    pub fn with_members(nodes: &[&str], overrides: Value) -> Self {
+        let mut pool = Self::new(overrides);
+        for node in nodes {
+            pool.join(node, &[]);
+        }
+        pool.wait_until_connected();
         pool
     }
 
-    pub fn configure(&self, more: Value) {
-        self.apply(&policy("p", &[store(more)], json!({})));
+    /// Applies the pool's policy, with `overrides` merged into the store's shard template.
+    pub fn configure(&self, overrides: Value) {
+        self.apply(&policy("p", &[store(overrides)], json!({})));
     }
 
+    /// Adds a node with these labels to the cluster, and starts its agent.
     pub fn join(&mut self, node: &str, labels: &[(&str, &str)]) {
         fs::create_dir_all(self.path(node, "cache")).expect("a directory");
         self.add_node(node, labels);
-        self.start(node);
+        self.start_member(node);
     }
 
-    /// Starts a node's agent, which takes a new port as a new pod would a new address.
-    pub fn start(&mut self, node: &str) {
+    /// Starts or restarts a node's agent. The store listens on a new port, much as a new pod would get a new address.
+    pub fn start_member(&mut self, node: &str) {
         self.agents.remove(node);
         let mut command = self.agent_command(node);
-        self.fleet.start_agent(node, command.args(&self.flags));
+        self.fleet.start_agent(node, command.args(&self.agent_flags));
         let url = wait_for("the store to listen", || self.agents[node].logged("url"));
-        self.clients.insert(node.into(), Client::trusting(&url, Some(TOKEN), self.roots.clone()));
+        self.clients.insert(node.into(), Client::trusting(&url, Some(BEARER_TOKEN), self.trusted_roots.clone()));
     }
 
-    pub fn kill(&mut self, node: &str) {
+    pub fn kill_member(&mut self, node: &str) {
         self.agents.remove(node);
         self.clients.remove(node);
     }
 
-    /// Waits until every agent that runs has been in touch with every other.
-    pub fn settle(&self) {
+    /// Waits until every running member has reached every other.
+    pub fn wait_until_connected(&self) {
         for client in self.clients.values() {
             wait_eq(|| client.json("/_gleaner/usage")["pool"]["reachable"].clone(), self.clients.len());
         }
     }
 
-    /// A metric of each agent, in the order of their names.
-    pub fn each(&self, metric: &str) -> Vec<u64> {
+    /// Each member's value of the metric `gleaner_{metric}`, in the order of the nodes' names.
+    pub fn metric_by_member(&self, metric: &str) -> Vec<u64> {
         self.agents.values().map(|agent| agent.metric(&format!("gleaner_{metric}"), "") as u64).collect()
     }
 
-    pub fn total(&self, metric: &str) -> u64 {
-        self.each(metric).into_iter().sum()
+    /// The sum of the metric `gleaner_{metric}` over all members.
+    pub fn metric_total(&self, metric: &str) -> u64 {
+        self.metric_by_member(metric).into_iter().sum()
     }
 }

@@ -1,7 +1,10 @@
 //! The benchmarks. `docs/benchmarks.md` gives each one's method and its latest figures.
+//!
+//! The arguments name the benchmarks to run. With no arguments, all of them run.
 
 mod engine;
 mod faults;
+mod figures;
 mod idle;
 mod planning;
 mod retain;
@@ -11,52 +14,42 @@ mod sweep;
 mod throttled;
 mod wrk;
 
-const BENCHMARKS: [(&str, fn()); 13] = [
-    ("sweep", sweep::against_cron),
-    ("growth", sweep::growth),
-    ("idle", idle::run),
-    ("planning", planning::run),
-    ("scale", scale::run),
-    ("throttled", throttled::run),
-    ("faults", faults::run),
-    ("engine", engine::run),
-    ("nginx", serving::against_nginx),
-    ("million", serving::million),
-    ("compaction", serving::during_compaction),
-    ("hop", serving::one_hop),
-    ("retain", retain::run),
+struct Benchmark {
+    name: &'static str,
+    needs_root: bool,
+    run: fn(),
+}
+
+const BENCHMARKS: [Benchmark; 13] = [
+    Benchmark { name: "sweep", needs_root: true, run: sweep::against_cron },
+    Benchmark { name: "growth", needs_root: true, run: sweep::growth },
+    Benchmark { name: "idle", needs_root: true, run: idle::run },
+    Benchmark { name: "planning", needs_root: false, run: planning::run },
+    Benchmark { name: "scale", needs_root: false, run: scale::run },
+    Benchmark { name: "throttled", needs_root: true, run: throttled::run },
+    Benchmark { name: "faults", needs_root: false, run: faults::run },
+    Benchmark { name: "engine", needs_root: false, run: engine::run },
+    Benchmark { name: "nginx", needs_root: true, run: serving::against_nginx },
+    Benchmark { name: "million", needs_root: true, run: serving::million },
+    Benchmark { name: "compaction", needs_root: false, run: serving::during_compaction },
+    Benchmark { name: "hop", needs_root: false, run: serving::one_hop },
+    Benchmark { name: "retain", needs_root: false, run: retain::run },
 ];
 
 fn main() {
+    // Cargo passes flags of its own, such as `--bench`.
     let wanted: Vec<String> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
-    let names = BENCHMARKS.map(|(name, _)| name);
+    let names = BENCHMARKS.map(|benchmark| benchmark.name);
     assert!(wanted.iter().all(|name| names.contains(&name.as_str())), "choose from {names:?}");
-    for (name, run) in
-        BENCHMARKS.into_iter().filter(|(name, _)| wanted.is_empty() || wanted.iter().any(|other| other == name))
-    {
-        println!("\n== {name}");
-        if ["planning", "scale", "faults", "engine", "compaction", "hop", "retain"].contains(&name)
-            || gleaner_e2e::is_root()
-        {
-            run();
+
+    for benchmark in BENCHMARKS {
+        let is_wanted = wanted.is_empty() || wanted.iter().any(|name| name == benchmark.name);
+        if !is_wanted {
+            continue;
+        }
+        println!("\n== {}", benchmark.name);
+        if !benchmark.needs_root || gleaner_e2e::is_root() {
+            (benchmark.run)();
         }
     }
-}
-
-/// Prints a figure beside its target.
-fn at_least(what: &str, value: f64, target: f64) {
-    println!("{what}: {value:.2} (target: at least {target}) {}", if value >= target { "ok" } else { "MISSED" });
-}
-
-fn at_most(what: &str, value: f64, target: f64) {
-    println!("{what}: {value:.2} (target: at most {target}) {}", if value <= target { "ok" } else { "MISSED" });
-}
-
-fn percentile(values: &mut [f64], percent: usize) -> f64 {
-    values.sort_by(f64::total_cmp);
-    values[(values.len() * percent).div_ceil(100) - 1]
-}
-
-fn mib(bytes: u64) -> f64 {
-    bytes as f64 / f64::from(1 << 20)
 }

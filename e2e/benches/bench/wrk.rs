@@ -1,13 +1,16 @@
-//! Load from wrk.
+//! Generates HTTP load with wrk, which is driven by small Lua scripts.
 
 use std::fs;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use gleaner_e2e::cache::{blob, cas};
 use gleaner_e2e::process::run;
 
-/// Picks one of the paths in a file at random.
+const CONNECTIONS: usize = 32;
+
+/// Requests paths at random from a file that has one on each line.
 const GET: &str = r#"
 local requests = {}
 function init(args)
@@ -15,12 +18,15 @@ function init(args)
 end
 function request() return requests[math.random(#requests)] end
 "#;
-/// Sends each of the requests in a file once, in order. They are all of one length.
+
+/// Sends each of the requests in a file once, in order. They all have the length that the second argument gives.
 const REPLAY: &str = r#"
 local file, length
 function init(args) file, length = io.open(args[1], "rb"), tonumber(args[2]) end
 function request() return file:read(length) or error("out of requests") end
 "#;
+
+/// Ends every script. It prints the requests a second, the p99 latency and the number of errors.
 const REPORT: &str = r#"
 function done(summary, latency)
   local e = summary.errors
@@ -28,56 +34,68 @@ function done(summary, latency)
 end
 "#;
 
+/// What one run of wrk measured.
 #[derive(Clone, Copy, Debug)]
 pub struct Load {
+    /// The rate of requests.
     pub per_second: f64,
-    /// In microseconds.
+    /// The 99th percentile of latency, in microseconds.
     pub p99: f64,
 }
 
+/// A Lua script for wrk, written to disk together with the data that it reads.
 pub struct Script {
     file: PathBuf,
     arguments: Vec<String>,
-    pub connections: usize,
 }
 
 impl Script {
-    fn new(dir: &Path, name: &str, lua: &str, data: &[u8], more: Option<String>) -> Self {
-        let [file, input] = ["lua", "data"].map(|extension| dir.join(name).with_extension(extension));
-        fs::write(&file, [lua, REPORT].concat()).and_then(|()| fs::write(&input, data)).unwrap();
-        Self { file, arguments: [input.display().to_string()].into_iter().chain(more).collect(), connections: 32 }
+    /// Writes the script and its data to `dir`. The data's path is the script's first argument.
+    fn write(dir: &Path, name: &str, lua: &str, data: &[u8]) -> Self {
+        let file = dir.join(name).with_extension("lua");
+        let data_file = dir.join(name).with_extension("data");
+        fs::write(&file, [lua, REPORT].concat()).unwrap();
+        fs::write(&data_file, data).unwrap();
+        Self { file, arguments: vec![data_file.display().to_string()] }
     }
 
-    pub fn get(dir: &Path, name: &str, paths: &[String]) -> Self {
-        Self::new(dir, name, GET, paths.join("\n").as_bytes(), None)
+    /// A script that fetches `paths` at random.
+    pub fn get(dir: &Path, paths: &[String]) -> Self {
+        Self::write(dir, "get", GET, paths.join("\n").as_bytes())
     }
 
-    /// Content that the server has never had, so that no write is a repeat.
-    pub fn put(dir: &Path, seeds: std::ops::Range<u64>, size: usize) -> Self {
-        let request = |seed| {
-            let body = blob(seed, size);
-            [format!("PUT {} HTTP/1.1\r\nHost: x\r\nContent-Length: {size}\r\n\r\n", cas(&body)).into_bytes(), body]
-                .concat()
-        };
-        let script = Self::new(
-            dir,
-            "put",
-            REPLAY,
-            &seeds.flat_map(request).collect::<Vec<u8>>(),
-            Some(request(0).len().to_string()),
-        );
+    /// A script that uploads the blob of each seed once. With seeds that the server has never had, no write is a
+    /// repeat.
+    pub fn put(dir: &Path, seeds: Range<u64>, size: usize) -> Self {
+        let requests: Vec<u8> = seeds.flat_map(|seed| put_request(seed, size)).collect();
+        let mut script = Self::write(dir, "put", REPLAY, &requests);
+        // The requests take over a gigabyte, so they are freed at once.
+        drop(requests);
+        script.arguments.push(put_request(0, size).len().to_string());
+
+        // Flush the large data file, so that its writeback does not compete with the server.
         run(&mut Command::new("sync"));
         script
     }
 
+    /// Runs wrk against `url`, and panics if any request fails.
     pub fn run(&self, url: &str, seconds: u32) -> Load {
         let mut wrk = Command::new("wrk");
-        wrk.args(["-t1", "--timeout", "20s", &format!("-c{}", self.connections), &format!("-d{seconds}s"), "-s"])
-            .arg(&self.file);
-        let output = run(wrk.args([url, "--"]).args(&self.arguments));
-        let figures: Vec<f64> =
-            output.split_once("result").unwrap().1.split_whitespace().map(|word| word.parse().unwrap()).collect();
-        assert_eq!(figures[2], 0.0, "{output}");
-        Load { per_second: figures[0], p99: figures[1] }
+        wrk.args(["-t1", "--timeout", "20s", &format!("-c{CONNECTIONS}"), &format!("-d{seconds}s")]);
+        wrk.arg("-s").arg(&self.file).args([url, "--"]).args(&self.arguments);
+        let output = run(&mut wrk);
+
+        let (_, report) = output.split_once("result").unwrap();
+        let figures: Vec<f64> = report.split_whitespace().map(|word| word.parse().unwrap()).collect();
+        let [per_second, p99, errors] = figures[..] else { panic!("{output}") };
+        assert_eq!(errors, 0.0, "{output}");
+        Load { per_second, p99 }
     }
+}
+
+/// The raw HTTP request that uploads one blob.
+fn put_request(seed: u64, size: usize) -> Vec<u8> {
+    let body = blob(seed, size);
+    let head = format!("PUT {} HTTP/1.1\r\nHost: x\r\nContent-Length: {size}\r\n\r\n", cas(&body));
+    [head.into_bytes(), body].concat()
 }

@@ -1,4 +1,4 @@
-//! What the API server refuses, and that `gleaner validate` agrees with it.
+//! Checks which manifests the API server refuses, and that `gleaner validate` agrees with it.
 
 use gleaner_e2e::fleet::{Fleet, merge};
 use gleaner_e2e::process::feed;
@@ -16,15 +16,15 @@ fn with_spec(spec: Value) -> String {
     policy.to_string()
 }
 
-fn with_shard(more: Value) -> String {
+fn with_shard(overrides: Value) -> String {
     let mut shard = json!({"name": "s", "path": "/c", "directory": {}});
-    merge(&mut shard, more);
+    merge(&mut shard, overrides);
     with_spec(json!({"shards": [shard]}))
 }
 
-fn with_store(more: Value) -> String {
+fn with_store(overrides: Value) -> String {
     let mut shard = json!({"name": "s", "path": "/c", "store": {}});
-    merge(&mut shard, more);
+    merge(&mut shard, overrides);
     with_spec(json!({"shards": [shard]}))
 }
 
@@ -42,7 +42,7 @@ fn two_paths(a: &str, b: &str) -> String {
     with_spec(json!({"shards": [{"name": "a", "path": a, "directory": {}}, {"name": "b", "path": b, "directory": {}}]}))
 }
 
-/// A manifest, and the words that both refusals must hold. With none, it is valid.
+/// Each case is a manifest, and the phrases that both refusals must contain. A manifest with no phrases is valid.
 fn cases() -> Vec<(String, Vec<&'static str>)> {
     let scheduling = |block: Value| with_spec(json!({"scheduling": block}));
     vec![
@@ -135,17 +135,19 @@ fn cases() -> Vec<(String, Vec<&'static str>)> {
 #[test]
 fn validate_and_the_server_refuse_the_same_manifests_with_the_field_and_the_fix() {
     let fleet = Fleet::new(&[]);
-    let mut wrong = Vec::new();
+    let mut mismatches = Vec::new();
     for (manifest, words) in cases() {
         let server = fleet.kubectl_with(&["apply", "--dry-run=server", "-f", "-"], &manifest);
         let local = feed(std::process::Command::new(binary("gleaner")).args(["validate", "-f", "-"]), &manifest);
-        for (code, said) in [(server.code, server.stderr), (local.code, local.stdout)] {
-            if code != Some(i32::from(!words.is_empty())) || !words.iter().all(|word| said.contains(word)) {
-                wrong.push(format!("{manifest}\n  expected {words:?}, got {code:?}: {said}"));
+        let expected_code = if words.is_empty() { 0 } else { 1 };
+        for (code, message) in [(server.code, server.stderr), (local.code, local.stdout)] {
+            let has_all_words = words.iter().all(|word| message.contains(word));
+            if code != Some(expected_code) || !has_all_words {
+                mismatches.push(format!("{manifest}\n  expected {words:?}, got {code:?}: {message}"));
             }
         }
     }
-    assert!(wrong.is_empty(), "{}", wrong.join("\n"));
+    assert!(mismatches.is_empty(), "{}", mismatches.join("\n"));
 }
 
 #[test]

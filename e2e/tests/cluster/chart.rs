@@ -1,4 +1,4 @@
-//! The chart, and what ships with it.
+//! Tests the Helm chart, and the alerts, dashboard and GitOps examples that ship with it.
 
 use std::fs;
 use std::process::Command;
@@ -9,7 +9,7 @@ use gleaner_e2e::files::{self, KIB};
 use gleaner_e2e::fleet::{Fleet, directory, policy};
 use gleaner_e2e::process::{Output, feed, run};
 use gleaner_e2e::prometheus::{Exporter, Prometheus, target};
-use gleaner_e2e::retain::Page;
+use gleaner_e2e::retain::StaticServer;
 use gleaner_e2e::{needs_root, project, wait_eq, wait_until};
 use serde_json::{Value, json};
 
@@ -31,8 +31,8 @@ fn it_installs_evicts_trims_upgrades_and_uninstalls_on_a_real_kubelet() {
     needs_root!();
     let image = project("target/image/debug/gleaner.tar");
     assert!(image.exists(), "there is no image: run `make test`, or `make image PROFILE=dev` first");
-    let said = run(Command::new(project("e2e/install.sh")).arg(image));
-    assert!(said.ends_with("upgraded and uninstalled.\n"), "{said}");
+    let output = run(Command::new(project("e2e/install.sh")).arg(image));
+    assert!(output.ends_with("upgraded and uninstalled.\n"), "{output}");
 }
 
 #[test]
@@ -56,7 +56,8 @@ fn with_everything_turned_on_it_is_valid_and_no_container_has_more_than_it_needs
     let objects = yaml::documents(&template(&values).ok()).unwrap();
     let find = |kind: &str| objects.iter().find(|object| object["kind"] == kind).unwrap();
     let containers = &find("DaemonSet")["spec"]["template"]["spec"]["containers"];
-    let (agent, trim) = (&containers[0], &containers[1]);
+    let agent = &containers[0];
+    let trim = &containers[1];
     assert_eq!(
         agent["securityContext"]["capabilities"],
         json!({"drop": ["ALL"], "add": ["DAC_OVERRIDE", "FOWNER", "LEASE"]})
@@ -103,7 +104,8 @@ fn wrong_values_are_refused_and_those_of_the_gitops_examples_are_not() {
         let output = template(&values);
         assert!(output.code == Some(1) && output.stderr.contains(words), "{values}: {output:?}");
     }
-    let (flux, argo) = (example("flux/gleaner.yaml"), example("argocd/application.yaml"));
+    let flux = example("flux/gleaner.yaml");
+    let argo = example("argocd/application.yaml");
     for values in [&flux[2]["spec"]["values"], &argo[0]["spec"]["sources"][0]["helm"]["valuesObject"]] {
         assert!(template(values).ok().contains("--allow-path=/mnt/ssd"));
     }
@@ -116,7 +118,7 @@ fn the_alerts_pass_their_promtool_tests() {
     );
 }
 
-/// Argo CD's health check, on a real policy.
+/// Runs the example health check for Argo CD on a real policy, and returns the status that it reports.
 fn argo_health(fleet: &Fleet, name: &str) -> String {
     fn lua(value: &Value) -> String {
         match value {
@@ -145,8 +147,8 @@ fn argo_s_health_check_the_dashboard_and_the_alerts_all_read_a_real_fleet() {
     fleet.apply(&policy("bad", &[directory("s", "/cache/absent", json!({}))], json!({})));
     fleet.apply(&policy("store", &[store(json!({"retain": {"source": "catalog"}}))], json!({})));
     assert_eq!(argo_health(&fleet, "good"), "Progressing");
-    let page = Page::new("count,0");
-    let controller = fleet.controller(&[&page.source()]);
+    let source = StaticServer::start("count,0");
+    let controller = fleet.start_controller(&[&source.source_flag()]);
     wait_eq(|| ["good", "bad"].map(|name| argo_health(&fleet, name)), ["Healthy", "Degraded"]);
 
     let exporter = Exporter::start(fleet.dir(), "a", "127.0.0.1");
@@ -178,8 +180,12 @@ fn argo_s_health_check_the_dashboard_and_the_alerts_all_read_a_real_fleet() {
     };
     let [rules, docs] =
         ["charts/gleaner/files/alerts.yaml", "docs/metrics.md"].map(|file| fs::read_to_string(project(file)).unwrap());
-    names(&rules).iter().chain(&names(&docs)).for_each(|name| wait_until(name, || exported().contains(name)));
+    for name in names(&rules).iter().chain(&names(&docs)) {
+        wait_until(name, || exported().contains(name));
+    }
     let exported = exported();
     let families = exported.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next());
-    families.for_each(|name| assert!(docs.contains(name), "{name} is not in docs/metrics.md"));
+    for name in families {
+        assert!(docs.contains(name), "{name} is not in docs/metrics.md");
+    }
 }

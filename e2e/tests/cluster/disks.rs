@@ -1,4 +1,4 @@
-//! The agent on real disks: heat, emergencies and trims. These need root.
+//! Tests the agent on real disks: pressure, emergencies and trims. These tests need root.
 
 use std::fs;
 use std::process::Command;
@@ -22,16 +22,19 @@ fn the_default_queries_see_a_busy_disk_and_not_its_idle_neighbour() {
     needs_root!();
     let mut fleet = Fleet::new(&["busy", "idle"]);
     let disks = ["busy", "idle"].map(|node| disk_on(&fleet, node, 64));
-    disks.iter().for_each(|disk| files::write(disk.path().join("c/expired"), MIB, 30));
+    for disk in &disks {
+        files::write(disk.path().join("c/expired"), MIB, 30);
+    }
     fleet.start_agents(&["busy", "idle"]);
     let load = disks[0].load();
-    // Both exporters show both disks, as they run on one machine. The agents are not scraped, and do not judge.
+    // Both exporters show both disks, as they run on one machine. The agents are not scraped, so the pressure comes
+    // from the exporters alone.
     let exporters = ["busy", "idle"].map(|node| (node, Exporter::start(fleet.dir(), node, "127.0.0.1")));
     let targets = exporters.each_ref().map(|(node, exporter)| target(&exporter.address(), json!({"node": node})));
     let prometheus = Prometheus::start(fleet.dir(), &targets);
     let depth = format!("irate(node_disk_io_time_weighted_seconds_total{{device='{}'}}[5m]) > 16", disks[0].device());
     wait_eq(|| prometheus.query(&depth).len(), 2);
-    let _controller = fleet.controller(&["--prometheus-url", &prometheus.url()]);
+    let _controller = fleet.start_controller(&["--prometheus-url", &prometheus.url()]);
     fleet.agents["busy"].signal(Signal::STOP);
 
     let shard = directory(
@@ -40,11 +43,13 @@ fn the_default_queries_see_a_busy_disk_and_not_its_idle_neighbour() {
         json!({"hotWhen": {"queueDepth": 8, "stallPercent": 100, "latencyMilliseconds": 5000}}),
     );
     fleet.apply(&policy("p", &[shard], json!({"scheduling": {"rescoreInterval": "5s"}})));
-    wait_eq(|| fleet.policy("p").reclaimed_bytes, 1 << 20);
-    // The busy node's agent is frozen, so its report is written for it, with no word of heat.
-    let mut report = fleet.shard("p-s-idle");
-    (report.devices, report.pressure_percent, report.claim, report.reclaimed_bytes) =
-        (vec![disks[0].device()], Some(0), None, 0);
+    wait_eq(|| fleet.policy_status("p").reclaimed_bytes, 1 << 20);
+    // The busy node's agent is frozen, so the test writes its status, which reports no pressure.
+    let mut report = fleet.shard_status("p-s-idle");
+    report.devices = vec![disks[0].device()];
+    report.pressure_percent = Some(0);
+    report.claim = None;
+    report.reclaimed_bytes = 0;
     let job = json!({"freeBytes": 1, "workMilliseconds": 1, "size": "Light", "divisible": true, "costPercent": 100});
     let mut patch = json!({"status": report});
     patch["status"]["nextJob"] = job;
@@ -53,12 +58,12 @@ fn the_default_queries_see_a_busy_disk_and_not_its_idle_neighbour() {
         .kubectl(&["patch", "shard", &name, "--subresource", "status", "--type", "merge", "-p", &patch.to_string()])
         .ok();
     wait_eq(|| fleet.skips("p"), "Hot=1 NothingToReclaim=1");
-    assert!(holding(&fleet.policy("p").conditions, "SignalsDegraded").is_none());
+    assert!(holding(&fleet.policy_status("p").conditions, "SignalsDegraded").is_none());
 
     fleet.agents["busy"].signal(Signal::CONT);
     drop(load);
     wait_until("the busy node to be served", || !disks[0].path().join("c/expired").exists());
-    assert_eq!(fleet.shard("p-s-busy").devices, [disks[0].device()]);
+    assert_eq!(fleet.shard_status("p-s-busy").devices, [disks[0].device()]);
 }
 
 #[test]
@@ -66,10 +71,12 @@ fn a_job_gives_its_token_back_when_the_disk_stays_hot_and_finishes_when_it_cools
     needs_root!();
     let mut fleet = Fleet::new(&["a"]);
     let disk = Disk::mounted(&["ext4", "-N", "80000"], 128, "relatime", Some(&fleet.path("a", "cache")));
-    (0..60_000).for_each(|n| files::write(disk.path().join(format!("c/{}/{n}", n % 64)), 0, 30));
+    for n in 0..60_000 {
+        files::write(disk.path().join(format!("c/{}/{n}", n % 64)), 0, 30);
+    }
     disk.sync();
     fleet.start_agents(&["a"]);
-    // A long lease, so that the job outlives being frozen.
+    // The Lease is long, so that the job outlives being frozen.
     let mut command = fleet.command(binary("gleaner"));
     let _controller = Daemon::start(
         command.args(["controller", "-n", "gleaner", "--lease-duration", "60s"]),
@@ -89,19 +96,21 @@ fn a_job_gives_its_token_back_when_the_disk_stays_hot_and_finishes_when_it_cools
     assert!(!files::list(disk.path().join("c")).is_empty());
     assert!(fleet.agents["a"].metric("gleaner_shard_pauses_total", "") >= 1.0);
     drop(load);
-    wait_eq(|| readiness(&fleet.shard("p-s-a").conditions), "True NothingToReclaim");
+    wait_eq(|| readiness(&fleet.shard_status("p-s-a").conditions), "True NothingToReclaim");
     assert!(files::list(disk.path().join("c")).is_empty());
 }
 
 #[test]
-fn with_no_controller_a_full_disk_is_relieved_but_not_against_its_policy_s_word() {
+fn with_no_controller_a_full_disk_is_relieved_unless_its_policy_forbids_removal() {
     needs_root!();
     let mut fleet = Fleet::new(&["a"]);
     let disk = disk_on(&fleet, "a", 64);
     let names = ["live", "observe", "dry", "suspend", "late"];
-    names.iter().for_each(|name| fs::create_dir(disk.path().join(name)).unwrap());
+    for name in names {
+        fs::create_dir(disk.path().join(name)).unwrap();
+    }
     fleet.start_agents(&["a"]);
-    let mut controller = fleet.controller(&[]);
+    let mut controller = fleet.start_controller(&[]);
     let specs = [
         json!({}),
         json!({"scheduling": {"mode": "Observe"}}),
@@ -112,7 +121,7 @@ fn with_no_controller_a_full_disk_is_relieved_but_not_against_its_policy_s_word(
     for (name, spec) in names.iter().zip(specs) {
         let shard = directory("s", &format!("/cache/{name}"), json!({"eviction": {"emergencyPercent": 90}}));
         fleet.apply(&policy(name, &[shard], spec));
-        wait_until("the policy to be ready", || readiness(&fleet.policy(name).conditions).starts_with("True"));
+        wait_until("the policy to be ready", || readiness(&fleet.policy_status(name).conditions).starts_with("True"));
     }
     controller.stop(Signal::KILL);
     fleet.patch("gcpolicy", "late", &json!({"spec": {"suspend": true}}));
@@ -122,7 +131,7 @@ fn with_no_controller_a_full_disk_is_relieved_but_not_against_its_policy_s_word(
         files::write(disk.path().join(name).join("expired"), 64 * KIB, 30);
     }
     for name in names {
-        wait_eq(|| fleet.shard(&format!("{name}-s")).reclaimable_bytes, 64 << 10);
+        wait_eq(|| fleet.shard_status(&format!("{name}-s")).reclaimable_bytes, 64 << 10);
     }
     assert!(fleet.jobs().is_empty(), "no lease, no job");
 
@@ -130,7 +139,7 @@ fn with_no_controller_a_full_disk_is_relieved_but_not_against_its_policy_s_word(
     wait_until("the agent to say so", || !fleet.events("Emergency").is_empty());
     let surveys = |name: &str| fleet.agents["a"].metric("gleaner_shard_surveys_total", &format!("policy=\"{name}\""));
     let before = names.map(surveys);
-    wait_until("every shard to have looked again", || {
+    wait_until("every shard to have been surveyed again", || {
         names.iter().zip(before).all(|(name, before)| surveys(name) >= before + 2.0)
     });
     let left: Vec<String> = files::list(disk.path()).into_iter().filter(|file| file.contains('/')).collect();
@@ -157,10 +166,10 @@ fn an_eviction_makes_a_trim_due_and_only_the_helper_needs_cap_sys_admin() {
         .arg(plain.get_program())
         .args(plain.get_args());
     fleet.start_agent("a", agent.arg("--trim-socket").arg(&socket));
-    let _controller = fleet.controller(&[]);
+    let _controller = fleet.start_controller(&[]);
     let trim = |name: &str, path: &str| json!({"name": name, "path": path, "trim": {}, "hotWhen": never_hot()});
     fleet.apply(&policy("p", &[directory("files", "/cache/c", json!({})), trim("ssd", "/cache")], json!({})));
-    wait_eq(|| readiness(&fleet.policy("p").conditions), "False TrimHelperAbsent");
+    wait_eq(|| readiness(&fleet.policy_status("p").conditions), "False TrimHelperAbsent");
 
     let mut helper = Command::new(binary("gleaner-agent"));
     helper
@@ -169,13 +178,13 @@ fn an_eviction_makes_a_trim_due_and_only_the_helper_needs_cap_sys_admin() {
         .arg("--host-root")
         .arg(&helper_root);
     let _helper = Daemon::start(&mut helper, fleet.dir(), "helper");
-    wait_until("the first pass", || fleet.shard("p-ssd").last_completion_time.is_some());
+    wait_until("the first pass", || fleet.shard_status("p-ssd").last_completion_time.is_some());
     assert!(disk.allocated() > 200 << 20);
     fleet.apply(&policy("twin", &[trim("ssd", "/cache/c")], json!({})));
-    wait_eq(|| readiness(&fleet.shard("twin-ssd").conditions), "True TrimShared");
+    wait_eq(|| readiness(&fleet.shard_status("twin-ssd").conditions), "True TrimShared");
 
     files::age(disk.path().join("c/big"), 30);
     wait_until("the image to shrink", || disk.allocated() < 40 << 20);
-    wait_until("the trim to be reported", || fleet.shard("p-ssd").reclaimed_bytes >= 199 << 20);
+    wait_until("the trim to be reported", || fleet.shard_status("p-ssd").reclaimed_bytes >= 199 << 20);
     assert!(fleet.jobs().iter().all(|job| job.tokens == 1 && job.policy == "p"));
 }

@@ -1,4 +1,4 @@
-//! One fault of each kind. `make bench BENCH=faults` runs hundreds.
+//! Injects one fault of each kind. `make bench BENCH=faults` runs hundreds.
 
 use std::time::Duration;
 

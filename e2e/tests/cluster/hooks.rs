@@ -1,4 +1,4 @@
-//! Hooks under tokens.
+//! Tests how hooks run under tokens, and how they are stopped.
 
 use std::fs;
 use std::io::{Read, Write};
@@ -21,7 +21,7 @@ fn when_the_lease_ends_a_command_s_children_die_and_a_request_is_cancelled() {
         {"name": "web", "run": {"http": {"url": format!("{url}/vacuum"), "method": "POST"}}, "cancel": {"http": {"url": format!("{url}/cancel")}}},
     ]));
     fleet.start_agents(&["a"]);
-    let mut controller = fleet.controller(&[]);
+    let mut controller = fleet.start_controller(&[]);
     fleet.apply(&policy("p", &[hook("x", "stubborn"), hook("y", "web")], json!({})));
     let child: u32 = wait_for("the command to start", || fs::read_to_string(&pid_file).ok()?.trim().parse().ok());
     let (mut vacuum, _) = engine.accept().unwrap();
@@ -30,7 +30,8 @@ fn when_the_lease_ends_a_command_s_children_die_and_a_request_is_cancelled() {
     let mut request = String::new();
     vacuum.read_to_string(&mut request).unwrap();
     assert!(request.starts_with("POST /vacuum"), "the connection is closed, after {request:?}");
-    let (mut cancel, mut line) = (engine.accept().unwrap().0, [0; 11]);
+    let (mut cancel, _) = engine.accept().unwrap();
+    let mut line = [0; 11];
     cancel.read_exact(&mut line).unwrap();
     assert_eq!(&line, b"GET /cancel");
     cancel.write_all(b"HTTP/1.1 204 No Content\r\n\r\n").unwrap();
@@ -58,13 +59,13 @@ fn a_hook_runs_when_its_survey_or_its_query_finds_something_and_a_failure_is_sho
     let targets = [("a", &exporters[0]), ("b", &exporters[1])]
         .map(|(node, exporter)| target(&exporter.address(), json!({"node": node})));
     let prometheus = Prometheus::start(fleet.dir(), &targets);
-    let _controller = fleet.controller(&["--prometheus-url", &prometheus.url()]);
+    let _controller = fleet.start_controller(&["--prometheus-url", &prometheus.url()]);
     fleet.kubectl(&["label", "node", "a", "only=a"]).ok();
 
     let mut queried = hook("s", "queried");
     merge(&mut queried, json!({"hook": {"reclaimableQuery": "dead_bytes"}}));
     fleet.apply(&policy("queried", &[queried], json!({"signals": load_only()})));
-    wait_until("the node with dead bytes to run", || fleet.shard("queried-s-b").last_completion_time.is_some());
+    wait_until("the node with dead bytes to run", || fleet.shard_status("queried-s-b").last_completion_time.is_some());
     wait_eq(|| fleet.skips("queried"), "NothingToReclaim=2");
     assert_eq!(fleet.jobs().iter().map(|job| &job.node).collect::<Vec<_>>(), ["b"]);
 
@@ -73,11 +74,11 @@ fn a_hook_runs_when_its_survey_or_its_query_finds_something_and_a_failure_is_sho
     wait_eq(|| fleet.skips("surveyed"), "NothingToReclaim=1");
     fs::write(garbage.with_extension("new"), r#"{"reclaimableBytes": 5000, "costPercent": 300}"#).unwrap();
     fs::rename(garbage.with_extension("new"), &garbage).unwrap();
-    wait_eq(|| fleet.policy("surveyed").reclaimed_bytes, 4000);
+    wait_eq(|| fleet.policy_status("surveyed").reclaimed_bytes, 4000);
 
     fleet.apply(&policy("broken", &[hook("s", "broken")], on_a));
     wait_until("the failure to be shown", || {
         fleet.events("HookFailed").iter().any(|note| note.contains("exit status: 3: no such table"))
     });
-    wait_eq(|| readiness(&fleet.shard("broken-s-a").conditions), "False HookFailed");
+    wait_eq(|| readiness(&fleet.shard_status("broken-s-a").conditions), "False HookFailed");
 }

@@ -1,4 +1,4 @@
-//! A policy's life: applied, edited, held back, broken and deleted.
+//! Follows policies as they are applied, edited, suspended, broken and deleted.
 
 use std::fs;
 
@@ -6,6 +6,7 @@ use gleaner_crds::CacheShard;
 use gleaner_crds::conditions::{STALLED, holding};
 use gleaner_e2e::files::{self, KIB, names};
 use gleaner_e2e::fleet::{Fleet, directory, policy, readiness};
+use gleaner_e2e::process::Daemon;
 use gleaner_e2e::{wait_eq, wait_until};
 use rustix::process::Signal;
 use serde_json::json;
@@ -27,19 +28,19 @@ fn exactly_the_expected_files_go_and_an_edit_takes_effect() {
     }
     files::write(fleet.path("a", "cache/other/expired"), KIB, 30);
     fleet.start_agents(&["a"]);
-    let mut controller = fleet.controller(&[]);
+    let mut controller = fleet.start_controller(&[]);
 
     fleet.apply(&policy("p", &[directory("s", "/cache/builds", json!({}))], json!({})));
     fleet.kubectl(&["wait", "--for", "condition=Ready", "gcpolicy/p", "--timeout", "100s"]).ok();
-    wait_eq(|| fleet.policy("p").reclaimed_bytes, 128 << 10);
+    wait_eq(|| fleet.policy_status("p").reclaimed_bytes, 128 << 10);
     assert_eq!(files::list(&cache), names(["held.lock", "old", "older", "recent"]));
 
     fleet.apply(&policy("p", &[directory("s", "/cache/builds", json!({"eviction": {"maxSize": "220Ki"}}))], json!({})));
-    wait_eq(|| fleet.policy("p").reclaimed_bytes, 192 << 10);
+    wait_eq(|| fleet.policy_status("p").reclaimed_bytes, 192 << 10);
     assert_eq!(files::list(&cache), names(["held.lock", "old", "recent"]));
     assert!(fleet.path("a", "cache/other/expired").exists());
 
-    let status = fleet.shard("p-s-a");
+    let status = fleet.shard_status("p-s-a");
     assert_eq!((status.used_bytes, status.reclaimable_bytes, status.active_jobs), (192 << 10, 0, 0));
     wait_eq(|| fleet.events("Reclaimed"), ["reclaimed 128.0 KiB from 2 entries"]);
     assert_eq!(fleet.agents["a"].metric("gleaner_shard_reclaimed_bytes_total", "node=\"a\""), (192 << 10) as f64);
@@ -58,7 +59,7 @@ fn exactly_the_expected_files_go_and_an_edit_takes_effect() {
 #[test]
 fn observe_dry_run_and_suspend_remove_nothing() {
     let mut fleet = Fleet::new(&["a"]);
-    let held = [
+    let inactive_policies = [
         ("observe", json!({"scheduling": {"mode": "Observe"}}), "True Observing"),
         ("dry", json!({"dryRun": true}), "True DryRun"),
         ("suspend", json!({"suspend": true}), "True Suspended"),
@@ -67,11 +68,11 @@ fn observe_dry_run_and_suspend_remove_nothing() {
         files::write(fleet.path("a", &format!("cache/{name}/expired")), 64 * KIB, 30);
     }
     fleet.start_agents(&["a"]);
-    let _controller = fleet.controller(&[]);
-    for (name, spec, ready) in &held {
+    let _controller = fleet.start_controller(&[]);
+    for (name, spec, ready) in &inactive_policies {
         fleet.apply(&policy(name, &[directory("s", &format!("/cache/{name}"), json!({}))], spec.clone()));
         wait_eq(
-            || (readiness(&fleet.policy(name).conditions), fleet.policy(name).reclaimable_bytes),
+            || (readiness(&fleet.policy_status(name).conditions), fleet.policy_status(name).reclaimable_bytes),
             (ready.to_string(), 64 << 10),
         );
     }
@@ -84,7 +85,7 @@ fn observe_dry_run_and_suspend_remove_nothing() {
 
     // A policy that comes later and finishes shows that the others have had every chance.
     fleet.apply(&policy("live", &[directory("s", "/cache/live", json!({}))], json!({})));
-    wait_eq(|| fleet.policy("live").reclaimed_bytes, 64 << 10);
+    wait_eq(|| fleet.policy_status("live").reclaimed_bytes, 64 << 10);
     assert_eq!(
         files::list(fleet.path("a", "cache")),
         names(["byhand/expired", "dry/expired", "observe/expired", "suspend/expired"])
@@ -92,7 +93,7 @@ fn observe_dry_run_and_suspend_remove_nothing() {
     assert!(fleet.jobs().iter().all(|job| job.policy == "live"));
 
     fleet.patch("gcpolicy", "suspend", &json!({"spec": {"suspend": false}}));
-    wait_eq(|| fleet.policy("suspend").reclaimed_bytes, 64 << 10);
+    wait_eq(|| fleet.policy_status("suspend").reclaimed_bytes, 64 << 10);
 }
 
 #[test]
@@ -102,7 +103,7 @@ fn shards_follow_policies_nodes_and_labels_and_deleting_them_removes_no_data() {
     files::write(fleet.path("a", "cache/recent"), KIB, 1);
     fleet.add_node("b", &[("pool", "other")]);
     fleet.start_agents(&["a"]);
-    let mut controller = fleet.controller(&[]);
+    let mut controller = fleet.start_controller(&[]);
     fleet.apply(&policy("p", &[directory("s", "/cache", json!({}))], json!({})));
     wait_eq(|| nodes_with_shards(&fleet), ["a", &long]);
 
@@ -119,17 +120,17 @@ fn shards_follow_policies_nodes_and_labels_and_deleting_them_removes_no_data() {
         fleet.list::<CacheShard>()[0].spec.config.eviction.as_ref().unwrap().pinned.is_empty()
     });
     fleet.kubectl(&["delete", "shard", &name]).ok();
-    wait_eq(|| readiness(&fleet.shard(&name).conditions), "True NothingToReclaim");
+    wait_eq(|| readiness(&fleet.shard_status(&name).conditions), "True NothingToReclaim");
 
     fleet.kubectl(&["delete", "gcpolicy", "p"]).ok();
     wait_eq(|| nodes_with_shards(&fleet), [""; 0]);
 
-    // Also when the policy goes while no controller runs.
+    // The shards are also deleted if their policy is deleted while no controller runs.
     fleet.apply(&policy("q", &[directory("s", "/cache", json!({}))], json!({})));
     wait_eq(|| nodes_with_shards(&fleet), ["a"]);
     controller.stop(Signal::TERM);
     fleet.kubectl(&["delete", "gcpolicy", "q"]).ok();
-    let _controller = fleet.controller(&[]);
+    let _controller = fleet.start_controller(&[]);
     wait_eq(|| nodes_with_shards(&fleet), [""; 0]);
     assert_eq!(files::list(fleet.path("a", "cache")), names(["recent"]));
 }
@@ -139,10 +140,10 @@ fn a_shard_written_by_hand_needs_no_policy() {
     let mut fleet = Fleet::new(&["a"]);
     files::write(fleet.path("a", "cache/expired"), 4 * KIB, 30);
     fleet.start_agents(&["a"]);
-    let _controller = fleet.controller(&[]);
+    let _controller = fleet.start_controller(&[]);
     let spec = directory("", "/cache", json!({"name": null, "nodeName": "a"}));
     fleet.apply(&json!({"apiVersion": "gleaner.dev/v1alpha1", "kind": "CacheShard", "metadata": {"name": "mine"}, "spec": spec}));
-    wait_eq(|| fleet.shard("mine").reclaimed_bytes, 4096);
+    wait_eq(|| fleet.shard_status("mine").reclaimed_bytes, 4096);
     assert_eq!(fleet.jobs()[0].tokens, 1);
 }
 
@@ -154,9 +155,9 @@ fn a_policy_that_cannot_work_says_why_deletes_nothing_and_holds_up_no_other() {
     }
     std::os::unix::fs::symlink(fleet.path("a", "secret"), fleet.path("a", "cache/link")).unwrap();
     fleet.start_agents(&["a"]);
-    let _controller = fleet.controller(&[]);
+    let _controller = fleet.start_controller(&[]);
     fleet.apply(&policy("good", &[directory("s", "/cache/good", json!({}))], json!({})));
-    wait_eq(|| readiness(&fleet.policy("good").conditions), "True Active");
+    wait_eq(|| readiness(&fleet.policy_status("good").conditions), "True Active");
 
     let greedy = |path| directory("s", path, json!({"eviction": {"maxAge": "1d"}}));
     let window = json!({"scheduling": {"windows": [{"start": "01:00", "end": "01:00", "timeZone": "Mars/Olympus"}]}});
@@ -179,8 +180,8 @@ fn a_policy_that_cannot_work_says_why_deletes_nothing_and_holds_up_no_other() {
     ];
     for (name, shard, spec, reason, words) in broken {
         fleet.apply(&policy(name, &[shard], spec));
-        wait_eq(|| readiness(&fleet.policy(name).conditions), format!("False {reason}"));
-        assert!(holding(&fleet.policy(name).conditions, STALLED).is_some());
+        wait_eq(|| readiness(&fleet.policy_status(name).conditions), format!("False {reason}"));
+        assert!(holding(&fleet.policy_status(name).conditions, STALLED).is_some());
         let shown = fleet.kubectl(&["get", "gcpol", name]).ok();
         assert!(shown.contains(reason) && shown.contains(words), "{shown}");
     }
@@ -190,14 +191,14 @@ fn a_policy_that_cannot_work_says_why_deletes_nothing_and_holds_up_no_other() {
     fleet.agents.get_mut("a").unwrap().stop(Signal::TERM);
     files::write(fleet.path("a", "cache/good/expired"), 4 * KIB, 30);
     fleet.start_agents(&["a"]);
-    wait_eq(|| fleet.policy("good").reclaimed_bytes, 4096);
+    wait_eq(|| fleet.policy_status("good").reclaimed_bytes, 4096);
     assert_eq!(
         files::list(fleet.path("a", "")),
         names(["cache/good/inner/recent", "cache/link", "cache/pin/recent", "secret/recent"])
     );
 
     fs::create_dir(fleet.path("a", "cache/absent")).unwrap();
-    wait_eq(|| readiness(&fleet.policy("missing").conditions), "True Active");
+    wait_eq(|| readiness(&fleet.policy_status("missing").conditions), "True Active");
 }
 
 #[test]
@@ -205,27 +206,28 @@ fn an_idle_fleet_writes_nothing_even_when_the_leader_changes() {
     let mut fleet = Fleet::new(&["a", "b"]);
     files::write(fleet.path("a", "cache/expired"), 4 * KIB, 30);
     fleet.start_agents(&["a", "b"]);
-    let mut first = fleet.controller(&[]);
+    let mut first = fleet.start_controller(&[]);
     fleet.apply(&policy("p", &[directory("s", "/cache", json!({}))], json!({"scheduling": {"rescoreInterval": "5s"}})));
-    wait_eq(|| (fleet.policy("p").reclaimed_bytes, fleet.skips("p")), (4096, "NothingToReclaim=2".into()));
+    wait_eq(|| (fleet.policy_status("p").reclaimed_bytes, fleet.skips("p")), (4096, "NothingToReclaim=2".into()));
     wait_eq(|| fleet.gleaner(&["status", "-o", "json"]).json()["policies"][0]["ranked"].clone(), 0);
 
     let versions =
         || fleet.kubectl(&["get", "gcpolicies,shards", "-o", "jsonpath={.items[*].metadata.resourceVersion}"]).ok();
-    let writes = |controller: &gleaner_e2e::process::Daemon| {
+    let writes = |controller: &Daemon| {
         controller.metric("gleaner_api_writes_total", "")
             + fleet.agents.values().map(|agent| agent.metric("gleaner_agent_api_writes_total", "")).sum::<f64>()
     };
-    let rescore = |controller: &gleaner_e2e::process::Daemon, times: f64| {
+    let wait_for_rescores = |controller: &Daemon, times: f64| {
         let before = controller.metric("gleaner_rescores_total", "");
         wait_until("re-scores", || controller.metric("gleaner_rescores_total", "") >= before + times);
     };
-    rescore(&first, 1.0);
-    let (before, written) = (versions(), writes(&first));
-    rescore(&first, 2.0);
+    wait_for_rescores(&first, 1.0);
+    let before = versions();
+    let written = writes(&first);
+    wait_for_rescores(&first, 2.0);
     assert_eq!(writes(&first), written);
 
     first.stop(Signal::TERM);
-    rescore(&fleet.controller(&[]), 2.0);
+    wait_for_rescores(&fleet.start_controller(&[]), 2.0);
     assert_eq!(versions(), before);
 }

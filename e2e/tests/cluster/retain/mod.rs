@@ -1,9 +1,11 @@
-//! Retain, with real sources, workers and agents. No file can be made to look old here, since
-//! its ctime counts, so the margin is zero and "old" is whatever was there before the cycle.
+//! Tests retain with real sources, workers and agents.
+//!
+//! No file can be made to look old here, because its ctime counts. So `skewMargin` is zero, and an old file is any that
+//! existed before the cycle.
 
 mod cycles;
+mod faulty_proxy;
 mod filters;
-mod meddler;
 mod sweeps;
 
 use std::fs;
@@ -12,11 +14,12 @@ use std::process::Command;
 use gleaner_crds::retain::{Cycle, CyclePhase, RetainState, RetainStatus};
 use gleaner_e2e::files;
 use gleaner_e2e::fleet::{Fleet, merge, never_hot};
-use gleaner_e2e::process::run;
+use gleaner_e2e::process::preload_faketime;
 use gleaner_e2e::{wait_eq, wait_for};
 use serde_json::{Value, json};
 
-fn shard(more: Value) -> Value {
+/// The template of a directory shard that retains what the source `catalog` lists, with `overrides` merged in.
+fn shard(overrides: Value) -> Value {
     let mut shard = json!({
         "name": "pieces",
         "path": "/cache",
@@ -25,40 +28,41 @@ fn shard(more: Value) -> Value {
         "eviction": {"minAge": "0s"},
         "hotWhen": never_hot(),
     });
-    merge(&mut shard, more);
+    merge(&mut shard, overrides);
     shard
 }
 
-/// Files `PREFIX-0` and so on, spread over folders.
-fn stock(fleet: &Fleet, node: &str, prefix: &str, count: usize) {
-    (0..10).for_each(|folder| fs::create_dir_all(fleet.path(node, &format!("cache/{folder}"))).unwrap());
-    (0..count).for_each(|number| {
-        fs::write(fleet.path(node, &format!("cache/{}/{prefix}-{number}", number % 10)), "").unwrap()
-    });
+/// Writes `count` empty files named `{prefix}-0` and so on, spread over ten folders.
+fn write_files(fleet: &Fleet, node: &str, prefix: &str, count: usize) {
+    for folder in 0..10 {
+        fs::create_dir_all(fleet.path(node, &format!("cache/{folder}"))).unwrap();
+    }
+    for number in 0..count {
+        fs::write(fleet.path(node, &format!("cache/{}/{prefix}-{number}", number % 10)), "").unwrap();
+    }
 }
 
-/// How many files outside the trash have a name that starts so. It reads none of them.
-fn count(fleet: &Fleet, node: &str, prefix: &str) -> usize {
-    let is_one = |path: &String| !path.starts_with('.') && path.rsplit('/').next().unwrap().starts_with(prefix);
-    files::list(fleet.path(node, "cache")).into_iter().filter(is_one).count()
+/// Counts the files outside the trash whose names start with `prefix`. It reads none of them.
+fn count_files(fleet: &Fleet, node: &str, prefix: &str) -> usize {
+    let is_match = |path: &String| !path.starts_with('.') && path.rsplit('/').next().unwrap().starts_with(prefix);
+    files::list(fleet.path(node, "cache")).into_iter().filter(is_match).count()
 }
 
-/// Sets a program's wall clock off by, say, `+6h`.
-fn skewed<'a>(command: &'a mut Command, offset: &str) -> &'a mut Command {
-    command.env("LD_PRELOAD", run(Command::new("faketime").args(["-m", "now", "printenv", "LD_PRELOAD"])).trim());
-    command.env("FAKETIME", offset).env("FAKETIME_DONT_FAKE_MONOTONIC", "1").env("NO_FAKE_STAT", "1")
+/// Shifts a program's wall clock by an `offset` such as `+6h`.
+fn skew_clock<'a>(command: &'a mut Command, offset: &str) -> &'a mut Command {
+    preload_faketime(command).env("FAKETIME", offset)
 }
 
-fn cycle(fleet: &Fleet) -> Cycle {
-    fleet.policy("p").retain.pop().unwrap_or_default()
+fn latest_cycle(fleet: &Fleet) -> Cycle {
+    fleet.policy_status("p").retain.pop().unwrap_or_default()
 }
 
 /// Waits for a cycle other than `last` to end.
-fn ended_after(fleet: &Fleet, last: &Cycle) -> Cycle {
+fn wait_for_next_cycle(fleet: &Fleet, last: &Cycle) -> Cycle {
     let has_ended = |cycle: &Cycle| {
         cycle.session != last.session && matches!(cycle.phase, CyclePhase::Complete | CyclePhase::Failed)
     };
-    wait_for("a cycle to end", || Some(cycle(fleet)).filter(has_ended))
+    wait_for("a cycle to end", || Some(latest_cycle(fleet)).filter(has_ended))
 }
 
 fn request_cycle(fleet: &Fleet) {
@@ -67,30 +71,34 @@ fn request_cycle(fleet: &Fleet) {
         .ok();
 }
 
-fn status(fleet: &Fleet, node: &str) -> RetainStatus {
-    fleet.shard(&format!("p-pieces-{node}")).details.retain.unwrap_or_default()
+fn retain_status(fleet: &Fleet, node: &str) -> RetainStatus {
+    fleet.shard_status(&format!("p-pieces-{node}")).details.retain.unwrap_or_default()
 }
 
 /// Waits until a node is in `state` with the filter that is published for it.
 #[track_caller]
-fn reaches(fleet: &Fleet, node: &str, state: RetainState) -> RetainStatus {
+fn wait_for_state(fleet: &Fleet, node: &str, state: RetainState) -> RetainStatus {
     let published = || publication(fleet, node)["session"].as_str().map(String::from);
     wait_eq(
-        || Some(status(fleet, node)).filter(|status| status.session == published()).map(|status| status.state),
+        || Some(retain_status(fleet, node)).filter(|status| status.session == published()).map(|status| status.state),
         Some(state),
     );
-    status(fleet, node)
+    retain_status(fleet, node)
 }
 
-fn name(node: &str) -> String {
+fn shard_name(node: &str) -> String {
     gleaner_crds::names::shard("p", "pieces", node)
 }
 
+/// The annotation with which the controller tells a node's agent about its filter, or `null` if there is none.
 fn publication(fleet: &Fleet, node: &str) -> Value {
     let path = r"jsonpath={.metadata.annotations.gleaner\.dev/retain-filter}";
-    serde_json::from_str(&fleet.kubectl(&["get", "cacheshard", &name(node), "-o", path]).stdout).unwrap_or_default()
+    serde_json::from_str(&fleet.kubectl(&["get", "cacheshard", &shard_name(node), "-o", path]).stdout)
+        .unwrap_or_default()
 }
 
 fn annotate(fleet: &Fleet, node: &str, key: &str, value: &str) {
-    fleet.kubectl(&["annotate", "--overwrite", "cacheshard", &name(node), &format!("gleaner.dev/{key}={value}")]).ok();
+    fleet
+        .kubectl(&["annotate", "--overwrite", "cacheshard", &shard_name(node), &format!("gleaner.dev/{key}={value}")])
+        .ok();
 }

@@ -1,4 +1,5 @@
-//! Dry runs, approvals, the trash and restoring, with the controller's own worker.
+//! Tests dry runs, approvals, the trash and restoring. The controller builds the filters itself, with no separate
+//! worker.
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
@@ -9,7 +10,7 @@ use gleaner_crds::retain::RetainState;
 use gleaner_e2e::cache::{Client, blob, sha256};
 use gleaner_e2e::fleet::{Fleet, policy};
 use gleaner_e2e::process::{Daemon, Output, feed};
-use gleaner_e2e::retain::{Page, listing};
+use gleaner_e2e::retain::{StaticServer, listing};
 use gleaner_e2e::s3::S3;
 use gleaner_e2e::{binary, files, wait_eq, wait_for, wait_until};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
@@ -32,47 +33,52 @@ fn restore(fleet: &Fleet, node: &str, arguments: &[&str]) -> Output {
 #[test]
 fn an_empty_listing_waits_for_approval_and_all_that_it_takes_can_be_restored_until_the_trash_is_emptied() {
     let mut fleet = Fleet::new(&["a"]);
-    stock(&fleet, "a", "piece", 50);
+    write_files(&fleet, "a", "piece", 50);
     let at = |name: &str| fleet.path("a", "cache").join(name);
-    let (root, outside) = (at(""), fleet.path("a", "outside"));
-    ["pinned", "open", "CACHEDIR.TAG", "3/LOCK"].into_iter().for_each(|name| files::write(at(name), 10, 0));
+    let root = at("");
+    let outside = fleet.path("a", "outside");
+    for name in ["pinned", "open", "CACHEDIR.TAG", "3/LOCK"] {
+        files::write(at(name), 10, 0);
+    }
     fs::write(root.join(OsStr::from_bytes(b"latin-\xe9")), "").unwrap();
     files::write(outside.join("theirs"), 10, 0);
     std::os::unix::fs::symlink(&outside, at("link")).unwrap();
-    let (_open, before) = (File::open(at("open")).unwrap(), files::list(&root));
+    let _open = File::open(at("open")).unwrap();
+    let before = files::list(&root);
     fleet.start_agents(&["a"]);
     let apply = |trash_for: &str, dry_run: bool| {
         let shard = shard(json!({"retain": {"trashFor": trash_for}, "eviction": {"pinned": ["pinned"]}}));
         fleet.apply(&policy("p", &[shard], json!({"dryRun": dry_run})));
     };
     apply("7d", true);
-    let page = Page::new("node,key\r\ncount,0\r\n");
-    let _leader = fleet.controller(&[&page.source()]);
-    let waiting = reaches(&fleet, "a", RetainState::NeedsApproval);
+    let source = StaticServer::start("node,key\r\ncount,0\r\n");
+    let _leader = fleet.start_controller(&[&source.source_flag()]);
+    let waiting = wait_for_state(&fleet, "a", RetainState::NeedsApproval);
     let approval = waiting.approval.unwrap();
-    let advice = format!("kubectl annotate --overwrite cacheshard {} gleaner.dev/approve-retain={approval}", name("a"));
-    assert!(fleet.shard("p-").conditions.iter().any(|condition| condition.message.contains(&advice)));
+    let advice =
+        format!("kubectl annotate --overwrite cacheshard {} gleaner.dev/approve-retain={approval}", shard_name("a"));
+    assert!(fleet.shard_status("p-").conditions.iter().any(|condition| condition.message.contains(&advice)));
     assert_eq!(waiting.orphans, 51);
     wait_until("the policy's warning", || {
-        fleet.policy("p").conditions.iter().any(|condition| condition.reason == "NeedsApproval")
+        fleet.policy_status("p").conditions.iter().any(|condition| condition.reason == "NeedsApproval")
     });
 
     annotate(&fleet, "a", "approve-retain", &approval);
     wait_until("the dry run", || {
-        !fleet.events("DryRun").is_empty() && status(&fleet, "a").state == RetainState::Sweeping
+        !fleet.events("DryRun").is_empty() && retain_status(&fleet, "a").state == RetainState::Sweeping
     });
     assert_eq!(files::list(&root), before, "a dry run does not even store the filter");
     annotate(&fleet, "a", "restore", "too-early");
     wait_until("the restore to be withheld", || !fleet.events("RestoreWithheld").is_empty());
-    fleet.kubectl(&["annotate", "cacheshard", &name("a"), "gleaner.dev/restore-"]).ok();
+    fleet.kubectl(&["annotate", "cacheshard", &shard_name("a"), "gleaner.dev/restore-"]).ok();
     annotate(&fleet, "a", "approve-retain", &waiting.session.unwrap());
     apply("7d", false);
-    reaches(&fleet, "a", RetainState::NeedsApproval);
-    assert_eq!(count(&fleet, "a", "piece"), 50);
+    wait_for_state(&fleet, "a", RetainState::NeedsApproval);
+    assert_eq!(count_files(&fleet, "a", "piece"), 50);
 
     annotate(&fleet, "a", "approve-retain", &approval);
-    assert_eq!(reaches(&fleet, "a", RetainState::Swept).trash_files, 50);
-    assert_eq!((count(&fleet, "a", "piece"), count(&fleet, "a", "")), (0, before.len() - 50));
+    assert_eq!(wait_for_state(&fleet, "a", RetainState::Swept).trash_files, 50);
+    assert_eq!((count_files(&fleet, "a", "piece"), count_files(&fleet, "a", "")), (0, before.len() - 50));
     assert!(outside.join("theirs").exists());
 
     assert_eq!(restore(&fleet, "a", &["/cache", "--only", "3/*", "--dry-run"]).ok().lines().count(), 6);
@@ -85,28 +91,31 @@ fn an_empty_listing_waits_for_approval_and_all_that_it_takes_can_be_restored_unt
         "{partly:?}"
     );
     annotate(&fleet, "a", "restore", "please");
-    wait_eq(|| (status(&fleet, "a").handled_restore, status(&fleet, "a").trash_files), (Some("please".into()), 1));
+    wait_eq(
+        || (retain_status(&fleet, "a").handled_restore, retain_status(&fleet, "a").trash_files),
+        (Some("please".into()), 1),
+    );
     assert_eq!(
-        (count(&fleet, "a", "piece"), fs::read_to_string(root.join("3/piece-3")).unwrap()),
+        (count_files(&fleet, "a", "piece"), fs::read_to_string(root.join("3/piece-3")).unwrap()),
         (50, "newer".into())
     );
 
     // What could not be restored is kept past its time, until it is given up.
-    let edited = fleet.shard("p-").conditions[0].observed_generation;
+    let edited = fleet.shard_status("p-").conditions[0].observed_generation;
     apply("1s", false);
     wait_until("the shard to have nothing to do", || {
-        let shard = fleet.shard("p-");
-        let held =
+        let shard = fleet.shard_status("p-");
+        let is_incomplete =
             |condition: &Condition| condition.reason == "RestoreIncomplete" && condition.observed_generation > edited;
-        shard.conditions.iter().any(held) && shard.next_job.is_none()
+        shard.conditions.iter().any(is_incomplete) && shard.next_job.is_none()
     });
-    assert_eq!((status(&fleet, "a").unrestored_files, files::list(root.join(".gleaner-retain")).len()), (1, 2));
-    fleet.kubectl(&["annotate", "cacheshard", &name("a"), "gleaner.dev/restore-"]).ok();
+    assert_eq!((retain_status(&fleet, "a").unrestored_files, files::list(root.join(".gleaner-retain")).len()), (1, 2));
+    fleet.kubectl(&["annotate", "cacheshard", &shard_name("a"), "gleaner.dev/restore-"]).ok();
 
     // The filter and its approval are still there, and are not used again.
     wait_eq(|| files::list(root.join(".gleaner-retain")), files::names(["filter"]));
-    reaches(&fleet, "a", RetainState::Restored);
-    assert_eq!(count(&fleet, "a", "piece"), 50);
+    wait_for_state(&fleet, "a", RetainState::Restored);
+    assert_eq!(count_files(&fleet, "a", "piece"), 50);
 
     // A trash that cannot be read is not an empty one.
     fs::remove_dir(root.join(".gleaner-retain/trash-v1")).unwrap();
@@ -117,30 +126,30 @@ fn an_empty_listing_waits_for_approval_and_all_that_it_takes_can_be_restored_unt
 #[test]
 fn a_wrong_key_mapping_is_stopped_and_the_right_one_sweeps() {
     let mut fleet = Fleet::new(&["a"]);
-    stock(&fleet, "a", "live", 200);
-    stock(&fleet, "a", "orphan", 100);
+    write_files(&fleet, "a", "live", 200);
+    write_files(&fleet, "a", "orphan", 100);
     fleet.start_agents(&["a"]);
     // The source's keys are the folder and the number.
-    let page = Page::new(listing((0..200).map(|number| ("a", format!("{}live{number}", number % 10)))));
-    let _leader = fleet.controller(&[&page.source()]);
+    let source = StaticServer::start(listing((0..200).map(|number| ("a", format!("{}live{number}", number % 10)))));
+    let _leader = fleet.start_controller(&[&source.source_flag()]);
     let apply = |pattern: Option<&str>| {
         fleet.apply(&policy("p", &[shard(json!({"retain": {"keyPattern": pattern}}))], json!({})))
     };
     apply(None);
-    let approval = reaches(&fleet, "a", RetainState::NeedsApproval).approval;
+    let approval = wait_for_state(&fleet, "a", RetainState::NeedsApproval).approval;
     apply(Some(".*"));
     wait_until("an approval to be for one mapping alone", || {
-        ![&None, &approval].contains(&&status(&fleet, "a").approval)
+        ![&None, &approval].contains(&&retain_status(&fleet, "a").approval)
     });
     apply(Some("(unclosed"));
-    wait_eq(|| gleaner_e2e::fleet::readiness(&fleet.shard("p-").conditions), "False InvalidKeyPattern");
-    assert_eq!(count(&fleet, "a", ""), 300);
+    wait_eq(|| gleaner_e2e::fleet::readiness(&fleet.shard_status("p-").conditions), "False InvalidKeyPattern");
+    assert_eq!(count_files(&fleet, "a", ""), 300);
     apply(Some(r"(\d)/(\w+)-(\d+)"));
-    assert!(reaches(&fleet, "a", RetainState::Swept).trash_files > 65);
-    assert_eq!(count(&fleet, "a", "live"), 200);
+    assert!(wait_for_state(&fleet, "a", RetainState::Swept).trash_files > 65);
+    assert_eq!(count_files(&fleet, "a", "live"), 200);
 
     apply(None);
-    page.set(listing([("a", "0/live-0".into())]));
+    source.set_body(listing([("a", "0/live-0".into())]));
     request_cycle(&fleet);
     wait_until("the node to be skipped", || {
         fleet.gleaner(&["status"]).ok().contains("skipped a: it has keys with a '/'")
@@ -150,11 +159,11 @@ fn a_wrong_key_mapping_is_stopped_and_the_right_one_sweeps() {
 #[test]
 fn an_agent_killed_in_mid_sweep_goes_on_and_cycles_come_by_themselves() {
     let mut fleet = Fleet::new(&["a"]);
-    stock(&fleet, "a", "live", 100);
-    stock(&fleet, "a", "orphan", 20_000);
+    write_files(&fleet, "a", "live", 100);
+    write_files(&fleet, "a", "orphan", 20_000);
     fleet.start_agents(&["a"]);
-    let page = Page::new(listing((0..100).map(|number| ("a", format!("live-{number}")))));
-    let _leader = fleet.controller(&[&page.source()]);
+    let source = StaticServer::start(listing((0..100).map(|number| ("a", format!("live-{number}")))));
+    let _leader = fleet.start_controller(&[&source.source_flag()]);
     let apply = |interval| {
         fleet.apply(&policy(
             "p",
@@ -167,17 +176,17 @@ fn an_agent_killed_in_mid_sweep_goes_on_and_cycles_come_by_themselves() {
     fleet.agents["a"].signal(Signal::KILL);
     let session = publication(&fleet, "a")["session"].clone();
     let _successor = Daemon::start(&mut fleet.agent_command("a"), fleet.dir(), "successor");
-    wait_until("the sweep to end", || status(&fleet, "a").state == RetainState::Swept);
-    let left = count(&fleet, "a", "orphan");
+    wait_until("the sweep to end", || retain_status(&fleet, "a").state == RetainState::Swept);
+    let left = count_files(&fleet, "a", "orphan");
     assert!(
         left < 4000
-            && status(&fleet, "a").trash_files as usize == 20_000 - left
+            && retain_status(&fleet, "a").trash_files as usize == 20_000 - left
             && publication(&fleet, "a")["session"] == session
     );
 
     apply("5s");
-    wait_until("later cycles to find the rest", || count(&fleet, "a", "orphan") < left / 20);
-    assert_eq!(count(&fleet, "a", "live"), 100);
+    wait_until("later cycles to find the rest", || count_files(&fleet, "a", "orphan") < left / 20);
+    assert_eq!(count_files(&fleet, "a", "live"), 100);
 }
 
 #[test]
@@ -186,29 +195,29 @@ fn a_pool_keeps_the_keys_of_every_node_and_its_trash_can_be_restored() {
     for node in ["a", "b"] {
         fleet.start_agent(node, fleet.agent_command(node).arg("--store-anonymous-writes"));
     }
-    let page = Page::new(listing((0..100).map(|seed| ("elsewhere", sha256(&blob(seed, 100))))));
-    let _leader = fleet.controller(&[&page.source()]);
+    let source = StaticServer::start(listing((0..100).map(|seed| ("elsewhere", sha256(&blob(seed, 100))))));
+    let _leader = fleet.start_controller(&[&source.source_flag()]);
     let store = shard(json!({"directory": null, "store": {"port": 0}}));
     fleet.apply(&policy("p", &[store], json!({"suspend": true})));
     let client = Client::new(
-        &format!("http://{}", wait_for("the store", || fleet.shard("p-pieces-a").details.store).address),
+        &format!("http://{}", wait_for("the store", || fleet.shard_status("p-pieces-a").details.store).address),
         None,
     );
     wait_eq(|| client.json("/_gleaner/usage")["pool"]["reachable"].clone(), 2);
     let paths: Vec<String> = (0..130).map(|seed| client.add(&blob(seed, 100))).collect();
     fleet.patch("gcpolicy", "p", &json!({"spec": {"suspend": false}}));
-    let trashed = ["a", "b"].map(|node| reaches(&fleet, node, RetainState::Swept).trash_files as usize);
-    let held = |paths: &[String]| paths.iter().filter(|path| client.get(path).is_some()).count();
-    assert_eq!([held(&paths[..100]), held(&paths[100..])], [100, 30 - trashed[0] - trashed[1]]);
+    let trashed = ["a", "b"].map(|node| wait_for_state(&fleet, node, RetainState::Swept).trash_files as usize);
+    let count_readable = |paths: &[String]| paths.iter().filter(|path| client.get(path).is_some()).count();
+    assert_eq!([count_readable(&paths[..100]), count_readable(&paths[100..])], [100, 30 - trashed[0] - trashed[1]]);
     assert!(trashed[0] + trashed[1] > 15);
 
     assert!(restore(&fleet, "a", &["/cache"]).stderr.contains("gleaner.dev/restore"));
     annotate(&fleet, "a", "restore", "1");
-    wait_eq(|| held(&paths), 130 - trashed[1]);
+    wait_eq(|| count_readable(&paths), 130 - trashed[1]);
     fleet.agents.remove("b");
     assert_eq!(restore(&fleet, "b", &["/cache", "-o", "json"]).json()["restoredFiles"], trashed[1]);
     fleet.start_agent("b", fleet.agent_command("b").arg("--store-anonymous-writes"));
-    wait_eq(|| held(&paths), 130);
+    wait_eq(|| count_readable(&paths), 130);
 }
 
 #[test]
@@ -229,31 +238,32 @@ fn a_bucket_s_trash_outlasts_a_restart_and_a_restore_outlasts_a_kill() {
         let store = shard(json!({"directory": null, "store": {"port": 0, "bucket": "test"}, "retain": retain}));
         fleet.apply(&policy("p", &[store], json!({"suspend": suspend})));
     };
-    let page = Page::new(listing((0..10).map(|seed| ("a", sha256(&blob(seed, 100))))));
-    let _leader = fleet.controller(&[&page.source()]);
+    let source = StaticServer::start(listing((0..10).map(|seed| ("a", sha256(&blob(seed, 100))))));
+    let _leader = fleet.start_controller(&[&source.source_flag()]);
     apply(&fleet, "7d", true);
     let client = start(&mut fleet);
     let paths: Vec<String> = (0..20).map(|seed| client.add(&blob(seed, 100))).collect();
-    let held = |client: &Client, paths: &[String]| paths.iter().filter(|path| client.get(path).is_some()).count();
+    let count_readable =
+        |client: &Client, paths: &[String]| paths.iter().filter(|path| client.get(path).is_some()).count();
     let objects = s3.objects().len();
     apply(&fleet, "7d", false);
-    let trashed = reaches(&fleet, "a", RetainState::Swept).trash_files as usize;
+    let trashed = wait_for_state(&fleet, "a", RetainState::Swept).trash_files as usize;
     assert!(trashed > 4, "{trashed}");
 
     fleet.agents.get_mut("a").unwrap().stop(Signal::TERM);
     let client = start(&mut fleet);
-    assert_eq!([held(&client, &paths[..10]), held(&client, &paths[10..])], [10, 10 - trashed]);
+    assert_eq!([count_readable(&client, &paths[..10]), count_readable(&client, &paths[10..])], [10, 10 - trashed]);
     assert_eq!(s3.objects().len(), objects);
     let refused = restore(&fleet, "a", &["/cache"]);
     assert!(refused.code == Some(1) && refused.stdout.contains("in a bucket"), "{refused:?}");
     annotate(&fleet, "a", "restore", "1");
-    reaches(&fleet, "a", RetainState::Restored);
-    assert_eq!(held(&client, &paths), 20);
+    wait_for_state(&fleet, "a", RetainState::Restored);
+    assert_eq!(count_readable(&client, &paths), 20);
     let client = start(&mut fleet);
-    assert_eq!(held(&client, &paths), 20);
+    assert_eq!(count_readable(&client, &paths), 20);
 
     apply(&fleet, "1s", false);
     request_cycle(&fleet);
     wait_until("the trash to be emptied", || s3.objects().len() < objects - 4);
-    assert_eq!(held(&client, &paths[..10]), 10);
+    assert_eq!(count_readable(&client, &paths[..10]), 10);
 }
