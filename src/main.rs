@@ -8,5 +8,5 @@ use gleaner_daemon::process;
 
 fn main() -> ExitCode {
     let result = Cli::parse().run();
-    process::exit(result)
+    process::exit_code(result)
 }

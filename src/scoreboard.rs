@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 use crate::schedule::{Name, Terms, Tokens};
 
 /// The key of the scoreboard in the ConfigMap's `binaryData`.
-pub const KEY: &str = "scoreboard";
+pub const CONFIG_MAP_KEY: &str = "scoreboard";
 /// The stored value is this line, followed by gzipped JSON.
 const VERSION_LINE: &[u8] = b"v1\n";
 /// A ConfigMap holds at most 1 MiB.
@@ -60,12 +60,12 @@ pub struct Row {
 }
 
 /// The name of the ConfigMap that holds `policy`'s scoreboard.
-pub fn name(policy: &str) -> String {
+pub fn config_map_name(policy: &str) -> String {
     format!("gleaner-scoreboard-{policy}")
 }
 
 impl Scoreboard {
-    /// Produces the value to store under [`KEY`]. The lowest scores are dropped if the rows do not all fit.
+    /// Produces the value to store under [`CONFIG_MAP_KEY`]. The lowest scores are dropped if the rows do not all fit.
     pub fn encode(mut self) -> anyhow::Result<Vec<u8>> {
         loop {
             let mut encoder = GzEncoder::new(VERSION_LINE.to_vec(), Compression::default());

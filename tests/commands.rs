@@ -4,7 +4,7 @@ mod support;
 
 use std::fs;
 
-use gleaner_e2e::project;
+use gleaner_e2e::project_path;
 use serde_json::Value;
 
 use crate::support::gleaner;
@@ -12,10 +12,10 @@ use crate::support::gleaner;
 #[test]
 fn the_committed_crds_are_what_the_types_generate() {
     for resource in ["gcpolicies", "cacheshards"] {
-        let committed = fs::read_to_string(project(&format!("crds/{resource}.yaml"))).unwrap();
+        let committed = fs::read_to_string(project_path(&format!("crds/{resource}.yaml"))).unwrap();
         assert!(gleaner(&["crds", resource], "").ok() == committed, "crds/{resource}.yaml is stale: run `make crds`");
     }
-    let committed = fs::read_to_string(project("docs/fields.md")).unwrap();
+    let committed = fs::read_to_string(project_path("docs/fields.md")).unwrap();
     assert!(gleaner(&["crds", "--fields"], "").ok() == committed, "docs/fields.md is stale: run `make crds`");
 }
 
@@ -63,7 +63,7 @@ fn validate_passes_the_examples_and_warns_of_what_the_server_cannot_see() {
             .iter()
             .all(|verdict| verdict["valid"] == true && verdict["warnings"] == Value::Array(vec![]))
     );
-    let example = fs::read_to_string(project("examples/model-cache.yaml")).unwrap();
+    let example = fs::read_to_string(project_path("examples/model-cache.yaml")).unwrap();
     let printed =
         gleaner(&["validate", "-f", "-"], &example.replace("Europe/Berlin", "Berlin").replace("--*", "[")).ok();
     assert!(printed.contains("not an IANA time zone") && printed.contains("eviction.pinned"), "{printed}");

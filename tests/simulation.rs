@@ -5,14 +5,14 @@ mod support;
 use std::fs;
 
 use gleaner_crds::Bytes;
-use gleaner_e2e::project;
+use gleaner_e2e::project_path;
 use serde_json::{Value, json};
 
 use crate::support::gleaner;
 
 /// The text of a scenario in `examples/scenarios`.
 fn example(name: &str) -> String {
-    fs::read_to_string(project(&format!("examples/scenarios/{name}.yaml"))).unwrap()
+    fs::read_to_string(project_path(&format!("examples/scenarios/{name}.yaml"))).unwrap()
 }
 
 /// Simulates a scenario with these settings for the scheduler, and returns one field of the result.
@@ -71,7 +71,7 @@ fn table_cell(example_name: &str, settings: &str, field: &str) -> String {
 /// The table in the docs is checked row by row, so it cannot go stale.
 #[test]
 fn each_feature_has_the_effect_that_the_docs_show() {
-    let page = fs::read_to_string(project("docs/scheduling.md")).unwrap();
+    let page = fs::read_to_string(project_path("docs/scheduling.md")).unwrap();
     let rows = page
         .lines()
         .skip_while(|line| !line.starts_with("| Feature | Scenario"))

@@ -55,7 +55,7 @@ impl Command {
             Self::Run(options) => runtime.block_on(run::run(*options))?,
             Self::Serve(options) => serve::run(&options, runtime.handle())?,
             Self::TrimHelper(options) => runtime.block_on(helper::serve(options))?,
-            Self::Completions { shell } => output::completions::<Cli>(shell)?,
+            Self::Completions { shell } => output::print_completions::<Cli>(shell)?,
         }
         Ok(ExitCode::SUCCESS)
     }

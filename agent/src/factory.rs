@@ -41,7 +41,7 @@ impl DriverFactory {
     pub fn open(&self, context: &DriverContext<'_>) -> Result<OpenedDriver, Problem> {
         let is_store = context.config.driver.store().is_some();
         if is_store && (context.allows_changes || self.stores.are_served()) {
-            self.host.make_directory(context.config);
+            self.host.create_shard_dir(context.config);
         }
         // The path is held before the driver checks its settings. A shard with a mistake in them must still hold
         // its path, or an overlapping shard could remove what this one was meant to pin.
@@ -64,7 +64,7 @@ impl DriverFactory {
         let shard_dir = self.host.open_shard_dir(context.config);
         match &shard_dir {
             Ok(Some(dir)) if context.config.driver.needs_exclusive_path() => {
-                self.host.held_paths.take(context.name, &dir.root, &dir.mount)?;
+                self.host.held_paths.hold(context.name, &dir.root, &dir.mount)?;
             }
             _ => self.host.held_paths.release(context.name),
         }
@@ -79,7 +79,7 @@ impl DriverFactory {
                 let dir = required_dir()?;
                 let driver = DirectoryDriver::new(spec, context, dir.clone(), self.host.clone(), self.shortlist_bytes)?;
                 let Some(retain) = active_retain(context) else { return Ok(Box::new(driver)) };
-                let files = retain::Files::open(context, dir.clone())?;
+                let files = retain::DirectoryFiles::open(context, dir.clone())?;
                 self.with_retain(Box::new(driver), Box::new(files), retain, context, &dir)
             }
             DriverConfig::Trim(spec) => {
@@ -92,7 +92,7 @@ impl DriverFactory {
                 let eviction = context.config.eviction.clone().unwrap_or_default();
                 let request = StoreRequest { name: context.name, spec, eviction, object: context.object, shard_dir };
                 let store = self.stores.open(&request, &self.config)?;
-                let blobs = retain::Blobs(store.shard.clone());
+                let blobs = retain::StoreBlobs(store.shard.clone());
                 let driver = StoreDriver::new(spec, context, shard_dir.cloned(), store, &self.stores);
                 match (active_retain(context), shard_dir) {
                     (Some(retain), Some(dir)) => {

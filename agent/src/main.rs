@@ -3,5 +3,5 @@ use std::process::ExitCode;
 use clap::Parser;
 
 fn main() -> ExitCode {
-    gleaner_daemon::process::exit(gleaner_agent::cli::Cli::parse().run())
+    gleaner_daemon::process::exit_code(gleaner_agent::cli::Cli::parse().run())
 }

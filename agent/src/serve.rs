@@ -41,7 +41,7 @@ pub struct Options {
     #[arg(short = 'f', long = "filename", value_name = "FILE")]
     file: PathBuf,
     /// Address for /metrics, /healthz and /readyz [default: none]
-    #[arg(long, value_name = "ADDR", value_parser = probes::address)]
+    #[arg(long, value_name = "ADDR", value_parser = probes::parse_listen_address)]
     listen: Option<SocketAddr>,
     /// Read shard paths below this directory
     #[arg(long, value_name = "DIR", default_value = "/")]

@@ -36,13 +36,13 @@ impl Problem {
 /// Makes `text` fit for a status: it is cut to size, and its control characters are escaped.
 /// A message may quote a file name or a server's reply, and ends up in a terminal.
 pub fn safe_message(text: &str) -> String {
-    let mut message = printable(text);
+    let mut message = escape_control_chars(text);
     message.truncate(message.floor_char_boundary(MAX_MESSAGE_BYTES));
     message
 }
 
 /// Returns `text` with its control characters written as escapes, so that it cannot drive a terminal.
-pub fn printable(text: &str) -> String {
+pub fn escape_control_chars(text: &str) -> String {
     let mut escaped = String::with_capacity(text.len());
     for character in text.chars() {
         if character.is_control() {
@@ -102,7 +102,7 @@ pub fn build(
             reason: reason.into(),
             message: message.into(),
             observed_generation: Some(generation),
-            last_transition_time: unchanged.map_or_else(|| whole_seconds(now), |old| old.last_transition_time.clone()),
+            last_transition_time: unchanged.map_or_else(|| to_api_time(now), |old| old.last_transition_time.clone()),
         }
     };
 
@@ -125,17 +125,17 @@ pub fn build(
 }
 
 /// Drops the fraction of a second from `time`, as the API server will when it stores it.
-pub fn whole_seconds(time: Timestamp) -> Time {
+pub fn to_api_time(time: Timestamp) -> Time {
     Time(Timestamp::from_second(time.as_second()).unwrap_or(time))
 }
 
 /// Finds the condition of type `type_`, if it is present and true.
-pub fn holding<'a>(conditions: &'a [Condition], type_: &str) -> Option<&'a Condition> {
+pub fn find_true<'a>(conditions: &'a [Condition], type_: &str) -> Option<&'a Condition> {
     conditions.iter().find(|condition| condition.type_ == type_ && condition.status == "True")
 }
 
 /// Whether two lists have the same types, statuses and reasons in the same order. Messages and times may differ.
-pub fn agree(left: &[Condition], right: &[Condition]) -> bool {
+pub fn same_apart_from_messages(left: &[Condition], right: &[Condition]) -> bool {
     let is_same = |(left, right): (&Condition, &Condition)| {
         left.type_ == right.type_ && left.status == right.status && left.reason == right.reason
     };
@@ -143,9 +143,9 @@ pub fn agree(left: &[Condition], right: &[Condition]) -> bool {
 }
 
 /// The conditions that are true in `new`, and that in `old` were not true or had another reason.
-pub fn news<'a>(old: &'a [Condition], new: &'a [Condition]) -> impl Iterator<Item = &'a Condition> {
+pub fn newly_true<'a>(old: &'a [Condition], new: &'a [Condition]) -> impl Iterator<Item = &'a Condition> {
     let was_already_true = |condition: &Condition| {
-        holding(old, &condition.type_).is_some_and(|earlier| earlier.reason == condition.reason)
+        find_true(old, &condition.type_).is_some_and(|earlier| earlier.reason == condition.reason)
     };
     new.iter().filter(move |condition| condition.status == "True" && !was_already_true(condition))
 }
@@ -170,7 +170,7 @@ mod tests {
         let times = |list: &[Condition]| list.iter().map(|c| c.last_transition_time.0.as_second()).collect::<Vec<_>>();
         assert_eq!(times(&second), [10, 10, 10]);
         assert_eq!(times(&third), [30, 10, 30]);
-        assert!(holding(&third, STALLED).is_some() && holding(&third, READY).is_none());
+        assert!(find_true(&third, STALLED).is_some() && find_true(&third, READY).is_none());
     }
 
     #[test]

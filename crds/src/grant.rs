@@ -89,7 +89,7 @@ impl Grant {
         let json = serde_json::to_string(self).expect("a map with string keys");
         Lease {
             metadata: ObjectMeta {
-                name: Some(names::lease(node)),
+                name: Some(names::grant_lease_name(node)),
                 labels: Some([(LABEL.into(), VERSION.into())].into()),
                 annotations: Some([(ANNOTATION.into(), format!("{VERSION} {json}"))].into()),
                 ..ObjectMeta::default()
@@ -105,12 +105,12 @@ impl Grant {
 }
 
 /// How long one renewal of `lease` lasts. It is zero if the Lease gives no valid duration.
-pub fn duration(lease: &Lease) -> Duration {
+pub fn lease_duration(lease: &Lease) -> Duration {
     let seconds = lease.spec.as_ref().and_then(|spec| spec.lease_duration_seconds);
     Duration::from_secs(seconds.and_then(|seconds| u64::try_from(seconds).ok()).unwrap_or(0))
 }
 
 /// Who holds `lease`, if anyone does: the node for a grant, or the leading controller for the leader's Lease.
-pub fn holder(lease: &Lease) -> Option<&str> {
+pub fn lease_holder(lease: &Lease) -> Option<&str> {
     lease.spec.as_ref()?.holder_identity.as_deref().filter(|holder| !holder.is_empty())
 }

@@ -29,4 +29,4 @@ pub mod units;
 
 pub use policy::GcPolicy;
 pub use shard::CacheShard;
-pub use units::{Bytes, Span};
+pub use units::{Bytes, HumanDuration};

@@ -8,7 +8,7 @@ use sha2::{Digest, Sha256};
 /// The label that names the policy from which the controller created a CacheShard.
 pub const POLICY_LABEL: &str = "gleaner.dev/policy";
 /// The label that names the shard template from which the controller created a CacheShard.
-pub const SHARD_LABEL: &str = "gleaner.dev/shard";
+pub const TEMPLATE_LABEL: &str = "gleaner.dev/shard";
 /// A label or annotation on a Node. The value `"true"` stops all work on the node.
 pub const OPT_OUT: &str = "gleaner.dev/opt-out";
 /// An annotation on a GcPolicy or CacheShard. Each new value requests one run.
@@ -41,13 +41,13 @@ const HASH_SUFFIX_BYTES: usize = 5;
 pub struct ShortName(pub String);
 
 /// The name of the CacheShard that the controller creates on `node` for the shard template `template` of `policy`.
-pub fn shard(policy: &str, template: &str, node: &str) -> String {
+pub fn shard_name(policy: &str, template: &str, node: &str) -> String {
     // Joined with dashes alone, ("a-b", "c") and ("a", "b-c") would collide.
     with_hash_suffix(&format!("{policy}-{template}-{node}"), &format!("{policy}/{template}/{node}"))
 }
 
 /// The name of the Lease that carries `node`'s grant. A name that would be too long is abbreviated, and stays unique.
-pub fn lease(node: &str) -> String {
+pub fn grant_lease_name(node: &str) -> String {
     let name = format!("grant-{node}");
     if name.len() <= MAX_NAME_BYTES { name } else { with_hash_suffix(&name, &name) }
 }
@@ -60,7 +60,7 @@ pub struct InvalidNodeName;
 /// Checks a node's name that comes from outside the cluster, such as from a command line, and returns it.
 ///
 /// The name goes into a field selector, where a comma would start another condition.
-pub fn node(text: &str) -> Result<String, InvalidNodeName> {
+pub fn parse_node_name(text: &str) -> Result<String, InvalidNodeName> {
     let is_allowed = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || c == '.' || c == '-';
     if text.is_empty() || !text.chars().all(is_allowed) {
         return Err(InvalidNodeName);
@@ -84,19 +84,19 @@ mod tests {
 
     #[test]
     fn names_never_change_between_releases() {
-        assert_eq!(shard("ci", "bazel", "node-1"), "ci-bazel-node-1-7eb6649354");
-        assert_eq!(lease("node-1"), "grant-node-1");
+        assert_eq!(shard_name("ci", "bazel", "node-1"), "ci-bazel-node-1-7eb6649354");
+        assert_eq!(grant_lease_name("node-1"), "grant-node-1");
     }
 
     #[test]
     fn dashes_do_not_make_two_shards_share_a_name() {
-        assert_ne!(shard("a-b", "c", "n"), shard("a", "b-c", "n"));
+        assert_ne!(shard_name("a-b", "c", "n"), shard_name("a", "b-c", "n"));
     }
 
     #[test]
     fn the_longest_node_names_stay_valid_and_distinct() {
         let long = |last| format!("{}{last}", "a.".repeat(126));
-        for name in [lease as fn(&str) -> String, |node| shard("p", "s", node)] {
+        for name in [grant_lease_name as fn(&str) -> String, |node| shard_name("p", "s", node)] {
             let x = name(&long('x'));
             let y = name(&long('y'));
             assert!(x.len() <= 253 && !x.contains(".-"), "{x}");

@@ -1,6 +1,6 @@
 //! Connects to the API server, and puts a timeout on every call to it.
 //!
-//! Every request except a watch should go through [`call`] or [`call_within`], because kube has no read timeout of its
+//! Every request except a watch should go through [`call`] or [`call_with_timeout`], because kube has no read timeout of its
 //! own.
 
 use std::error::Error;
@@ -16,7 +16,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use crate::http::install_crypto;
-use crate::process::describe;
+use crate::process::error_chain;
 
 /// How long [`call`] waits for an answer.
 const CALL_TIMEOUT: Duration = Duration::from_secs(10);
@@ -42,14 +42,14 @@ pub struct ConnectError(String);
 impl ClusterOptions {
     /// Builds a client for the cluster that the flags, or else the environment, name. It sends no request yet.
     pub async fn connect(&self) -> Result<Client, ConnectError> {
-        let (client, _server) = self.locate().await?;
+        let (client, _server) = self.connect_with_address().await?;
         Ok(client)
     }
 
     /// Does what [`Self::connect`] does, and also returns the API server's address as `HOST:PORT`.
-    pub async fn locate(&self) -> Result<(Client, String), ConnectError> {
+    pub async fn connect_with_address(&self) -> Result<(Client, String), ConnectError> {
         install_crypto();
-        let mut config = self.load_config().await.map_err(|error| ConnectError(describe(&*error)))?;
+        let mut config = self.load_config().await.map_err(|error| ConnectError(error_chain(&*error)))?;
         // Callers retry from fresh state. A hidden retry could deliver a write long after it was meant.
         config.default_retry = false;
 
@@ -57,7 +57,7 @@ impl ClusterOptions {
         let port = config.cluster_url.port_u16().unwrap_or(HTTPS_PORT);
         let server = format!("{host}:{port}");
 
-        let client = Client::try_from(config).map_err(|error| ConnectError(describe(&error)))?;
+        let client = Client::try_from(config).map_err(|error| ConnectError(error_chain(&error)))?;
         Ok((client, server))
     }
 
@@ -99,22 +99,25 @@ impl CallError {
 
 /// Runs one request to the API server, and gives up after ten seconds.
 pub async fn call<T>(request: impl Future<Output = kube::Result<T>>) -> Result<T, CallError> {
-    call_within(CALL_TIMEOUT, request).await
+    call_with_timeout(CALL_TIMEOUT, request).await
 }
 
 /// Runs one request to the API server, and gives up after `timeout`.
-pub async fn call_within<T>(timeout: Duration, request: impl Future<Output = kube::Result<T>>) -> Result<T, CallError> {
+pub async fn call_with_timeout<T>(
+    timeout: Duration,
+    request: impl Future<Output = kube::Result<T>>,
+) -> Result<T, CallError> {
     let response = tokio::time::timeout(timeout, request).await.map_err(|_| CallError::TimedOut)?;
     response.map_err(|error| match error {
         kube::Error::Api(status) => CallError::Refused { code: status.code, message: status.message },
-        other => CallError::Unreachable(describe(&other)),
+        other => CallError::Unreachable(error_chain(&other)),
     })
 }
 
 /// Builds a JSON patch that replaces whole fields. Each of `fields` is a JSON pointer and its new value.
 ///
 /// The patch fails unless the object has this `uid`, so it cannot land on a new object of the same name.
-pub fn overwrite<const N: usize>(uid: &str, fields: [(&str, Value); N]) -> Patch<()> {
+pub fn replace_fields_patch<const N: usize>(uid: &str, fields: [(&str, Value); N]) -> Patch<()> {
     let mut operations = vec![json!({"op": "test", "path": "/metadata/uid", "value": uid})];
     for (path, value) in fields {
         // `add` replaces a field that exists, whereas `replace` would fail on one that does not.
@@ -129,7 +132,7 @@ where
     K: Clone + DeserializeOwned + Debug,
 {
     let params = PatchParams { field_manager: Some("gleaner".into()), ..PatchParams::default() };
-    let patch = overwrite(uid, [("/status", json!(status))]);
+    let patch = replace_fields_patch(uid, [("/status", json!(status))]);
     call(api.patch_status(name, &params, &patch)).await?;
     Ok(())
 }

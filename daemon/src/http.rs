@@ -10,17 +10,17 @@ pub fn install_crypto() {
 }
 
 /// Loads the system's certificate authorities, or Mozilla's if the system has none.
-pub fn roots() -> Vec<CertificateDer<'static>> {
+pub fn root_certificates() -> Vec<CertificateDer<'static>> {
     let system = rustls_native_certs::load_native_certs().certs;
     if system.is_empty() { webpki_root_certs::TLS_SERVER_ROOT_CERTS.to_vec() } else { system }
 }
 
-/// Starts building a client that trusts the certificate authorities from [`roots`], and `extra_roots` too.
+/// Starts building a client that trusts the certificate authorities from [`root_certificates`], and `extra_roots` too.
 ///
 /// The client follows no redirect, so that credentials go only where they were meant to.
-pub fn client(extra_roots: Vec<Certificate>) -> ClientBuilder {
+pub fn client_builder(extra_roots: Vec<Certificate>) -> ClientBuilder {
     install_crypto();
-    let default_roots = roots().into_iter().filter_map(|der| Certificate::from_der(&der).ok());
+    let default_roots = root_certificates().into_iter().filter_map(|der| Certificate::from_der(&der).ok());
     reqwest::Client::builder()
         .tls_certs_only(default_roots.chain(extra_roots))
         .redirect(reqwest::redirect::Policy::none())

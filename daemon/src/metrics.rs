@@ -6,7 +6,7 @@ use prometheus_client::registry::{Metric, Registry};
 pub type Labels = Vec<(&'static str, String)>;
 
 /// Creates a metric, registers it under `name`, and returns a handle through which to update it.
-pub fn add<M: Metric + Clone + Default>(registry: &mut Registry, name: &str, help: &str) -> M {
+pub fn register<M: Metric + Clone + Default>(registry: &mut Registry, name: &str, help: &str) -> M {
     let metric = M::default();
     registry.register(name, help, metric.clone());
     metric

@@ -35,7 +35,7 @@ impl OutputOptions {
 }
 
 /// Prints the script with which `shell` completes the commands and flags of `Cli`.
-pub fn completions<Cli: clap::CommandFactory>(shell: Shell) -> io::Result<()> {
+pub fn print_completions<Cli: clap::CommandFactory>(shell: Shell) -> io::Result<()> {
     let mut command = Cli::command();
     let name = command.get_name().to_string();
 

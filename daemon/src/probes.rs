@@ -68,7 +68,7 @@ impl ProbeState {
 /// Parses an address to listen on: `IP:PORT`, `localhost:PORT`, or `:PORT` for every IPv4 address.
 ///
 /// An IPv4 address may be in brackets too, so that a manifest can write `[$(POD_IP)]:PORT` for either kind of IP.
-pub fn address(text: &str) -> Result<SocketAddr, AddrParseError> {
+pub fn parse_listen_address(text: &str) -> Result<SocketAddr, AddrParseError> {
     if text.starts_with(':') {
         return format!("0.0.0.0{text}").parse();
     }

@@ -13,7 +13,7 @@ const SUFFIX_BITS: u32 = 48;
 
 /// Makes a name for this process that no other shares, not even its successor in the same pod.
 /// Each call gives a new name.
-pub fn identity() -> String {
+pub fn new_identity() -> String {
     let hostname = fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
     let hostname: String = hostname.trim().chars().take(MAX_HOSTNAME_CHARS).collect();
     let suffix = fastrand::u64(..1 << SUFFIX_BITS);
@@ -33,7 +33,7 @@ pub fn stop_requested() -> io::Result<impl Future<Output = ()>> {
 }
 
 /// Writes an error and its chain of causes on one line. A cause that the text already quotes is left out.
-pub fn describe(error: &dyn Error) -> String {
+pub fn error_chain(error: &dyn Error) -> String {
     let mut text = error.to_string();
     let mut next_cause = error.source();
     while let Some(cause) = next_cause {
@@ -47,7 +47,7 @@ pub fn describe(error: &dyn Error) -> String {
 }
 
 /// Turns the result of a program into the exit code for `main`. An error is printed, and gives the code 1.
-pub fn exit(result: Result<ExitCode, impl AsRef<dyn Error>>) -> ExitCode {
+pub fn exit_code(result: Result<ExitCode, impl AsRef<dyn Error>>) -> ExitCode {
     let error = match &result {
         Ok(code) => return *code,
         Err(error) => error.as_ref(),
@@ -60,6 +60,6 @@ pub fn exit(result: Result<ExitCode, impl AsRef<dyn Error>>) -> ExitCode {
         return ExitCode::SUCCESS;
     }
 
-    eprintln!("error: {}", describe(error));
+    eprintln!("error: {}", error_chain(error));
     ExitCode::FAILURE
 }

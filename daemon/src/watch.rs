@@ -16,7 +16,7 @@ use serde::de::DeserializeOwned;
 
 pub use kube_runtime::watcher::Config;
 
-use crate::process::describe;
+use crate::process::error_chain;
 
 /// One thing that a watch has learned about the objects of kind `K`.
 #[derive(Debug)]
@@ -122,7 +122,7 @@ fn describe_watch_error(error: &watcher::Error) -> String {
             "the CRDs are not installed: run `gleaner crds | kubectl apply -f -`".into()
         }
         watcher::Error::InitialListFailed(kube::Error::Api(status)) => status.message.clone(),
-        other => describe(other),
+        other => error_chain(other),
     }
 }
 

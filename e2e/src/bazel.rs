@@ -4,7 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use crate::process::{feed, run};
+use crate::process::{run, run_with_input};
 
 const RULE: &str = r#"
 def _impl(ctx):
@@ -54,7 +54,7 @@ impl Workspace {
         command.args(["--platforms=//:here", "--host_platform=//:here", "--experimental_repository_disable_download"]);
         command.args(flags).current_dir(self.dir.join("src"));
 
-        let output = feed(&mut command, "");
+        let output = run_with_input(&mut command, "");
         assert!(output.code == Some(0) && !output.stderr.contains("WARNING: Writing"), "{output:?}");
         assert_eq!([self.count_lines("large.out"), self.count_lines("tree/sub/b")], [400_000, 9]);
 

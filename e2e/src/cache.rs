@@ -61,12 +61,12 @@ pub struct Client {
 
 impl Client {
     pub fn new(url: &str, bearer_token: Option<&str>) -> Self {
-        Self::trusting(url, bearer_token, Vec::new())
+        Self::with_roots(url, bearer_token, Vec::new())
     }
 
     /// Creates a client that accepts TLS certificates signed by one of `roots`.
-    pub fn trusting(url: &str, bearer_token: Option<&str>, roots: Vec<Certificate>) -> Self {
-        let http = gleaner_daemon::http::client(roots).no_proxy().timeout(Duration::from_secs(60)).build();
+    pub fn with_roots(url: &str, bearer_token: Option<&str>, roots: Vec<Certificate>) -> Self {
+        let http = gleaner_daemon::http::client_builder(roots).no_proxy().timeout(Duration::from_secs(60)).build();
         Self { url: url.into(), bearer_token: bearer_token.map(Into::into), http: http.expect("a client") }
     }
 
@@ -127,12 +127,12 @@ impl Client {
 }
 
 /// A running `gleaner-agent serve` with one shard. It dereferences to a client that has no bearer token.
-pub struct Served {
+pub struct StoreProcess {
     pub daemon: Daemon,
     client: Client,
 }
 
-impl Deref for Served {
+impl Deref for StoreProcess {
     type Target = Client;
 
     fn deref(&self) -> &Client {
@@ -140,7 +140,7 @@ impl Deref for Served {
     }
 }
 
-impl Served {
+impl StoreProcess {
     /// Writes a policy with `shard` to `root/policy.yaml`, and returns the command that serves it. The shard's paths
     /// are resolved below `root`.
     pub fn command(root: &Path, shard: &Value) -> Command {

@@ -14,8 +14,8 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::process::{Daemon, Output, feed};
-use crate::{RUNTIME, project, wait_until};
+use crate::process::{Daemon, Output, run_with_input};
+use crate::{RUNTIME, project_path, wait_until};
 
 /// The namespace that the controller and the agents run in.
 pub const NAMESPACE: &str = "gleaner";
@@ -31,7 +31,7 @@ impl Cluster {
     /// Starts a cluster with the CRDs and the namespace, and nothing else.
     pub fn start() -> Self {
         let dir = tempfile::Builder::new().prefix("gleaner-e2e-").tempdir().expect("a scratch directory");
-        let mut command = Command::new(project("e2e/cluster/run.sh"));
+        let mut command = Command::new(project_path("e2e/cluster/run.sh"));
         command.arg(dir.path().join("cluster"));
         // Kubernetes' garbage collector stays off, so any object that disappears was deleted by Gleaner's controller.
         command.env("CONTROLLER_MANAGER", "no");
@@ -46,7 +46,7 @@ impl Cluster {
         let client = RUNTIME.block_on(options.connect()).expect("a client");
         let cluster = Self { _control_plane: control_plane, client, dir };
 
-        let crds = project("crds");
+        let crds = project_path("crds");
         let crds = crds.to_str().expect("a plain path");
         cluster.kubectl(&["create", "-f", crds]).ok();
         cluster.kubectl(&["create", "namespace", NAMESPACE]).ok();
@@ -81,7 +81,7 @@ impl Cluster {
     /// Runs kubectl with `input` on its standard input.
     #[track_caller]
     pub fn kubectl_with(&self, arguments: &[&str], input: impl AsRef<[u8]>) -> Output {
-        feed(self.command(self.dir().join("cluster/bin/kubectl")).args(arguments), input)
+        run_with_input(self.command(self.dir().join("cluster/bin/kubectl")).args(arguments), input)
     }
 
     #[track_caller]

@@ -18,7 +18,7 @@ pub fn write(path: impl AsRef<Path>, bytes: usize, days: u64) {
     File::create(path)
         .and_then(|mut file| file.write_all(&vec![0x5a; bytes]))
         .unwrap_or_else(|error| panic!("{}: {error}", path.display()));
-    age(path, days);
+    set_age(path, days);
 }
 
 pub fn days_ago(days: u64) -> SystemTime {
@@ -26,22 +26,22 @@ pub fn days_ago(days: u64) -> SystemTime {
 }
 
 /// Sets the atime and mtime of a file or directory to `days` ago.
-pub fn age(path: impl AsRef<Path>, days: u64) {
-    stamp(path, days_ago(days), days_ago(days));
+pub fn set_age(path: impl AsRef<Path>, days: u64) {
+    set_timestamps(path, days_ago(days), days_ago(days));
 }
 
 /// Sets the timestamps of a file or directory.
-pub fn stamp(path: impl AsRef<Path>, accessed: SystemTime, modified: SystemTime) {
+pub fn set_timestamps(path: impl AsRef<Path>, accessed: SystemTime, modified: SystemTime) {
     let times = FileTimes::new().set_accessed(accessed).set_modified(modified);
     File::open(path).and_then(|file| file.set_times(times)).expect("new timestamps");
 }
 
-/// Applies [`age`] to every file below `dir`, except symbolic links.
-pub fn age_all(dir: impl AsRef<Path>, days: u64) {
+/// Applies [`set_age`] to every file below `dir`, except symbolic links.
+pub fn set_age_recursively(dir: impl AsRef<Path>, days: u64) {
     for relative_path in list(&dir) {
         let file = dir.as_ref().join(relative_path);
         if !file.is_symlink() {
-            age(file, days);
+            set_age(file, days);
         }
     }
 }

@@ -19,7 +19,7 @@ use serde_json::{Value, json};
 
 use crate::cluster::{Cluster, NAMESPACE};
 use crate::jobs::{self, Job};
-use crate::process::{Daemon, Output, feed};
+use crate::process::{Daemon, Output, run_with_input};
 use crate::{binary, wait_until};
 
 /// The controller's `--lease-duration`. It is short so that tests of expiry are quick, but long enough that a loaded
@@ -110,7 +110,7 @@ impl Fleet {
 
     /// Runs the `gleaner` command against the cluster.
     pub fn gleaner(&self, arguments: &[&str]) -> Output {
-        feed(self.command(binary("gleaner")).args(arguments), "")
+        run_with_input(self.command(binary("gleaner")).args(arguments), "")
     }
 
     /// A policy's status. It is empty until the controller has reported on the policy's current spec.
@@ -143,7 +143,7 @@ impl Fleet {
     pub fn grants(&self) -> BTreeMap<String, Grant> {
         let mut grants = BTreeMap::new();
         for lease in self.list::<Lease>() {
-            if let Some(node) = grant::holder(&lease)
+            if let Some(node) = grant::lease_holder(&lease)
                 && let Ok(grant) = Grant::from_lease(&lease)
             {
                 grants.insert(node.to_string(), grant);

@@ -61,7 +61,7 @@ pub fn wait_eq<T: PartialEq<E> + Debug, E: Debug>(mut probe: impl FnMut() -> T, 
 }
 
 /// A path in the checkout.
-pub fn project(path: &str) -> PathBuf {
+pub fn project_path(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path)
 }
 
@@ -81,7 +81,11 @@ pub fn python_tool(name: &str) -> PathBuf {
 /// The body at a loopback URL, if it answers with success.
 pub fn http_get(url: &str) -> Option<String> {
     static CLIENT: LazyLock<reqwest::Client> = LazyLock::new(|| {
-        gleaner_daemon::http::client(Vec::new()).no_proxy().timeout(Duration::from_secs(10)).build().expect("a client")
+        gleaner_daemon::http::client_builder(Vec::new())
+            .no_proxy()
+            .timeout(Duration::from_secs(10))
+            .build()
+            .expect("a client")
     });
     RUNTIME.block_on(async { CLIENT.get(url).send().await.ok()?.error_for_status().ok()?.text().await.ok() })
 }

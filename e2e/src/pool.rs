@@ -86,7 +86,7 @@ impl Pool {
         let mut command = self.agent_command(node);
         self.fleet.start_agent(node, command.args(&self.agent_flags));
         let url = wait_for("the store to listen", || self.agents[node].logged("url"));
-        self.clients.insert(node.into(), Client::trusting(&url, Some(BEARER_TOKEN), self.trusted_roots.clone()));
+        self.clients.insert(node.into(), Client::with_roots(&url, Some(BEARER_TOKEN), self.trusted_roots.clone()));
     }
 
     pub fn kill_member(&mut self, node: &str) {

@@ -8,7 +8,7 @@ use rustix::process::Signal;
 use tempfile::TempDir;
 
 use crate::cache::self_signed;
-use crate::process::{Daemon, feed, run};
+use crate::process::{Daemon, run, run_with_input};
 use crate::relay::free_address;
 use crate::wait_until;
 
@@ -84,7 +84,7 @@ impl Postgres {
             .args(settings);
         let server = Daemon::start(&mut command, dir.path(), "postgres");
         let postgres = Self { url: format!("postgres://admin@127.0.0.1:{port}/postgres"), server, dir };
-        wait_until("PostgreSQL", || feed(&mut postgres.psql(), "SELECT 1").code == Some(0));
+        wait_until("PostgreSQL", || run_with_input(&mut postgres.psql(), "SELECT 1").code == Some(0));
         postgres
     }
 
@@ -98,7 +98,7 @@ impl Postgres {
     /// Runs `statements`, which must succeed, and returns their output.
     #[track_caller]
     pub fn sql(&self, statements: &str) -> String {
-        feed(&mut self.psql(), statements).ok().trim().into()
+        run_with_input(&mut self.psql(), statements).ok().trim().into()
     }
 }
 

@@ -46,7 +46,7 @@ impl Output {
 
 /// Runs `command` to its end, with `input` on its standard input.
 #[track_caller]
-pub fn feed(command: &mut Command, input: impl AsRef<[u8]>) -> Output {
+pub fn run_with_input(command: &mut Command, input: impl AsRef<[u8]>) -> Output {
     command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
     let mut child = command.spawn().unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
     // The write fails if the command exits without reading its input, which a command is free to do.
@@ -59,7 +59,7 @@ pub fn feed(command: &mut Command, input: impl AsRef<[u8]>) -> Output {
 /// Runs `command`, which must succeed, and returns its output.
 #[track_caller]
 pub fn run(command: &mut Command) -> String {
-    feed(command, "").ok()
+    run_with_input(command, "").ok()
 }
 
 /// Preloads libfaketime into `command`. The caller sets the variable that gives the clock's offset.

@@ -163,7 +163,7 @@ impl Gateway {
     pub fn start(prometheus_url: &str, is_authorized: Authorizer) -> Self {
         let mode = Arc::new(Mutex::new(GatewayMode::Healthy));
         let state = GatewayState {
-            client: gleaner_daemon::http::client(Vec::new()).no_proxy().build().expect("a client"),
+            client: gleaner_daemon::http::client_builder(Vec::new()).no_proxy().build().expect("a client"),
             query_url: format!("{prometheus_url}/api/v1/query"),
             is_authorized,
             mode: mode.clone(),

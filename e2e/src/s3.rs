@@ -36,9 +36,9 @@ pub struct S3 {
     /// The number of requests that the proxy has throttled.
     pub throttled: Arc<AtomicU64>,
     /// The number of requests for a listing's second or later page.
-    pub later_pages: Arc<AtomicU64>,
+    pub later_page_requests: Arc<AtomicU64>,
     /// While this is set, the proxy answers every request with a 404.
-    pub misrouted: Arc<AtomicBool>,
+    pub is_misrouted: Arc<AtomicBool>,
     /// A client that bypasses the proxy.
     direct: Client,
     _server: Daemon,
@@ -61,7 +61,7 @@ impl S3 {
             upstream: Client::new(&url, None),
             requests: Arc::default(),
             throttled: Arc::default(),
-            later_pages: Arc::default(),
+            later_page_requests: Arc::default(),
             is_misrouted: Arc::default(),
         };
         let routes = Router::new().fallback(forward).layer(DefaultBodyLimit::disable()).with_state(proxy.clone());
@@ -80,8 +80,8 @@ impl S3 {
         Self {
             bucket,
             throttled: proxy.throttled,
-            later_pages: proxy.later_pages,
-            misrouted: proxy.is_misrouted,
+            later_page_requests: proxy.later_page_requests,
+            is_misrouted: proxy.is_misrouted,
             direct,
             _server: server,
             _proxy: proxy_server,
@@ -97,7 +97,7 @@ impl S3 {
     }
 
     /// Writes an object straight into the bucket, without any store's knowledge.
-    pub fn plant(&self, name: &str, bytes: &[u8]) {
+    pub fn write_object(&self, name: &str, bytes: &[u8]) {
         assert_eq!(self.put_object(&format!("/{BUCKET_NAME}/{name}"), bytes.to_vec()), 200);
     }
 
@@ -136,7 +136,7 @@ struct Proxy {
     upstream: Client,
     requests: Arc<AtomicU64>,
     throttled: Arc<AtomicU64>,
-    later_pages: Arc<AtomicU64>,
+    later_page_requests: Arc<AtomicU64>,
     is_misrouted: Arc<AtomicBool>,
 }
 
@@ -153,7 +153,7 @@ async fn forward(State(proxy): State<Proxy>, method: Method, uri: Uri, headers: 
 
     let mut path = uri.to_string();
     if path.contains("continuation-token") {
-        proxy.later_pages.fetch_add(1, Relaxed);
+        proxy.later_page_requests.fetch_add(1, Relaxed);
     }
     if path.contains("list-type") {
         path = format!("{path}&max-keys={MAX_KEYS_PER_PAGE}");

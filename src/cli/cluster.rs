@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use anyhow::{Context, anyhow};
-use gleaner_crds::conditions::{Condition, READY, Reason, printable, reason_of};
+use gleaner_crds::conditions::{Condition, READY, Reason, escape_control_chars, reason_of};
 use gleaner_crds::{CacheShard, GcPolicy};
 use gleaner_daemon::cluster::{CallError, call};
 use k8s_openapi::api::core::v1::{ConfigMap, Node};
@@ -57,7 +57,7 @@ pub async fn read_scoreboards(client: &Client, policies: &[&GcPolicy]) -> anyhow
 async fn read_scoreboard(client: &Client, namespace: &str, name: &str) -> anyhow::Result<Option<Scoreboard>> {
     let api = Api::<ConfigMap>::namespaced(client.clone(), namespace);
     let Some(config_map) = call(api.get_opt(name)).await? else { return Ok(None) };
-    let Some(encoded) = config_map.binary_data.and_then(|mut data| data.remove(scoreboard::KEY)) else {
+    let Some(encoded) = config_map.binary_data.and_then(|mut data| data.remove(scoreboard::CONFIG_MAP_KEY)) else {
         return Ok(None);
     };
     Ok(Some(Scoreboard::decode(&encoded.0)?))
@@ -75,7 +75,7 @@ impl Readiness {
     /// Finds `Ready` among `conditions`. If it is not there, the message is `message_if_absent`.
     pub fn of(conditions: &[Condition], message_if_absent: &str) -> Self {
         match conditions.iter().find(|condition| condition.type_ == READY) {
-            Some(ready) => Self { reason: Some(reason_of(ready)), message: printable(&ready.message) },
+            Some(ready) => Self { reason: Some(reason_of(ready)), message: escape_control_chars(&ready.message) },
             None => Self { reason: None, message: message_if_absent.into() },
         }
     }
@@ -83,7 +83,7 @@ impl Readiness {
     /// The reason, made safe for a terminal.
     pub fn reason_text(&self) -> String {
         match &self.reason {
-            Some(reason) => printable(reason.as_str()),
+            Some(reason) => escape_control_chars(reason.as_str()),
             None => "NotReported".into(),
         }
     }

@@ -6,7 +6,7 @@
 use std::collections::HashMap;
 
 use anyhow::bail;
-use gleaner_crds::conditions::{Condition, READY, RECONCILING, Reason, STALLED, printable};
+use gleaner_crds::conditions::{Condition, READY, RECONCILING, Reason, STALLED, escape_control_chars};
 use gleaner_crds::policy::{Skip, Weights};
 use gleaner_crds::shard::{CacheShardStatus, NextJob};
 use gleaner_crds::{Bytes, CacheShard, GcPolicy, names};
@@ -26,7 +26,7 @@ const POINTS_IN_FULL_SCORE: f64 = 1000.0;
 #[derive(clap::Args, Debug)]
 pub struct Options {
     /// The node, as `kubectl get nodes` shows it
-    #[arg(value_parser = names::node)]
+    #[arg(value_parser = names::parse_node_name)]
     node: String,
     #[command(flatten)]
     output: OutputOptions,
@@ -181,7 +181,7 @@ fn warnings_among(conditions: &[Condition]) -> Vec<String> {
     conditions
         .iter()
         .filter(|condition| ![READY, RECONCILING, STALLED].contains(&condition.type_.as_str()))
-        .map(|condition| printable(&format!("{}: {}", condition.reason, condition.message)))
+        .map(|condition| escape_control_chars(&format!("{}: {}", condition.reason, condition.message)))
         .collect()
 }
 

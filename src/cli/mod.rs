@@ -72,7 +72,7 @@ impl Cli {
             Command::Scenario(shape) => print_scenario(&shape)?,
             Command::Crds { fields: true, .. } => io::stdout().write_all(reference::markdown().as_bytes())?,
             Command::Crds { fields: false, resource } => print_crds(resource.as_deref())?,
-            Command::Completions { shell } => output::completions::<Self>(shell)?,
+            Command::Completions { shell } => output::print_completions::<Self>(shell)?,
         }
         Ok(ExitCode::SUCCESS)
     }

@@ -41,7 +41,7 @@ enum OverrideError {
 }
 
 fn parse_override(text: &str) -> Result<Value, OverrideError> {
-    let documents = yaml::documents(text).map_err(OverrideError::NotYaml)?;
+    let documents = yaml::parse_documents(text).map_err(OverrideError::NotYaml)?;
     documents.into_iter().next().filter(Value::is_object).ok_or(OverrideError::NotAMapping)
 }
 

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 
 use anyhow::ensure;
-use gleaner_crds::conditions::printable;
+use gleaner_crds::conditions::escape_control_chars;
 use gleaner_crds::policy::{Mode, SignalSource, Skip};
 use gleaner_crds::retain::Cycle;
 use gleaner_crds::{Bytes, GcPolicy};
@@ -120,7 +120,7 @@ fn render_fleet(fleet: &FleetOverview) -> String {
 fn render_policy(policy: &PolicyOverview) -> String {
     let mut text = render_totals(policy);
     for line in policy.retain_cycles.iter().flat_map(render_retain_cycle) {
-        text += &format!("{}\n", printable(&line));
+        text += &format!("{}\n", escape_control_chars(&line));
     }
 
     if !policy.ranking.is_empty() {
@@ -179,7 +179,7 @@ fn render_ranking(ranking: &[Row]) -> String {
             row.score.to_string(),
             Bytes::from_api(row.reclaimable_bytes).to_string(),
             format_pressure(row.pressure_percent),
-            Skip::state(row.skip) + urgency,
+            Skip::state_name(row.skip) + urgency,
         ]
     });
     table(["RANK", "NODE", "SHARD", "SCORE", "RECLAIMABLE", "PRESSURE", "STATE"], rows)

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use gleaner_crds::GcPolicy;
-use gleaner_crds::conditions::printable;
+use gleaner_crds::conditions::escape_control_chars;
 use gleaner_crds::manifest::{self, Content, FieldError};
 use gleaner_crds::shard::ShardConfig;
 use gleaner_daemon::output::OutputOptions;
@@ -136,13 +136,13 @@ fn policy_warnings(policy: &GcPolicy) -> Vec<String> {
 /// The most serious warning about the shard settings at `field`, if there is any.
 fn shard_warning(field: &str, config: &ShardConfig) -> Option<String> {
     let eviction = config.eviction.clone().unwrap_or_default();
-    if let Err(error) = eviction.pins() {
-        return Some(format!("{field}.eviction.pinned: {}", printable(&error.to_string())));
+    if let Err(error) = eviction.compile_pins() {
+        return Some(format!("{field}.eviction.pinned: {}", escape_control_chars(&error.to_string())));
     }
 
     if let Some(retain) = &config.retain {
-        if let Err(error) = retain.key_map() {
-            return Some(format!("{field}.retain.keyPattern: {}", printable(&error.to_string())));
+        if let Err(error) = retain.key_extractor() {
+            return Some(format!("{field}.retain.keyPattern: {}", escape_control_chars(&error.to_string())));
         }
         if eviction.has_limit() {
             return Some(format!(
@@ -157,5 +157,5 @@ fn shard_warning(field: &str, config: &ShardConfig) -> Option<String> {
 }
 
 fn printable_path(file: &Path) -> String {
-    printable(&file.display().to_string())
+    escape_control_chars(&file.display().to_string())
 }

@@ -95,7 +95,8 @@ impl Fleet {
 
     /// The names of the shards that `policy` schedules or owns.
     pub fn shards_under(&self, policy: &str) -> Vec<Name> {
-        let is_under_policy = |shard: &CacheShard| scheduling_policy(shard) == policy || shard.owner() == Some(policy);
+        let is_under_policy =
+            |shard: &CacheShard| scheduling_policy(shard) == policy || shard.owning_policy() == Some(policy);
         self.shards.iter().filter(|(_, shard)| is_under_policy(shard)).map(|(name, _)| name.clone()).collect()
     }
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use gleaner_crds::policy::{SignalSource, Skip};
-use gleaner_daemon::metrics::{Labels, add};
+use gleaner_daemon::metrics::{Labels, register};
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
@@ -12,8 +12,8 @@ use prometheus_client::registry::Registry;
 
 use super::policy::{Policy, Signals};
 use super::summary::saturating_i64;
-use crate::schedule::{Release, Tokens};
-use crate::signals::Failure;
+use crate::schedule::{ReleaseReason, Tokens};
+use crate::signals::SignalsError;
 
 /// Handles to the registered metrics. Clones share their values.
 #[derive(Clone)]
@@ -44,26 +44,34 @@ impl Metrics {
         registry.register("planner_turn_seconds", "How long one turn of the planner loop took", turn_duration.clone());
 
         Self {
-            leader: add(registry, "leader", "1 on the leading controller"),
-            tokens: add(registry, "policy_tokens", "Tokens that the policy's jobs hold"),
-            fleet_tokens: add(registry, "policy_fleet_tokens", "The policy's budget"),
-            shards: add(registry, "policy_shards", "Shards by state: Working, or the reason for a skip"),
-            urgent_shards: add(
+            leader: register(registry, "leader", "1 on the leading controller"),
+            tokens: register(registry, "policy_tokens", "Tokens that the policy's jobs hold"),
+            fleet_tokens: register(registry, "policy_fleet_tokens", "The policy's budget"),
+            shards: register(registry, "policy_shards", "Shards by state: Working, or the reason for a skip"),
+            urgent_shards: register(
                 registry,
                 "policy_urgent_shards",
                 "Shards that have waited maxWait, were asked for, or whose disk is filling",
             ),
-            reclaimable_bytes: add(registry, "policy_reclaimable_bytes", "What the policy's shards could give back"),
-            signal_source: add(registry, "policy_signal_source", "1 for the source of pressure that is in force"),
-            signals_degraded: add(
+            reclaimable_bytes: register(
+                registry,
+                "policy_reclaimable_bytes",
+                "What the policy's shards could give back",
+            ),
+            signal_source: register(registry, "policy_signal_source", "1 for the source of pressure that is in force"),
+            signals_degraded: register(
                 registry,
                 "policy_signals_degraded",
                 "1 while Prometheus is configured and its answers cannot be used",
             ),
-            grants: add(registry, "grants", "Tokens offered"),
-            releases: add(registry, "releases", "Tokens that came back, by how"),
-            rescores: add(registry, "rescores", "Re-scores, by how reading the signals went"),
-            api_writes: add(registry, "api_writes", "Writes to the API server, apart from leader election and Events"),
+            grants: register(registry, "grants", "Tokens offered"),
+            releases: register(registry, "releases", "Tokens that came back, by how"),
+            rescores: register(registry, "rescores", "Re-scores, by how reading the signals went"),
+            api_writes: register(
+                registry,
+                "api_writes",
+                "Writes to the API server, apart from leader election and Events",
+            ),
             token_wait,
             turn_duration,
         }
@@ -103,7 +111,7 @@ impl Metrics {
 
         // Every state and source is set, so that one which no longer applies goes back to zero.
         for state in [None].into_iter().chain(Skip::ALL.map(Some)) {
-            let labels = vec![("policy", name.to_string()), ("state", Skip::state(state))];
+            let labels = vec![("policy", name.to_string()), ("state", Skip::state_name(state))];
             self.shards.get_or_create(&labels).set(summary.count_in_state(state));
         }
         for source in [SignalSource::Prometheus, SignalSource::Agents] {
@@ -118,14 +126,14 @@ impl Metrics {
         self.token_wait.observe(waited.as_secs_f64());
     }
 
-    pub fn count_release(&self, why: Release) {
+    pub fn count_release(&self, why: ReleaseReason) {
         self.releases.get_or_create(&vec![("how", format!("{why:?}"))]).inc();
     }
 
     pub fn count_rescore(&self, policy: &str, signals: &Signals) {
         let result = match signals {
-            Signals::Failed(Failure::InvalidQuery(_) | Failure::Unevaluated(_)) => "InvalidQuery",
-            Signals::Failed(Failure::Unavailable(_)) => "Unavailable",
+            Signals::Failed(SignalsError::InvalidQuery(_) | SignalsError::Unevaluated(_)) => "InvalidQuery",
+            Signals::Failed(SignalsError::Unavailable(_)) => "Unavailable",
             _ => "Ok",
         };
         self.rescores.get_or_create(&vec![("policy", policy.into()), ("result", result.into())]).inc();

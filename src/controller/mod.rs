@@ -37,7 +37,7 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
-use gleaner_crds::Span;
+use gleaner_crds::HumanDuration;
 use gleaner_crds::units::UnitError;
 use gleaner_daemon::cluster::ClusterOptions;
 use gleaner_daemon::events::Events;
@@ -61,7 +61,7 @@ pub struct Options {
     #[arg(short, long, value_name = "NS")]
     namespace: String,
     /// Address for /metrics, /healthz and /readyz [default: none]
-    #[arg(long, value_name = "ADDR", value_parser = probes::address)]
+    #[arg(long, value_name = "ADDR", value_parser = probes::parse_listen_address)]
     listen: Option<SocketAddr>,
     /// How long a grant, and leadership, last without a renewal (2s to 10m)
     #[arg(long, value_name = "DURATION", default_value = "15s", value_parser = parse_lease_duration)]
@@ -85,7 +85,7 @@ enum LeaseDurationError {
 }
 
 fn parse_lease_duration(text: &str) -> Result<Duration, LeaseDurationError> {
-    let Span(duration) = text.parse()?;
+    let HumanDuration(duration) = text.parse()?;
     if !LEASE_DURATION_SECONDS.contains(&duration.as_secs()) {
         return Err(LeaseDurationError::OutOfRange);
     }
@@ -110,10 +110,10 @@ struct Context {
 pub async fn run(options: Options) -> anyhow::Result<()> {
     options.logs.install();
     let stop_requested = process::stop_requested()?;
-    let identity = process::identity();
+    let identity = process::new_identity();
     let prometheus = Prometheus::new(&options.prometheus)?;
     let sources = options.retain.sources()?;
-    let (client, server) = options.cluster.locate().await?;
+    let (client, server) = options.cluster.connect_with_address().await?;
 
     let mut registry = Registry::with_prefix("gleaner");
     let context = Context {

@@ -10,7 +10,7 @@ use kube::api::ObjectMeta;
 use super::publish::Published;
 use super::summary::PolicySummary;
 use crate::schedule::Rules;
-use crate::signals::{Failure, Queries, Readings};
+use crate::signals::{Queries, Readings, SignalsError};
 
 /// While Prometheus is unavailable, it is tried again after this long at most.
 const MAX_RETRY_INTERVAL: Duration = Duration::from_secs(15);
@@ -23,7 +23,7 @@ pub enum Signals {
     /// The controller has no Prometheus, so the agents' own reports are used.
     NotConfigured,
     Read(Readings),
-    Failed(Failure),
+    Failed(SignalsError),
 }
 
 /// A GcPolicy, with everything that the leader has worked out or learned about it.
@@ -48,7 +48,7 @@ impl Policy {
     pub fn new(object: GcPolicy, now: Duration) -> Self {
         Self {
             rules: parse_rules(&object.spec),
-            queries: Queries::of(&object.spec),
+            queries: Queries::for_policy(&object.spec),
             is_unreadable: false,
             have_queries_worked: false,
             signals: Signals::Unread,
@@ -86,7 +86,7 @@ impl Policy {
         let has_new_spec = object.metadata.generation != self.object.metadata.generation;
         let affects_shards = has_new_spec || object.metadata.annotations != self.object.metadata.annotations;
         if has_new_spec {
-            self.set_queries(Queries::of(&object.spec), now);
+            self.set_queries(Queries::for_policy(&object.spec), now);
             self.rules = parse_rules(&object.spec);
             self.edited_at = now;
         }
@@ -96,7 +96,7 @@ impl Policy {
     }
 
     fn set_queries(&mut self, queries: Queries, now: Duration) {
-        if !queries.ask_the_same(&self.queries) {
+        if !queries.is_equivalent_to(&self.queries) {
             self.signals = Signals::Unread;
             self.next_rescore = Some(now);
             self.have_queries_worked = false;
@@ -133,19 +133,19 @@ impl Policy {
         }
         // A query that fails on the data is taken to be wrong, unless it has worked before.
         let signals = match signals {
-            Signals::Failed(Failure::Unevaluated(error)) if self.have_queries_worked => {
-                Signals::Failed(Failure::Unavailable(error))
+            Signals::Failed(SignalsError::Unevaluated(error)) if self.have_queries_worked => {
+                Signals::Failed(SignalsError::Unavailable(error))
             }
-            Signals::Failed(Failure::Unevaluated(error)) => Signals::Failed(Failure::InvalidQuery(error)),
+            Signals::Failed(SignalsError::Unevaluated(error)) => Signals::Failed(SignalsError::InvalidQuery(error)),
             other => other,
         };
 
-        let is_outage = matches!(signals, Signals::Failed(Failure::Unavailable(_)));
+        let is_outage = matches!(signals, Signals::Failed(SignalsError::Unavailable(_)));
         let interval = if is_outage { self.queries.interval.min(MAX_RETRY_INTERVAL) } else { self.queries.interval };
         self.next_rescore = Some(now + interval);
 
         // An outage does not make a refused query valid, so the refusal is kept.
-        let was_refused = matches!(self.signals, Signals::Failed(Failure::InvalidQuery(_)));
+        let was_refused = matches!(self.signals, Signals::Failed(SignalsError::InvalidQuery(_)));
         if is_outage && was_refused {
             return;
         }
@@ -163,8 +163,8 @@ impl Policy {
     /// Where the shards' pressure comes from. `None` while the policy's queries are untried or wrong.
     pub fn signal_source(&self) -> Option<SignalSource> {
         match &self.signals {
-            Signals::Unread | Signals::Failed(Failure::InvalidQuery(_)) => None,
-            Signals::Read(readings) if readings.cover_load() => Some(SignalSource::Prometheus),
+            Signals::Unread | Signals::Failed(SignalsError::InvalidQuery(_)) => None,
+            Signals::Read(readings) if readings.has_load_signals() => Some(SignalSource::Prometheus),
             _ => Some(SignalSource::Agents),
         }
     }
@@ -173,7 +173,7 @@ impl Policy {
     pub fn problem(&self) -> Option<Problem> {
         match (&self.rules, &self.signals) {
             (Err(problem), _) => Some(problem.clone()),
-            (_, Signals::Failed(Failure::InvalidQuery(error))) => Some(Problem::new(Reason::InvalidQuery, error)),
+            (_, Signals::Failed(SignalsError::InvalidQuery(error))) => Some(Problem::new(Reason::InvalidQuery, error)),
             _ => None,
         }
     }
@@ -198,7 +198,7 @@ fn parse_rules(spec: &GcPolicySpec) -> Result<Rules, Problem> {
 
 #[cfg(test)]
 mod tests {
-    use gleaner_crds::Span;
+    use gleaner_crds::HumanDuration;
 
     use super::*;
     use crate::controller::fixtures::{edited_policy, policy, seconds};
@@ -220,11 +220,11 @@ mod tests {
     }
 
     fn outage() -> Signals {
-        Signals::Failed(Failure::Unavailable("down".into()))
+        Signals::Failed(SignalsError::Unavailable("down".into()))
     }
 
     fn unevaluated() -> Signals {
-        Signals::Failed(Failure::Unevaluated("many-to-many".into()))
+        Signals::Failed(SignalsError::Unevaluated("many-to-many".into()))
     }
 
     #[test]
@@ -241,7 +241,10 @@ mod tests {
         assert_eq!(next_rescore_second(rescored(outage())), Some(15));
 
         let mut policy = rescored(answered());
-        policy.update(edited_policy(|policy| policy.spec.scheduling.rescore_interval = Span::seconds(5)), seconds(1));
+        policy.update(
+            edited_policy(|policy| policy.spec.scheduling.rescore_interval = HumanDuration::from_secs(5)),
+            seconds(1),
+        );
         assert!(policy.readings().is_some(), "the queries are the same, so their answers still serve");
         assert_eq!(next_rescore_second(policy), Some(6));
     }
@@ -258,7 +261,7 @@ mod tests {
 
     #[test]
     fn a_refused_query_stays_refused_through_an_outage() {
-        let mut policy = rescored(Signals::Failed(Failure::InvalidQuery("bad".into())));
+        let mut policy = rescored(Signals::Failed(SignalsError::InvalidQuery("bad".into())));
         policy.set_signals(outage(), seconds(60));
         assert_eq!(policy.planner_rules().unwrap().paused, Some(Skip::Stalled));
         policy.set_signals(answered(), seconds(75));

@@ -60,7 +60,8 @@ impl Published {
             return false;
         }
         let is_routine = self.status.as_ref().is_some_and(|old| {
-            old.observed_generation == new.observed_generation && conditions::agree(&old.conditions, &new.conditions)
+            old.observed_generation == new.observed_generation
+                && conditions::same_apart_from_messages(&old.conditions, &new.conditions)
         });
         let interval = if is_routine { MIN_WRITE_INTERVAL } else { Duration::ZERO };
         self.status_throttle.try_start(interval, now)
@@ -73,7 +74,7 @@ impl Published {
         let Some(new) = stored else { return Vec::new() };
 
         let old_conditions = self.status.as_ref().map_or(&[][..], |status| &status.conditions);
-        let events = conditions::news(old_conditions, &new.conditions).filter_map(event_for).collect();
+        let events = conditions::newly_true(old_conditions, &new.conditions).filter_map(event_for).collect();
         self.status = Some(new);
         events
     }

@@ -1,4 +1,4 @@
-//! The planner's input: one [`Report`] made from a shard, its node, its policy and the policy's latest signals.
+//! The planner's input: one [`ShardReport`] made from a shard, its node, its policy and the policy's latest signals.
 
 use gleaner_crds::conditions::{self, STALLED};
 use gleaner_crds::policy::{Cordoned, GcPolicySpec, Skip};
@@ -8,7 +8,7 @@ use kube::ResourceExt;
 
 use super::fleet::{Node, scheduling_policy};
 use super::policy::Policy;
-use crate::schedule::Report;
+use crate::schedule::ShardReport;
 use crate::signals::Readings;
 
 /// What Prometheus says about one shard. The default is for a policy that has no readings.
@@ -27,7 +27,7 @@ impl ShardSignals {
         let node = &shard.spec.node_name;
         let config = &shard.spec.config;
         let mut signals =
-            Self { covers_load: readings.cover_load(), p99_seconds: readings.p99(node), ..Self::default() };
+            Self { covers_load: readings.has_load_signals(), p99_seconds: readings.p99(node), ..Self::default() };
 
         if signals.covers_load {
             let devices = shard.current_status().map_or(&[][..], |status| &status.devices);
@@ -35,7 +35,7 @@ impl ShardSignals {
             signals.pressure_percent = readings.pressure(node, &shard.name_any(), devices, hot_when);
         }
         if config.driver.reclaimable_query().is_some()
-            && let Some(template) = shard.labels().get(names::SHARD_LABEL)
+            && let Some(template) = shard.labels().get(names::TEMPLATE_LABEL)
         {
             signals.reclaimable = readings.reclaimable(template, node);
         }
@@ -45,7 +45,7 @@ impl ShardSignals {
 
 /// Builds the report on `shard`. `node` is `None` if its Node does not exist, and `is_outdated` says that its spec has
 /// yet to catch up with its policy.
-pub fn build(shard: &CacheShard, node: Option<&Node>, policy: &Policy, is_outdated: bool) -> Report {
+pub fn build(shard: &CacheShard, node: Option<&Node>, policy: &Policy, is_outdated: bool) -> ShardReport {
     let signals = policy.readings().map(|readings| ShardSignals::read(shard, readings)).unwrap_or_default();
     combine(shard, node, &policy.object.spec, &signals, is_outdated)
 }
@@ -56,13 +56,13 @@ fn combine(
     policy: &GcPolicySpec,
     signals: &ShardSignals,
     is_outdated: bool,
-) -> Report {
+) -> ShardReport {
     let status = shard.current_status();
     let reported_reclaimable = Bytes::from_api(status.map_or(0, |status| status.reclaimable_bytes));
     let reclaimable = signals.reclaimable.unwrap_or(reported_reclaimable);
     let domain = node.and_then(|node| node.labels.get(&policy.scheduling.topology_key));
 
-    Report {
+    ShardReport {
         node: shard.spec.node_name.as_str().into(),
         policy: scheduling_policy(shard).into(),
         domain: domain.map_or("", String::as_str).into(),
@@ -109,7 +109,7 @@ fn held_back(shard: &CacheShard, node: Option<&Node>, policy: &GcPolicySpec, is_
     let is_being_deleted = shard.metadata.deletion_timestamp.is_some();
     // A shard that a user wrote is not told of its policy's dry run, so it would use a token for real.
     let would_ignore_dry_run = policy.dry_run && !shard.spec.dry_run;
-    let is_stalled = status.is_some_and(|status| conditions::holding(&status.conditions, STALLED).is_some());
+    let is_stalled = status.is_some_and(|status| conditions::find_true(&status.conditions, STALLED).is_some());
 
     if node.is_opted_out {
         Some(Skip::OptedOut)
@@ -160,7 +160,7 @@ mod tests {
         }
     }
 
-    fn report_after(edit: impl FnOnce(&mut Inputs)) -> Report {
+    fn report_after(edit: impl FnOnce(&mut Inputs)) -> ShardReport {
         let mut inputs = Inputs {
             shard: CacheShard { status: Some(status_with_work()), ..created_shard(&policy(), "a") },
             node: Some(node()),
@@ -182,7 +182,7 @@ mod tests {
             inputs.status().reclaimed_bytes = 7;
             inputs.status().filesystem = Some(Filesystem { capacity_bytes: 9000, available_bytes: 500 });
         });
-        let expected = Report {
+        let expected = ShardReport {
             node: "a".into(),
             policy: POLICY.into(),
             domain: "east".into(),

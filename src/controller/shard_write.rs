@@ -25,14 +25,14 @@ pub struct Origin {
 impl Origin {
     /// Reads the origin from a shard's metadata. A shard that a user wrote has none.
     pub fn of(shard: &CacheShard) -> Option<Self> {
-        let policy = shard.owner()?;
-        let template = shard.labels().get(names::SHARD_LABEL).map_or("", String::as_str);
+        let policy = shard.owning_policy()?;
+        let template = shard.labels().get(names::TEMPLATE_LABEL).map_or("", String::as_str);
         Some(Self { policy: policy.into(), template: template.into(), node: shard.spec.node_name.as_str().into() })
     }
 
     /// The name of the CacheShard with this origin.
     pub fn shard_name(&self) -> Name {
-        names::shard(&self.policy, &self.template, &self.node).into()
+        names::shard_name(&self.policy, &self.template, &self.node).into()
     }
 }
 
@@ -118,7 +118,7 @@ fn needed_annotations(wanted: &CacheShard, stored: &CacheShard) -> Option<ShardW
 }
 
 fn needed_deletion(stored: &CacheShard) -> Option<ShardWrite> {
-    let is_written_by_user = stored.owner().is_none();
+    let is_written_by_user = stored.owning_policy().is_none();
     let is_being_deleted = stored.metadata.deletion_timestamp.is_some();
     if is_written_by_user || is_being_deleted {
         return None;
@@ -139,7 +139,7 @@ fn build_shard(name: &str, policy: &GcPolicy, template: &ShardTemplate, node_nam
     let mut shard = CacheShard::new(name, spec);
 
     shard.labels_mut().insert(names::POLICY_LABEL.into(), policy.name_any());
-    shard.labels_mut().insert(names::SHARD_LABEL.into(), template.name.0.clone());
+    shard.labels_mut().insert(names::TEMPLATE_LABEL.into(), template.name.0.clone());
     if let Some(request) = policy.annotations().get(names::RUN_NOW) {
         shard.annotations_mut().insert(names::POLICY_RUN_NOW.into(), request.clone());
     }

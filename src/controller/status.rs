@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use gleaner_crds::conditions::{self, Health, Problem, RECONCILING, Reason};
-use gleaner_crds::policy::{GcPolicyStatus, Mode, Ranked, Skip};
+use gleaner_crds::policy::{GcPolicyStatus, Mode, RankedShard, Skip};
 use gleaner_crds::retain::{Cycle, CyclePhase, RetainState};
 use gleaner_crds::shard::Display;
 use kube::ResourceExt;
@@ -16,7 +16,7 @@ use super::policy::{Policy, Signals};
 use super::summary::{PolicySummary, StalledShard, saturating_i64};
 use crate::schedule::Now;
 use crate::scoreboard::{self, Row};
-use crate::signals::Failure;
+use crate::signals::SignalsError;
 
 /// After an edit, a policy waits this long for all its agents to report. It cannot wait for ever, because a large
 /// fleet always has some agents that are down.
@@ -45,12 +45,12 @@ pub fn build(policy: &Policy, backlog: &Backlog, cycles: Vec<Cycle>, namespace: 
         used_bytes,
         reclaimable_bytes,
         reclaimed_bytes,
-        display: Some(Display::of(used_bytes, reclaimable_bytes, reclaimed_bytes)),
+        display: Some(Display::from_bytes(used_bytes, reclaimable_bytes, reclaimed_bytes)),
         signal_source: policy.signal_source(),
         skipped: counts_by_skip(summary),
         ranking: summary.ranking().take(MAX_RANKED_SHARDS).map(to_ranked).collect(),
         retain: cycles,
-        scoreboard: Some(format!("{namespace}/{}", scoreboard::name(&policy.object.name_any()))),
+        scoreboard: Some(format!("{namespace}/{}", scoreboard::config_map_name(&policy.object.name_any()))),
     }
 }
 
@@ -59,14 +59,14 @@ fn counts_by_skip(summary: &PolicySummary) -> BTreeMap<String, i32> {
     states.filter_map(|(state, count)| state.map(|skip| (skip.to_string(), *count as i32))).collect()
 }
 
-fn to_ranked(row: &Row) -> Ranked {
-    Ranked {
+fn to_ranked(row: &Row) -> RankedShard {
+    RankedShard {
         node: row.node.to_string(),
         shard: row.shard.to_string(),
         score: row.score,
         reclaimable_bytes: row.reclaimable_bytes,
         pressure_percent: row.pressure_percent,
-        state: Skip::state(row.skip),
+        state: Skip::state_name(row.skip),
     }
 }
 
@@ -96,7 +96,7 @@ fn health(policy: &Policy, backlog: &Backlog, now: Duration) -> Health {
 fn has_settled(policy: &Policy) -> bool {
     let Some(stored) = &policy.published.status else { return false };
     let is_current = Some(stored.observed_generation) == policy.object.metadata.generation;
-    is_current && conditions::holding(&stored.conditions, RECONCILING).is_none()
+    is_current && conditions::find_true(&stored.conditions, RECONCILING).is_none()
 }
 
 /// The policy waits for all its agents just after an edit, and for at least one agent at any time.
@@ -141,13 +141,13 @@ fn health_when_working(policy: &Policy) -> Health {
         Mode::Uniform | Mode::Targeted => Reason::Active,
     };
     let states = policy.summary.shards_by_state.iter();
-    let counts: Vec<String> = states.map(|(state, count)| format!("{count} {}", Skip::state(*state))).collect();
+    let counts: Vec<String> = states.map(|(state, count)| format!("{count} {}", Skip::state_name(*state))).collect();
     Health::ready(reason, counts.join(", "))
 }
 
 fn signal_warning(policy: &Policy) -> Option<Problem> {
     let message = match &policy.signals {
-        Signals::Failed(Failure::Unavailable(error)) => {
+        Signals::Failed(SignalsError::Unavailable(error)) => {
             format!("using the agents' reports, since Prometheus failed: {error}")
         }
         Signals::Read(readings) if let Some(warning) = &readings.warning => format!("Prometheus warns: {warning}"),
@@ -201,7 +201,7 @@ mod tests {
     }
 
     fn reason_while(state: &State, kind: &str) -> Option<Reason> {
-        conditions::holding(&status_at(state, 0).conditions, kind).map(conditions::reason_of)
+        conditions::find_true(&status_at(state, 0).conditions, kind).map(conditions::reason_of)
     }
 
     /// A state in which the one shard, on the node `a`, has reported work.
@@ -308,7 +308,7 @@ mod tests {
         assert_eq!(reason_while(&state, STALLED), Some(Reason::InvalidWindow));
 
         let mut state = reported(&policy());
-        state.set_signals(&POLICY.into(), Signals::Failed(Failure::InvalidQuery("bad".into())), at(0));
+        state.set_signals(&POLICY.into(), Signals::Failed(SignalsError::InvalidQuery("bad".into())), at(0));
         assert_eq!(reason_while(&state, STALLED), Some(Reason::InvalidQuery));
 
         state.set_unreadable_policy(policy().metadata, "unknown variant", at(0));
@@ -329,13 +329,12 @@ mod tests {
     #[test]
     fn trouble_with_prometheus_is_a_warning_and_the_policy_stays_ready() {
         let mut state = reported(&policy());
-        state.set_signals(&POLICY.into(), Signals::Failed(Failure::Unavailable("refused".into())), at(0));
+        state.set_signals(&POLICY.into(), Signals::Failed(SignalsError::Unavailable("refused".into())), at(0));
         let outage = "SignalsDegraded/SignalsDegraded: using the agents' reports, since Prometheus failed: refused";
         assert_eq!(conditions_at(&state, 0), ["Ready/Active: 1 NoTokens", outage]);
         assert_eq!(status_at(&state, 0).signal_source, Some(SignalSource::Agents));
 
-        let mut answers = Answers::default();
-        answers.warning = Some("partial response".into());
+        let answers = Answers { warning: Some("partial response".into()), ..Answers::default() };
         state.set_signals(&POLICY.into(), Signals::Read(Readings::new(answers, &NodeIndex::default())), at(0));
         let warning = "SignalsDegraded/SignalsDegraded: Prometheus warns: partial response";
         assert_eq!(conditions_at(&state, 0), ["Ready/Active: 1 NoTokens", warning]);

@@ -11,7 +11,7 @@ use gleaner_crds::policy::{GcPolicySpec, Skip};
 use gleaner_crds::{CacheShard, names};
 use kube::ResourceExt;
 
-use crate::schedule::{Assessment, Name, Report, Terms};
+use crate::schedule::{Assessment, Name, ShardReport, Terms};
 use crate::scoreboard::Row;
 
 /// A score from 0 to 1 is shown from 0 to this, and its terms are rounded to as many steps.
@@ -50,14 +50,14 @@ impl ShardSummary {
         name: &Name,
         shard: &CacheShard,
         policy: &GcPolicySpec,
-        report: &Report,
+        report: &ShardReport,
         assessment: Assessment,
     ) -> Self {
         let status = shard.current_status();
         // A surveyed shard is held back as `NotReported` only if its spec is about to be replaced or deleted.
         let is_outdated =
             report.held_back == Some(Skip::NotReported) && status.is_some_and(|status| status.is_surveyed());
-        let stalled = status.and_then(|status| conditions::holding(&status.conditions, STALLED));
+        let stalled = status.and_then(|status| conditions::find_true(&status.conditions, STALLED));
         let has_work = report.next_job.is_some() || assessment.skip.is_none();
 
         let mut row = build_row(name, shard, report, assessment);
@@ -85,8 +85,8 @@ impl ShardSummary {
     }
 }
 
-fn build_row(name: &Name, shard: &CacheShard, report: &Report, assessment: Assessment) -> Row {
-    let template = shard.labels().get(names::SHARD_LABEL);
+fn build_row(name: &Name, shard: &CacheShard, report: &ShardReport, assessment: Assessment) -> Row {
+    let template = shard.labels().get(names::TEMPLATE_LABEL);
     let round = |term: f64| (term * SCORE_SCALE).round() / SCORE_SCALE;
     let Terms { yield_, pressure, recent_gc, age } = assessment.terms;
     Row {
@@ -104,7 +104,7 @@ fn build_row(name: &Name, shard: &CacheShard, report: &Report, assessment: Asses
 }
 
 /// The sizes that `shard` adds to its policy's totals.
-fn counted_sizes(shard: &CacheShard, policy: &GcPolicySpec, report: &Report) -> Sizes {
+fn counted_sizes(shard: &CacheShard, policy: &GcPolicySpec, report: &ShardReport) -> Sizes {
     // What a trim gives back is what the policy's other shards have freed, and it must not be counted twice.
     let is_counted_elsewhere = shard.spec.config.driver.works_on_free_space()
         && policy.shards.iter().any(|other| !other.config.driver.works_on_free_space());
@@ -325,7 +325,7 @@ mod tests {
         let trim = template(json!({"name": "cache", "path": "/", "trim": {}}));
         let mut policy = edited_policy(|policy| policy.spec.shards = vec![trim]);
         let shard = created_shard(&policy, "a");
-        let report = Report { reclaimable: gleaner_crds::Bytes(100), ..Report::default() };
+        let report = ShardReport { reclaimable: gleaner_crds::Bytes(100), ..ShardReport::default() };
         assert_eq!(counted_sizes(&shard, &policy.spec, &report).reclaimable_bytes, 100);
 
         policy.spec.shards.push(template(json!({"name": "other", "path": "/cache", "directory": {}})));

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use gleaner_crds::policy::GcPolicyStatus;
 use gleaner_crds::{CacheShard, GcPolicy, names};
-use gleaner_daemon::cluster::{self, CallError, call, call_within};
+use gleaner_daemon::cluster::{self, CallError, call, call_with_timeout};
 use jiff::Timestamp;
 use k8s_openapi::ByteString;
 use k8s_openapi::api::coordination::v1::Lease;
@@ -50,7 +50,7 @@ impl Writer {
 
     /// Stores a node's grant, on the condition that its Lease is still at the version that the ledger last saw.
     pub async fn write_lease(&self, write: LeaseWrite) -> WriteResult {
-        let name = names::lease(&write.node);
+        let name = names::grant_lease_name(&write.node);
         let result = if write.grant.shards.is_empty() {
             let Some(stored) = write.replaces else { return WriteResult::Stored(None) };
             self.delete_lease(&name, stored).await.map(|()| None)
@@ -61,7 +61,7 @@ impl Writer {
         match self.record("Lease", &name, result) {
             Ok(version) => WriteResult::Stored(version),
             Err(error) if error.is_conflict() || error.is_not_found() => {
-                match call_within(self.lease_call_timeout(), self.leases.get_opt(&name)).await {
+                match call_with_timeout(self.lease_call_timeout(), self.leases.get_opt(&name)).await {
                     Ok(current) => WriteResult::Conflict(current.as_ref().and_then(LeaseVersion::of)),
                     Err(_) => WriteResult::Unknown,
                 }
@@ -74,18 +74,18 @@ impl Writer {
         let mut lease = write.grant.to_lease(&write.node, self.lease_duration, Timestamp::now());
         let params = PostParams::default();
         let Some(stored) = write.replaces else {
-            return call_within(self.lease_call_timeout(), self.leases.create(&params, &lease)).await;
+            return call_with_timeout(self.lease_call_timeout(), self.leases.create(&params, &lease)).await;
         };
         // Without the uid, replacing a Lease that is gone would create it.
         lease.metadata.uid = Some(stored.uid);
         lease.metadata.resource_version = Some(stored.resource_version);
-        call_within(self.lease_call_timeout(), self.leases.replace(name, &params, &lease)).await
+        call_with_timeout(self.lease_call_timeout(), self.leases.replace(name, &params, &lease)).await
     }
 
     async fn delete_lease(&self, name: &str, stored: LeaseVersion) -> Result<(), CallError> {
         let preconditions = Preconditions { uid: Some(stored.uid), resource_version: Some(stored.resource_version) };
         let params = DeleteParams::default().preconditions(preconditions);
-        call_within(self.lease_call_timeout(), self.leases.delete(name, &params)).await?;
+        call_with_timeout(self.lease_call_timeout(), self.leases.delete(name, &params)).await?;
         Ok(())
     }
 
@@ -118,7 +118,7 @@ impl Writer {
                     ("/metadata/ownerReferences", json!(shard.owner_references())),
                 ];
                 let params = PatchParams { field_manager, ..PatchParams::default() };
-                let patch = cluster::overwrite(&shard.uid().unwrap_or_default(), fields);
+                let patch = cluster::replace_fields_patch(&shard.uid().unwrap_or_default(), fields);
                 call(self.shards.patch(name, &params, &patch)).await?;
             }
             ShardWrite::Annotate { uid, annotations } => {
@@ -142,7 +142,7 @@ impl Writer {
 
     /// Stores an encoded scoreboard in a ConfigMap that `policy` owns, so that it is deleted with the policy.
     pub async fn write_scoreboard(&self, policy: OwnerReference, encoded: Vec<u8>) -> Result<(), CallError> {
-        let name = scoreboard::name(&policy.name);
+        let name = scoreboard::config_map_name(&policy.name);
         let config_map = ConfigMap {
             metadata: ObjectMeta {
                 name: Some(name.clone()),
@@ -150,7 +150,7 @@ impl Writer {
                 owner_references: Some(vec![policy]),
                 ..ObjectMeta::default()
             },
-            binary_data: Some([(scoreboard::KEY.into(), ByteString(encoded))].into()),
+            binary_data: Some([(scoreboard::CONFIG_MAP_KEY.into(), ByteString(encoded))].into()),
             ..ConfigMap::default()
         };
 

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use futures::channel::mpsc::{UnboundedSender, unbounded};
-use gleaner_daemon::process::describe;
+use gleaner_daemon::process::error_chain;
 use tokio::sync::mpsc::Receiver;
 use tokio::time::{Instant, sleep_until, timeout};
 use tonic::Status;
@@ -30,7 +30,7 @@ const PROGRESS_TIMEOUT: Duration = Duration::from_secs(20);
 /// Why a worker cannot be used. Each message follows the worker's address, so "it" is the worker.
 #[derive(Debug, thiserror::Error)]
 pub enum ConnectionError {
-    #[error("{}", describe(.0))]
+    #[error("{}", error_chain(.0))]
     Transport(tonic::transport::Error),
     #[error("{}", .0.message())]
     Rpc(Status),

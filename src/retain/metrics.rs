@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use gleaner_crds::retain::{Cycle, CyclePhase};
-use gleaner_daemon::metrics::{Labels, add};
+use gleaner_daemon::metrics::{Labels, register};
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
@@ -31,17 +31,17 @@ pub struct Metrics {
 impl Metrics {
     pub fn register(registry: &mut Registry) -> Self {
         Self {
-            cycles: add(registry, "retain_cycles", "Cycles, by how they ended"),
-            last_complete: add(
+            cycles: register(registry, "retain_cycles", "Cycles, by how they ended"),
+            last_complete: register(
                 registry,
                 "retain_last_complete_timestamp_seconds",
                 "When the last cycle that completed began",
             ),
-            running: add(registry, "retain_cycle_running", "1 while a cycle is under way"),
-            keys: add(registry, "retain_cycle_keys", "Keys that the latest cycle has read"),
-            workers: add(registry, "retain_cycle_workers", "Workers in the latest cycle"),
-            skipped: add(registry, "retain_cycle_skipped_shards", "Shards that the latest cycle gave no filter"),
-            shards: add(registry, "retain_shards", "Shards with retain, by state"),
+            running: register(registry, "retain_cycle_running", "1 while a cycle is under way"),
+            keys: register(registry, "retain_cycle_keys", "Keys that the latest cycle has read"),
+            workers: register(registry, "retain_cycle_workers", "Workers in the latest cycle"),
+            skipped: register(registry, "retain_cycle_skipped_shards", "Shards that the latest cycle gave no filter"),
+            shards: register(registry, "retain_shards", "Shards with retain, by state"),
         }
     }
 

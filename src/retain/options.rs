@@ -38,7 +38,7 @@ pub struct Options {
     #[arg(long, value_name = "FILE")]
     retain_token_file: Option<PathBuf>,
     /// Where agents fetch filters from the controller's own worker [default: any port of the address that reaches the API server]
-    #[arg(long, value_name = "ADDR", value_parser = probes::address)]
+    #[arg(long, value_name = "ADDR", value_parser = probes::parse_listen_address)]
     pub(super) retain_listen: Option<SocketAddr>,
 }
 
@@ -143,5 +143,5 @@ fn values_by_source<'a>(
 
 /// A source is named like a node, but with no dots.
 fn is_source_name(name: &str) -> bool {
-    names::node(name).is_ok() && !name.contains('.')
+    names::parse_node_name(name).is_ok() && !name.contains('.')
 }

@@ -8,7 +8,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use gleaner_crds::names;
-use gleaner_crds::retain::hash;
+use gleaner_crds::retain::hash_key;
 use hashbrown::HashTable;
 use memchr::memchr;
 use tokio::sync::mpsc::Sender;
@@ -108,7 +108,7 @@ impl KeyRouter {
         let mut node_routes = Vec::new();
         for Destination { node, location } in destinations {
             let route = Route {
-                node_hash: node.map_or(0, |node| hash(node.as_bytes(), seed)),
+                node_hash: node.map_or(0, |node| hash_key(node.as_bytes(), seed)),
                 worker: location.worker as u32,
                 filter_index: location.index as u32,
                 sent: SentKeys::default(),
@@ -138,16 +138,16 @@ impl KeyRouter {
     /// Adds the key to the batches for each filter of its node, and for the filter of every pool.
     /// Nothing is sent until [`Self::flush`].
     pub fn route(&mut self, node: &str, key: &str) -> Result<(), RowError> {
-        let node_hash = hash(node.as_bytes(), self.seed);
+        let node_hash = hash_key(node.as_bytes(), self.seed);
         let first_route = self.first_route_of(node_hash);
-        if first_route.is_none() && names::node(node).is_err() {
+        if first_route.is_none() && names::parse_node_name(node).is_err() {
             return Err(RowError::InvalidNode(node[..node.floor_char_boundary(MAX_QUOTED_BYTES)].into()));
         }
         if !is_plausible_key(key) {
             return Err(RowError::InvalidKey);
         }
 
-        let key_hash = hash(key.as_bytes(), self.seed);
+        let key_hash = hash_key(key.as_bytes(), self.seed);
         let has_slash = memchr(b'/', key.as_bytes()).is_some();
         let (pool_routes, node_routes) = self.routes.split_at_mut(self.pool_count);
         let start = first_route.map_or(node_routes.len(), |first| first - self.pool_count);

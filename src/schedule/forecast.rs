@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use gleaner_crds::Bytes;
 
-use super::Report;
+use super::ShardReport;
 
 /// However fast garbage grows, a yield counts for at most this many times its present value.
 const MAX_GROWTH_FACTOR: f64 = 2.0;
@@ -22,7 +22,7 @@ pub struct Forecast {
 
 impl Forecast {
     /// Takes one sample from `report`. The planner calls this at every re-score.
-    pub fn observe(&mut self, report: &Report, now: Duration, horizon: Duration) {
+    pub fn observe(&mut self, report: &ShardReport, now: Duration, horizon: Duration) {
         // Adding back what was reclaimed keeps Gleaner's own work out of both trends.
         let reclaimed = report.reclaimed.0 as f64;
         self.garbage.observe(report.reclaimable.0 as f64 + reclaimed, now, horizon);

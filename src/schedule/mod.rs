@@ -3,7 +3,7 @@
 //! Nothing here reads a clock, a random number or a socket. Time and signals come in as arguments, so the controller
 //! and the simulator run the same code.
 //!
-//! 1. The caller gives the [`Planner`] each policy's [`Rules`], and a [`Report`] on each shard.
+//! 1. The caller gives the [`Planner`] each policy's [`Rules`], and a [`ShardReport`] on each shard.
 //! 2. `shard` scores the shard and takes it through the *gates*, which are checks such as "is its disk cool enough?".
 //!    A shard that fails a gate is skipped, with that gate's reason.
 //! 3. A shard that passes every gate waits in its policy's queue, which is in `policy_queue`.
@@ -57,7 +57,7 @@ pub struct Now {
 
 /// Everything that the planner is told about one shard.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Report {
+pub struct ShardReport {
     pub node: Name,
     /// The policy whose budget the shard's jobs count against.
     pub policy: Name,
@@ -105,7 +105,7 @@ pub enum Decision {
 
 /// Why a job's tokens came back. The variants' names appear in a metric label and in the log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Release {
+pub enum ReleaseReason {
     /// The job did its share of the work.
     Finished,
     /// The agent found its disk busy. The node rests, and the token goes elsewhere.

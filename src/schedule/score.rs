@@ -39,7 +39,7 @@ pub struct Terms {
 }
 
 /// What one term adds to a score. `gleaner explain` shows these.
-pub struct Part {
+pub struct ScorePart {
     /// The term's name in a policy's `weights`.
     pub name: &'static str,
     /// The term's value, from 0 to 1.
@@ -56,11 +56,11 @@ impl Terms {
     }
 
     /// Splits the score by term. A penalty counts as credit that is lost, so that no score is negative.
-    pub fn parts(self, weights: Weights) -> [Part; 4] {
+    pub fn parts(self, weights: Weights) -> [ScorePart; 4] {
         let total_weight = f64::from(weights.yield_ + weights.pressure + weights.recent_gc + weights.age).max(1.0);
         let points = |weight: i32, credit: f64| f64::from(weight) * credit / total_weight;
-        let reward = |name, term: f64, weight| Part { name, term, weight, points: points(weight, term) };
-        let penalty = |name, term: f64, weight| Part { name, term, weight, points: points(weight, 1.0 - term) };
+        let reward = |name, term: f64, weight| ScorePart { name, term, weight, points: points(weight, term) };
+        let penalty = |name, term: f64, weight| ScorePart { name, term, weight, points: points(weight, 1.0 - term) };
         [
             reward("yield", self.yield_, weights.yield_),
             penalty("pressure", self.pressure, weights.pressure),

@@ -8,12 +8,12 @@ use super::forecast::Forecast;
 use super::node::Node;
 use super::policy_queue::{Candidate, PolicyQueue, QueuePosition};
 use super::tuner::Tuner;
-use super::{Assessment, Name, Report, Rules, Terms, Tokens, score, tokens};
+use super::{Assessment, Name, Rules, ShardReport, Terms, Tokens, score, tokens};
 
 /// One shard's latest report, with the planner's conclusions and the history that they depend on.
 #[derive(Debug)]
 pub struct Shard {
-    pub report: Report,
+    pub report: ShardReport,
     pub assessment: Assessment,
     /// Where the shard is in its policy's queue. It is there only while it passes every gate.
     pub position: Option<QueuePosition>,
@@ -30,7 +30,7 @@ pub struct Shard {
 }
 
 impl Shard {
-    pub fn new(report: Report) -> Self {
+    pub fn new(report: ShardReport) -> Self {
         Self {
             report,
             assessment: Assessment::default(),
@@ -45,7 +45,7 @@ impl Shard {
     }
 
     /// Whether `report` leaves the shard on the same node and under the same policy.
-    pub fn has_same_node_and_policy(&self, report: &Report) -> bool {
+    pub fn has_same_node_and_policy(&self, report: &ShardReport) -> bool {
         report.node == self.report.node && report.policy == self.report.policy
     }
 

@@ -38,7 +38,7 @@ impl Prometheus {
             None => Vec::new(),
         };
         let headers: HeaderMap = options.headers.iter().cloned().collect();
-        let http = gleaner_daemon::http::client(authorities).default_headers(headers).build()?;
+        let http = gleaner_daemon::http::client_builder(authorities).default_headers(headers).build()?;
         let client = prometheus_http_query::Client::from(http, url.as_str())?;
 
         let prometheus = Self { client, options: options.clone() };

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use gleaner_crds::manifest::yaml::ReadError;
-use gleaner_daemon::process::describe;
+use gleaner_daemon::process::error_chain;
 use reqwest::StatusCode;
 
 /// Why a query has no answer. The variants tell apart a mistake in the query and an outage of the server.
@@ -27,9 +27,9 @@ pub enum Unavailable {
     Credentials(#[from] CredentialsError),
     #[error("no answer within {}s", .0.as_secs())]
     TimedOut(Duration),
-    #[error("{}", describe(.0))]
+    #[error("{}", error_chain(.0))]
     Request(prometheus_http_query::Error),
-    #[error("{}", describe(.0))]
+    #[error("{}", error_chain(.0))]
     ReadingReply(reqwest::Error),
     #[error("the reply is over {limit_mib} MiB: aggregate the query by node")]
     ReplyTooLarge { limit_mib: usize },

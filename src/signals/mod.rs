@@ -15,5 +15,5 @@ mod reply;
 pub use client::Prometheus;
 pub use node_index::NodeIndex;
 pub use options::PrometheusOptions;
-pub use queries::{Answers, Failure, Queries};
+pub use queries::{Answers, Queries, SignalsError};
 pub use readings::Readings;

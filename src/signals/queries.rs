@@ -96,7 +96,7 @@ pub struct SignalSeries {
 
 /// Why a policy's [`Queries`] have no answers. Each variant holds a message for the policy's status.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Failure {
+pub enum SignalsError {
     /// A query that the policy gives can never work.
     #[error("{0}")]
     InvalidQuery(String),
@@ -110,7 +110,7 @@ pub enum Failure {
 
 impl Queries {
     /// Collects a policy's queries: the four for load, the tuner's, and those of its hooks.
-    pub fn of(spec: &GcPolicySpec) -> Self {
+    pub fn for_policy(spec: &GcPolicySpec) -> Self {
         let custom = spec.signals.clone().unwrap_or_default();
         let mut queries = vec![
             Query::for_load(Signal::Latency, "latency", custom.latency, DEFAULT_LATENCY),
@@ -141,7 +141,7 @@ impl Queries {
     }
 
     /// Whether `other` asks the same questions, so that its answers can be used for these queries.
-    pub fn ask_the_same(&self, other: &Self) -> bool {
+    pub fn is_equivalent_to(&self, other: &Self) -> bool {
         let is_same = |(own, other): (&Query, &Query)| own.signal == other.signal && own.promql == other.promql;
         self.node_label == other.node_label
             && self.queries.len() == other.queries.len()
@@ -152,7 +152,7 @@ impl Queries {
     ///
     /// If any of them fails there are no answers at all, since the missing signal could be the one that shows a node
     /// to be hot.
-    pub async fn run(&self, prometheus: &Prometheus) -> Result<Answers, Failure> {
+    pub async fn run(&self, prometheus: &Prometheus) -> Result<Answers, SignalsError> {
         let timeout = self.interval.min(MAX_QUERY_TIME);
         let node_label = self.node_label.as_deref();
         let results = join_all(self.queries.iter().map(|query| prometheus.query(&query.promql, node_label, timeout)));
@@ -169,7 +169,7 @@ impl Queries {
                     answers.signals.push(SignalSeries { signal: query.signal.clone(), series: answer.series });
                 }
                 (Err(QueryError::Invalid(message)), Some(field)) => {
-                    return Err(Failure::InvalidQuery(format!("{field}: {message}")));
+                    return Err(SignalsError::InvalidQuery(format!("{field}: {message}")));
                 }
                 (Err(QueryError::Unevaluated(message)), Some(field)) => {
                     unevaluated = Some(format!("{field}: {message}"));
@@ -180,10 +180,10 @@ impl Queries {
 
         // A query that was not evaluated is blamed only if the server is otherwise well.
         if let Some(message) = outage {
-            return Err(Failure::Unavailable(message));
+            return Err(SignalsError::Unavailable(message));
         }
         if let Some(message) = unevaluated {
-            return Err(Failure::Unevaluated(message));
+            return Err(SignalsError::Unevaluated(message));
         }
         Ok(answers)
     }

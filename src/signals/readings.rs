@@ -48,7 +48,7 @@ impl Readings {
     }
 
     /// Whether the policy asks Prometheus about disk load at all. It may have turned all those signals off.
-    pub fn cover_load(&self) -> bool {
+    pub fn has_load_signals(&self) -> bool {
         self.signals.iter().any(|readings| readings.signal.measures_load())
     }
 
@@ -59,9 +59,9 @@ impl Readings {
             let value = highest_for_shard(readings.by_node.get(node)?, shard, devices);
             match readings.signal {
                 // An idle disk's latency is NaN. That still shows that the node is being scraped, so it counts as zero.
-                Signal::Latency => Some(hot_when.of_latency(value.unwrap_or(0.0))),
-                Signal::QueueDepth => value.map(|depth| hot_when.of_queue_depth(depth)),
-                Signal::Stall => value.map(|share| hot_when.of_stall(share)),
+                Signal::Latency => Some(hot_when.pressure_from_latency(value.unwrap_or(0.0))),
+                Signal::QueueDepth => value.map(|depth| hot_when.pressure_from_queue_depth(depth)),
+                Signal::Stall => value.map(|share| hot_when.pressure_from_stall(share)),
                 Signal::Pressure => value.map(|ratio| (ratio * 100.0).min(100.0)),
                 Signal::P99 | Signal::Reclaimable { .. } => None,
             }

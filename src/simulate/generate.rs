@@ -7,7 +7,7 @@ use std::ops::RangeInclusive;
 
 use anyhow::ensure;
 use fastrand::Rng;
-use gleaner_crds::{Bytes, Span};
+use gleaner_crds::{Bytes, HumanDuration};
 use serde_json::Value;
 
 use super::scenario::{FORMAT_VERSION, Node, Scenario};
@@ -37,7 +37,7 @@ pub struct FleetShape {
     pub zones: u32,
     /// How long to replay
     #[arg(long, default_value = "1h")]
-    pub duration: Span,
+    pub duration: HumanDuration,
     /// Jobs at once across the fleet
     #[arg(long, default_value_t = 25)]
     pub fleet_tokens: u32,
@@ -67,7 +67,7 @@ pub struct FleetShape {
     pub hot_percent: u8,
     /// How long a hot spell lasts on average
     #[arg(long, default_value = "5m")]
-    pub hot_spell: Span,
+    pub hot_spell: HumanDuration,
     /// The same seed gives the same scenario
     #[arg(long, default_value_t = 1)]
     pub seed: u64,

@@ -10,7 +10,7 @@ mod plot;
 mod scenario;
 mod world;
 
-use gleaner_crds::Span;
+use gleaner_crds::HumanDuration;
 use gleaner_crds::policy::{Mode, Scheduling};
 use serde::Serialize;
 
@@ -74,6 +74,6 @@ fn uniform_scheduling(scheduling: &Scheduling) -> Scheduling {
         Scheduling { mode: Mode::Uniform, fleet_tokens: scheduling.fleet_tokens, ..Scheduling::default() };
     uniform.node_tokens.base = scheduling.node_tokens.base;
     uniform.node_tokens.sensitivity_percent = 0;
-    uniform.forecast.horizon = Span::default();
+    uniform.forecast.horizon = HumanDuration::default();
     uniform
 }

@@ -11,7 +11,7 @@ use jiff::Timestamp;
 
 use super::scenario::max_jobs_per_node;
 use super::world::{ShardId, World};
-use crate::schedule::{Decision, Name, Now, Planner, Release, Report, Rules};
+use crate::schedule::{Decision, Name, Now, Planner, ReleaseReason, Rules, ShardReport};
 
 /// How old a node's pressure is by the time the planner reads it.
 const SIGNAL_LAG_SECONDS: u32 = 30;
@@ -30,7 +30,7 @@ pub enum OnHotDisk {
 /// A token that an agent gave back without starting a job.
 struct UnusedToken {
     shard: ShardId,
-    why: Release,
+    why: ReleaseReason,
 }
 
 /// Runs `world` to its end.
@@ -46,7 +46,7 @@ pub fn run(world: &mut World<'_>, scheduling: &Scheduling, on_hot_disk: OnHotDis
         let tick = world.tick();
 
         for shard in tick.ended_jobs {
-            controller.release_token(world, shard, Release::Finished);
+            controller.release_token(world, shard, ReleaseReason::Finished);
         }
         // An unused token is released only after the tick, so it too is lost for that second.
         for token in unused_tokens {
@@ -63,7 +63,7 @@ struct Controller {
     shards_per_node: usize,
     has_tuner: bool,
     /// The latest report of each node. All the shards of a node report the same.
-    reports: Vec<Report>,
+    reports: Vec<ShardReport>,
 }
 
 impl Controller {
@@ -71,11 +71,11 @@ impl Controller {
         let policy = Name::from("simulated");
         let mut reports = Vec::with_capacity(world.nodes.len());
         for (index, node) in world.nodes.iter().enumerate() {
-            reports.push(Report {
+            reports.push(ShardReport {
                 node: index.to_string().into(),
                 policy: policy.clone(),
                 domain: node.spec.zone.as_str().into(),
-                ..Report::default()
+                ..ShardReport::default()
             });
         }
 
@@ -129,12 +129,12 @@ impl Controller {
 
             if on_hot_disk == OnHotDisk::RefuseToken && world.nodes[shard.node].is_hot(world.second) {
                 world.totals.refused_jobs += 1;
-                unused_tokens.push(UnusedToken { shard, why: Release::Hot });
+                unused_tokens.push(UnusedToken { shard, why: ReleaseReason::Hot });
                 continue;
             }
             let has_started = world.start_job(shard, holding.tokens);
             if !has_started {
-                unused_tokens.push(UnusedToken { shard, why: Release::Withdrawn });
+                unused_tokens.push(UnusedToken { shard, why: ReleaseReason::Withdrawn });
             }
         }
 
@@ -143,7 +143,7 @@ impl Controller {
         unused_tokens
     }
 
-    fn release_token(&mut self, world: &World<'_>, shard: ShardId, why: Release) {
+    fn release_token(&mut self, world: &World<'_>, shard: ShardId, why: ReleaseReason) {
         self.send_report(world, shard.node);
         self.planner.release(&shard_name(shard), why, time_at(world.second));
     }

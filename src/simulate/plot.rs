@@ -1,6 +1,6 @@
 //! Draws the space that each replay reclaimed over time, as an SVG image.
 
-use gleaner_crds::{Bytes, Span};
+use gleaner_crds::{Bytes, HumanDuration};
 
 use super::world::TimelinePoint;
 use super::{Replay, Strategy};
@@ -93,7 +93,12 @@ impl Plot {
     fn draw_time_axis(&mut self) {
         for division in 0..=TIME_DIVISIONS {
             let second = self.seconds / TIME_DIVISIONS * division;
-            self.draw_text(self.x_of(second), TIME_LABEL_Y, "middle", &Span::seconds(second.into()).to_string());
+            self.draw_text(
+                self.x_of(second),
+                TIME_LABEL_Y,
+                "middle",
+                &HumanDuration::from_secs(second.into()).to_string(),
+            );
         }
     }
 

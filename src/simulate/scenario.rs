@@ -210,7 +210,7 @@ fn parse_json_or_yaml(text: &str) -> anyhow::Result<Value> {
         bail!("a scenario over 4 MiB must be JSON, and this is not: {json_error}");
     }
 
-    let mut documents = yaml::documents(text)?;
+    let mut documents = yaml::parse_documents(text)?;
     ensure!(documents.len() == 1, "it holds {} documents, and a scenario is one", documents.len());
     Ok(documents.remove(0))
 }
@@ -223,7 +223,7 @@ fn admit_scheduling(scheduling: &Value) -> anyhow::Result<Scheduling> {
         "metadata": {"name": "simulated"},
         "spec": {"nodeSelector": {}, "scheduling": scheduling, "shards": [{"name": "s", "hook": {"name": "s"}}]},
     });
-    match manifest::admit(policy) {
+    match manifest::check_object(policy) {
         Content::Policy(policy) => Ok(policy.spec.scheduling),
         Content::Invalid(errors) => {
             // A scenario has no `spec`, so that is left out of each field's path.

@@ -9,8 +9,8 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use gleaner_store::{
-    Cursor, Estimate, Key, Leftovers, Limits, ListedBlob, Micros, Plan, Put, Reader, Stat, Stats, Store, Survey,
-    TrashAction, Usage, WorkDone,
+    Cursor, Estimate, Key, Limits, ListedBlob, Micros, Plan, Put, Reader, Stat, Stats, Store, Survey, TrashAction,
+    UnfinishedWork, Usage, WorkDone,
 };
 use parking_lot::Mutex;
 use tokio::task::spawn_blocking;
@@ -24,22 +24,22 @@ use crate::{
 };
 
 /// The compaction or patrol that the last plan left half done, kept for the next plan to resume.
-type UnfinishedWork = Arc<Mutex<Leftovers>>;
+type SharedUnfinishedWork = Arc<Mutex<UnfinishedWork>>;
 
 /// A [`Shard`] that keeps its blobs in a [`Store`] on disk.
 pub struct DiskShard {
     store: Arc<Store>,
     space_waiter: SpaceWaiter,
-    unfinished_work: UnfinishedWork,
+    unfinished_work: SharedUnfinishedWork,
 }
 
 impl DiskShard {
     pub fn new(store: Arc<Store>) -> Self {
-        Self { store, space_waiter: SpaceWaiter::default(), unfinished_work: UnfinishedWork::default() }
+        Self { store, space_waiter: SpaceWaiter::default(), unfinished_work: SharedUnfinishedWork::default() }
     }
 
     async fn stat_one(&self, key: &Key, record_use: RecordUse) -> Result<Option<Stat>, Error> {
-        let needs_disk_read = self.store.is_unsure(key);
+        let needs_disk_read = self.store.is_unverified(key);
         if !needs_disk_read {
             return Ok(self.store.stat(key, record_use.is_yes())?);
         }
@@ -49,7 +49,7 @@ impl DiskShard {
     }
 
     async fn put_stream(&self, key: &Key, version: u64, size: Option<u64>, mut chunks: Chunks) -> Result<Put, Error> {
-        if let Some(outcome) = self.store.settled(key, version)? {
+        if let Some(outcome) = self.store.outcome_without_writing(key, version)? {
             // The store does not need these bytes, but the writer must still hear of any error in them.
             Body::Stream(chunks).drain().await?;
             return Ok(outcome);
@@ -65,7 +65,7 @@ impl DiskShard {
 }
 
 async fn read_frame(reader: &Arc<Reader>, frame_number: u64) -> Result<Bytes, Error> {
-    if let Some(data) = reader.read_at_once(frame_number) {
+    if let Some(data) = reader.read_if_cached(frame_number) {
         return Ok(data);
     }
     let reader = reader.clone();
@@ -111,7 +111,7 @@ impl BlobStore for DiskShard {
 
     async fn put(&self, key: &Key, version: u64, payload: Payload) -> Result<Put, Error> {
         // The write looks up the key's present value. If that takes a disk read, do it on a blocking thread first.
-        if self.store.is_unsure(key) {
+        if self.store.is_unverified(key) {
             self.stat_one(key, RecordUse::No).await?;
         }
 
@@ -151,8 +151,8 @@ impl Shard for DiskShard {
         &self.space_waiter
     }
 
-    fn wanted(&self) -> u64 {
-        self.store.wanted()
+    fn refused_write_bytes(&self) -> u64 {
+        self.store.refused_write_bytes()
     }
 
     fn survey(self: Arc<Self>, bytes_to_free: u64) -> Box<dyn RunningSurvey> {
@@ -173,10 +173,10 @@ impl Shard for DiskShard {
         Ok(self.store.sync()?)
     }
 
-    fn housekeep(&self) -> Result<(), Error> {
-        self.store.wait_for_chores(HOUSEKEEPING_INTERVAL);
+    fn wait_and_housekeep(&self) -> Result<(), Error> {
+        self.store.wait_for_memory_pressure(HOUSEKEEPING_INTERVAL);
         self.store.evict_memory();
-        Ok(self.store.housekeep()?)
+        Ok(self.store.wait_and_housekeep()?)
     }
 
     fn close(&self) -> Result<(), Error> {
@@ -186,7 +186,7 @@ impl Shard for DiskShard {
 
 struct DiskSurvey {
     survey: Survey,
-    unfinished_work: UnfinishedWork,
+    unfinished_work: SharedUnfinishedWork,
 }
 
 impl RunningSurvey for DiskSurvey {
@@ -204,7 +204,7 @@ impl RunningSurvey for DiskSurvey {
 /// unfinished work for the next plan. A plan that never runs does neither.
 struct DiskMaintenance {
     plan: Plan,
-    unfinished_work: UnfinishedWork,
+    unfinished_work: SharedUnfinishedWork,
     has_started: bool,
 }
 
@@ -225,8 +225,8 @@ impl MaintenanceTask for DiskMaintenance {
         Ok(self.plan.step(max_effort)?)
     }
 
-    fn reclaims(&self) -> bool {
-        self.plan.reclaims()
+    fn frees_space(&self) -> bool {
+        self.plan.frees_space()
     }
 
     fn is_partial(&self) -> bool {
@@ -241,7 +241,7 @@ impl MaintenanceTask for DiskMaintenance {
 impl Drop for DiskMaintenance {
     fn drop(&mut self) {
         if self.has_started {
-            *self.unfinished_work.lock() = self.plan.leftovers();
+            *self.unfinished_work.lock() = self.plan.take_unfinished_work();
         }
     }
 }

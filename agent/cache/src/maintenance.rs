@@ -17,7 +17,7 @@ pub trait MaintenanceTask: Send {
     fn step(&mut self, max_effort: u64) -> Result<WorkDone, Error>;
 
     /// Whether the work that is left frees space for writes.
-    fn reclaims(&self) -> bool {
+    fn frees_space(&self) -> bool {
         false
     }
 

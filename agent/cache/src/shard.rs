@@ -8,7 +8,7 @@ use gleaner_store::{Limits, ListedBlob, Micros, Stats, TrashAction, Usage, frame
 
 use crate::{BlobStore, Error, RunningSurvey, SpaceWaiter};
 
-/// The longest that [`Shard::housekeep`] waits before it does its work.
+/// The longest that [`Shard::wait_and_housekeep`] waits before it does its work.
 pub const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Yields a shard's blobs, a page at a time.
@@ -35,7 +35,7 @@ pub trait Shard: BlobStore {
     fn space_waiter(&self) -> &SpaceWaiter;
 
     /// The size in bytes of a write that is waiting for space, or zero if there is none.
-    fn wanted(&self) -> u64;
+    fn refused_write_bytes(&self) -> u64;
 
     /// Starts a survey. `bytes_to_free` is how much the shard's filesystem needs back from it.
     fn survey(self: Arc<Self>, bytes_to_free: u64) -> Box<dyn RunningSurvey>;
@@ -52,7 +52,7 @@ pub trait Shard: BlobStore {
 
     /// Waits up to a second, and then does whatever is due to save the shard's state and keep its memory in bounds.
     /// The agent calls this in a loop, on a thread of its own.
-    fn housekeep(&self) -> Result<(), Error>;
+    fn wait_and_housekeep(&self) -> Result<(), Error>;
 
     /// Saves the shard's state, and marks it as closed cleanly.
     fn close(&self) -> Result<(), Error>;

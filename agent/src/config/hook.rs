@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, bail, ensure};
 use gleaner_crds::shard::JobSize;
-use gleaner_crds::{Bytes, Span};
+use gleaner_crds::{Bytes, HumanDuration};
 use reqwest::Method;
 use reqwest::header::{HeaderMap, HeaderName, HeaderValue};
 use serde::Deserialize;
@@ -26,13 +26,13 @@ pub struct HookConfig {
     pub cancel: Option<Action>,
     /// The longest that one run may take.
     #[serde(default = "minutes::<10>")]
-    pub timeout: Span,
+    pub timeout: HumanDuration,
     /// The shortest time from one run to the next.
     #[serde(default = "minutes::<60>")]
-    pub interval: Span,
+    pub interval: HumanDuration,
     /// The shortest time from one run of `survey` to the next.
     #[serde(default = "minutes::<1>")]
-    pub survey_interval: Span,
+    pub survey_interval: HumanDuration,
     /// A survey that finds less than this asks for no job.
     #[serde(default = "default_min_reclaimable")]
     pub min_reclaimable: Bytes,
@@ -43,8 +43,8 @@ pub struct HookConfig {
     pub cost_percent: u16,
 }
 
-fn minutes<const N: u64>() -> Span {
-    Span::seconds(60 * N)
+fn minutes<const N: u64>() -> HumanDuration {
+    HumanDuration::from_secs(60 * N)
 }
 
 fn default_min_reclaimable() -> Bytes {

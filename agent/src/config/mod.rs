@@ -48,7 +48,7 @@ impl AgentConfig {
 
     pub fn parse(text: &str) -> anyhow::Result<Self> {
         let mut config = Self::default();
-        for document in yaml::documents(text)? {
+        for document in yaml::parse_documents(text)? {
             ensure!(
                 document["apiVersion"] == "gleaner.dev/v1alpha1" && document["kind"] == "AgentConfig",
                 "it must start with `apiVersion: gleaner.dev/v1alpha1` and `kind: AgentConfig`"

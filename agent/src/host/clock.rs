@@ -1,7 +1,7 @@
 //! The wall clock, watched for jumps.
 //!
 //! File timestamps are in wall time, so a clock that jumps forward makes every file seem old at once. [`Clock`]
-//! notices a jump by comparing the wall clock with a monotonic one, and [`Moment`] allows for it when it gives an age.
+//! notices a jump by comparing the wall clock with a monotonic one, and [`ClockReading`] allows for it when it gives an age.
 
 use std::sync::Mutex;
 use std::time::{Duration, SystemTime};
@@ -17,13 +17,13 @@ pub type Nanos = i64;
 const MAX_CORRECTION: Nanos = 60_000_000_000;
 
 /// Converts a duration to [`Nanos`], saturating at about 292 years.
-pub fn nanos(duration: Duration) -> Nanos {
+pub fn to_nanos(duration: Duration) -> Nanos {
     duration.as_nanos().try_into().unwrap_or(Nanos::MAX)
 }
 
 /// One reading of a [`Clock`]: the wall time, and the forward jumps that came before it.
 #[derive(Clone, Debug, Default)]
-pub struct Moment {
+pub struct ClockReading {
     /// What the wall clock shows, jumps included.
     pub wall: Nanos,
     /// The time on a clock that cannot be set.
@@ -39,19 +39,19 @@ struct ForwardJump {
     distance: Nanos,
 }
 
-impl Moment {
+impl ClockReading {
     /// How far the wall clock has jumped forward during the last `age`.
     /// A timestamp written in that time may seem older than it is by this much.
-    pub fn error_within(&self, age: Duration) -> Nanos {
+    pub fn forward_jumps_within(&self, age: Duration) -> Nanos {
         self.jumps
             .iter()
-            .filter(|jump| self.monotonic - jump.noticed_at < nanos(age))
+            .filter(|jump| self.monotonic - jump.noticed_at < to_nanos(age))
             .fold(0, |total, jump| total.saturating_add(jump.distance))
     }
 
     /// The latest timestamp that is certain to be at least `age` old, whatever jumps the clock has made.
-    pub fn ago(&self, age: Duration) -> Nanos {
-        self.wall.saturating_sub(nanos(age)).saturating_sub(self.error_within(age))
+    pub fn cutoff_for_age(&self, age: Duration) -> Nanos {
+        self.wall.saturating_sub(to_nanos(age)).saturating_sub(self.forward_jumps_within(age))
     }
 
     /// Records that the wall clock has gained `gain` on the monotonic clock, which shows `monotonic`.
@@ -78,16 +78,16 @@ type TimeSource = Box<dyn Fn() -> (Nanos, Nanos) + Send + Sync>;
 /// A wall clock that remembers its forward jumps.
 pub struct Clock {
     source: TimeSource,
-    last_reading: Mutex<Moment>,
+    last_reading: Mutex<ClockReading>,
 }
 
 impl Clock {
     /// The machine's own clock.
     pub fn system() -> Self {
         Self::new(Box::new(|| {
-            let wall = SystemTime::UNIX_EPOCH.elapsed().map_or(0, nanos);
+            let wall = SystemTime::UNIX_EPOCH.elapsed().map_or(0, to_nanos);
             // Boot time goes on during a suspend, so waking up does not count as a jump.
-            let monotonic = Duration::try_from(clock_gettime(ClockId::Boottime)).map_or(0, nanos);
+            let monotonic = Duration::try_from(clock_gettime(ClockId::Boottime)).map_or(0, to_nanos);
             (wall, monotonic)
         }))
     }
@@ -95,11 +95,11 @@ impl Clock {
     /// A clock that reads the wall time and the monotonic time from `source`, so that a test can make it jump.
     pub fn new(source: TimeSource) -> Self {
         let (wall, monotonic) = source();
-        Self { source, last_reading: Mutex::new(Moment { wall, monotonic, jumps: Vec::new() }) }
+        Self { source, last_reading: Mutex::new(ClockReading { wall, monotonic, jumps: Vec::new() }) }
     }
 
     /// Reads the time, and records any jump since the last reading.
-    pub fn now(&self) -> Moment {
+    pub fn now(&self) -> ClockReading {
         let mut reading = lock(&self.last_reading);
         let (wall, monotonic) = (self.source)();
         let gain = (wall - reading.wall) - (monotonic - reading.monotonic);

@@ -41,7 +41,7 @@ pub struct HeldPaths {
 impl HeldPaths {
     /// Gives the directory `root` to `shard`, unless it overlaps one that another shard holds.
     /// Either way, the shard gives up the directory that it held before.
-    pub fn take(&self, shard: &str, root: &Root, mount: &Mount) -> Result<(), Problem> {
+    pub fn hold(&self, shard: &str, root: &Root, mount: &Mount) -> Result<(), Problem> {
         let wanted = HeldPath {
             node_path: root.path.clone(),
             device: mount.device.clone(),
@@ -63,7 +63,7 @@ impl HeldPaths {
     }
 
     /// Whether `shard` holds a directory.
-    pub fn holds(&self, shard: &str) -> bool {
+    pub fn is_held_by(&self, shard: &str) -> bool {
         lock(&self.by_shard).contains_key(shard)
     }
 

@@ -67,8 +67,8 @@ pub struct ShardDir {
 
 impl ShardDir {
     /// Checks that the shard's path still leads to this directory, then reads and records the filesystem's usage.
-    pub fn observe(&self) -> Result<Usage, Problem> {
-        self.root.verify()?;
+    pub fn refresh_usage(&self) -> Result<Usage, Problem> {
+        self.root.ensure_not_replaced()?;
         self.filesystem.refresh_usage(&*self.root).map_err(|errno| {
             Problem::new(Reason::PathUnreadable, format!("{} does not answer: {errno}", self.root.path.display()))
         })
@@ -98,7 +98,7 @@ impl Host {
     /// Creates a shard's directory, if only the last part of its path is missing and it would be on the right disk.
     ///
     /// This reports no error. If the directory is still missing, [`Host::open_shard_dir`] says what is wrong.
-    pub fn make_directory(&self, config: &ShardConfig) {
+    pub fn create_shard_dir(&self, config: &ShardConfig) {
         let Some(path) = &config.path else { return };
         let path: &Path = path.as_ref();
         let is_missing = self.open(path).is_err_and(|problem| problem.reason == Reason::PathMissing);
@@ -144,7 +144,7 @@ fn is_on_disk_mounted_at(dir: &Root, mount_point: &Path) -> bool {
 
 /// Turns the return value of a raw system call into a `Result`.
 /// Call it straight after the system call, since it reads the thread's `errno`.
-pub fn checked(status: libc::c_int) -> Result<(), Errno> {
+pub fn syscall_result(status: libc::c_int) -> Result<(), Errno> {
     if status >= 0 {
         return Ok(());
     }

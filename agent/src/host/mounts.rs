@@ -16,7 +16,7 @@ pub struct Mount {
     /// The filesystem's `MAJOR:MINOR`. Unlike `st_dev`, it is the same for all the subvolumes of a btrfs.
     pub device: String,
     /// The filesystem's type, such as `ext4`.
-    pub kind: String,
+    pub fs_type: String,
     /// What was mounted, such as `/dev/sda1`.
     pub(super) source: PathBuf,
     /// The options of the mount, and then those of the filesystem.
@@ -59,7 +59,7 @@ impl Mount {
         let below_mount_point = local_path.strip_prefix(unescape(mount_point)).unwrap_or(local_path);
         Some(Self {
             device: lossy_text(device),
-            kind: lossy_text(kind),
+            fs_type: lossy_text(kind),
             source: unescape(source),
             options,
             path_in_filesystem: unescape(mounted_subtree).join(below_mount_point),

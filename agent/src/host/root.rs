@@ -43,7 +43,7 @@ impl Root {
     }
 
     /// Fails if the path no longer leads to this directory, because the directory was replaced or a disk came or went.
-    pub fn verify(&self) -> Result<(), Problem> {
+    pub fn ensure_not_replaced(&self) -> Result<(), Problem> {
         let current = Self::open(&self.host_root, &self.path)?.stat;
         if current.id != self.stat.id || current.mount_id != self.stat.mount_id {
             let message = format!("{} is another directory than before", self.path.display());
@@ -53,14 +53,14 @@ impl Root {
     }
 
     /// Opens a directory below the root for listing, leaving its atime alone where the kernel allows that.
-    pub fn dir(&self, relative: &Path) -> Result<OwnedFd, Errno> {
-        self.file(relative, OFlags::DIRECTORY)
+    pub fn open_dir(&self, relative: &Path) -> Result<OwnedFd, Errno> {
+        self.open_file(relative, OFlags::DIRECTORY)
     }
 
     /// Opens a file below the root, leaving its atime alone where the kernel allows that.
     ///
     /// An empty path means the root itself. The call does not block, even if the file turns out to be a FIFO.
-    pub fn file(&self, relative: &Path, flags: OFlags) -> Result<OwnedFd, Errno> {
+    pub fn open_file(&self, relative: &Path, flags: OFlags) -> Result<OwnedFd, Errno> {
         let mut remaining = if relative.as_os_str().is_empty() { b"." } else { relative.as_os_str().as_bytes() };
 
         let mut ancestor: Option<OwnedFd> = None;

@@ -34,7 +34,7 @@ pub struct Stat {
     /// The owner's user ID.
     pub owner: u32,
     /// Whether the file is immutable or append-only, so that nobody can remove it.
-    pub frozen: bool,
+    pub is_immutable: bool,
     /// When the file was last read (atime), as far as the mount records that.
     pub accessed: Nanos,
     /// When the contents last changed (mtime). A program can set this to anything.
@@ -42,7 +42,7 @@ pub struct Stat {
     /// When the contents or the metadata last changed (ctime).
     pub changed: Nanos,
     /// When the file was created (btime), if its filesystem records that.
-    pub born: Option<Nanos>,
+    pub created: Option<Nanos>,
 }
 
 impl Stat {
@@ -66,11 +66,11 @@ impl Stat {
             bytes: raw.stx_blocks.saturating_mul(STATX_BLOCK_BYTES),
             links: raw.stx_nlink,
             owner: raw.stx_uid,
-            frozen: raw.stx_attributes.intersects(StatxAttributes::IMMUTABLE | StatxAttributes::APPEND),
+            is_immutable: raw.stx_attributes.intersects(StatxAttributes::IMMUTABLE | StatxAttributes::APPEND),
             accessed: to_nanos(raw.stx_atime),
             modified: to_nanos(raw.stx_mtime),
             changed: to_nanos(raw.stx_ctime),
-            born: has_birth_time.then_some(birth_time),
+            created: has_birth_time.then_some(birth_time),
         })
     }
 

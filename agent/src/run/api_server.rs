@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use gleaner_crds::GcPolicy;
-use gleaner_daemon::cluster::{CallError, call_within};
+use gleaner_daemon::cluster::{CallError, call_with_timeout};
 use gleaner_daemon::events::Events;
 use k8s_openapi::api::core::v1::ObjectReference;
 use kube::{Api, Client};
@@ -61,7 +61,7 @@ impl KubeApiServer {
 
 impl ApiServer for KubeApiServer {
     fn read_policy(&self, name: &str) -> Result<Option<GcPolicy>, CallError> {
-        self.runtime.block_on(call_within(READ_POLICY_TIMEOUT, self.policies.get_opt(name)))
+        self.runtime.block_on(call_with_timeout(READ_POLICY_TIMEOUT, self.policies.get_opt(name)))
     }
 
     fn record_event(&self, shard: &ObjectReference, event: &Event) {

@@ -47,7 +47,7 @@ impl EmergencyGate {
         }
         // With no answer yet, a shard that the controller created goes by its own spec, which was copied from the
         // policy. A hand-written shard's spec says nothing about the policy, so that shard waits.
-        let is_allowed = self.last_answer.unwrap_or(shard.owner().is_some());
+        let is_allowed = self.last_answer.unwrap_or(shard.owning_policy().is_some());
         if !is_allowed {
             self.back_off();
         }
@@ -60,11 +60,11 @@ impl EmergencyGate {
 }
 
 fn policy_allows_job(policy: &GcPolicy, shard: &CacheShard) -> bool {
-    let stalled = policy.status.as_ref().and_then(|status| conditions::holding(&status.conditions, STALLED));
+    let stalled = policy.status.as_ref().and_then(|status| conditions::find_true(&status.conditions, STALLED));
     let has_invalid_query = stalled.is_some_and(|stalled| conditions::reason_of(stalled) == Reason::InvalidQuery);
 
     // An edit of the policy that has not reached the shard may be the one that pins something.
-    let is_hand_written = shard.owner().is_none();
+    let is_hand_written = shard.owning_policy().is_none();
     let is_up_to_date =
         is_hand_written || policy.spec.shards.iter().any(|template| template.config == shard.spec.config);
 

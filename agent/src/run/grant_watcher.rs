@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use futures::StreamExt;
 use gleaner_crds::grant::{self, Grant, Token};
 use gleaner_crds::names;
-use gleaner_daemon::cluster::call_within;
+use gleaner_daemon::cluster::call_with_timeout;
 use gleaner_daemon::watch;
 use k8s_openapi::api::coordination::v1::Lease;
 use kube::{Api, Client};
@@ -63,7 +63,7 @@ impl GrantWatcher {
 
     /// Reads the Lease whenever it changes, and at short intervals while it holds tokens. It never returns.
     pub async fn run(&self, client: &Client, namespace: &str, node: &str) {
-        let lease_name = names::lease(node);
+        let lease_name = names::grant_lease_name(node);
         let api: Api<Lease> = Api::namespaced(client.clone(), namespace);
         let only_this_lease = watch::Config::default().fields(&format!("metadata.name={lease_name}"));
         let changes = watch::changes::<Lease>(Api::namespaced(client.clone(), namespace), only_this_lease);
@@ -76,9 +76,9 @@ impl GrantWatcher {
                 () = sleep(read_again_in.unwrap_or_default()), if read_again_in.is_some() => {}
             }
             let sent_at = Instant::now();
-            read_again_in = match call_within(READ_TIMEOUT, api.get_opt(&lease_name)).await {
+            read_again_in = match call_with_timeout(READ_TIMEOUT, api.get_opt(&lease_name)).await {
                 Ok(lease) => {
-                    let own_lease = lease.filter(|lease| grant::holder(lease) == Some(node));
+                    let own_lease = lease.filter(|lease| grant::lease_holder(lease) == Some(node));
                     self.record(own_lease.as_ref(), sent_at)
                 }
                 Err(error) => {
@@ -99,7 +99,7 @@ impl GrantWatcher {
             }
             None => Grant::default(),
         };
-        let lease_duration = lease.map(grant::duration).unwrap_or_default();
+        let lease_duration = lease.map(grant::lease_duration).unwrap_or_default();
 
         let mut reading = lock(&self.reading);
         *reading = reading.followed_by(grant, lease_duration, sent_at);

@@ -6,7 +6,7 @@ use gleaner_crds::conditions::Problem;
 use gleaner_crds::shard::{HOT_PERCENT, Outcome};
 
 use crate::driver::{Driver, JOB_TIME, Progress, StepLimits, WorkDone};
-use crate::host::load::Load;
+use crate::host::load::PressureMeter;
 
 const STEP_TIME: Duration = Duration::from_millis(50);
 const LOAD_CHECK_INTERVAL: Duration = Duration::from_millis(250);
@@ -64,16 +64,16 @@ pub fn is_hot(pressure_percent: Option<f64>) -> bool {
 /// `on_step` is called after each step, with what that step did.
 pub fn run(
     driver: &mut dyn Driver,
-    load: &mut Load,
+    load: &mut PressureMeter,
     limits: &JobLimits<'_>,
-    mut on_step: impl FnMut(&dyn Driver, &Load, WorkDone),
+    mut on_step: impl FnMut(&dyn Driver, &PressureMeter, WorkDone),
 ) -> JobResult {
     let started_at = Instant::now();
     let mut next_load_check = started_at + LOAD_CHECK_INTERVAL;
     let mut is_complete = false;
     let mut problem = None;
     let mut pauses = 0;
-    load.restart();
+    load.restart_window();
 
     let outcome = loop {
         if !(limits.may_continue)() {
@@ -129,12 +129,12 @@ fn after_step(progress: Progress, job_age: Duration, is_load_check_due: bool) ->
     }
 }
 
-fn pause_until_cool(load: &mut Load, may_continue: &dyn Fn() -> bool) -> PauseEnd {
+fn pause_until_cool(load: &mut PressureMeter, may_continue: &dyn Fn() -> bool) -> PauseEnd {
     let paused_at = Instant::now();
     let mut if_cool = PauseEnd::CooledAtOnce;
     // Each measurement sleeps until it has a window long enough to mean something.
     while paused_at.elapsed() < MAX_PAUSE && may_continue() {
-        if load.measure().is_none_or(|percent| percent < RESUME_PERCENT) {
+        if load.measure_foreground().is_none_or(|percent| percent < RESUME_PERCENT) {
             return if_cool;
         }
         if_cool = PauseEnd::CooledLater;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use gleaner_crds::shard::Outcome;
 use gleaner_crds::{Bytes, CacheShard, names};
-use gleaner_daemon::metrics::{Labels, add};
+use gleaner_daemon::metrics::{Labels, register};
 use kube::ResourceExt;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
@@ -58,13 +58,13 @@ struct PerShardFamilies {
 
 impl PerShardFamilies {
     fn gauge(&mut self, registry: &mut Registry, name: &str, help: &str) -> GaugeFamily {
-        let family: GaugeFamily = add(registry, name, help);
+        let family: GaugeFamily = register(registry, name, help);
         self.gauges.push(family.clone());
         family
     }
 
     fn counter(&mut self, registry: &mut Registry, name: &str, help: &str) -> CounterFamily {
-        let family: CounterFamily = add(registry, name, help);
+        let family: CounterFamily = register(registry, name, help);
         self.counters.push(family.clone());
         family
     }
@@ -110,7 +110,7 @@ impl Metrics {
                 "shard_evicted_while_protected",
                 "Entries found to have been protected after their removal; it stays at zero",
             ),
-            jobs_by_outcome: add(registry, "shard_jobs", "Jobs, by how they ended"),
+            jobs_by_outcome: register(registry, "shard_jobs", "Jobs, by how they ended"),
             job_seconds: per_shard.counter(registry, "shard_job_seconds", "Time spent in jobs"),
             emergency_jobs: per_shard.counter(registry, "shard_emergency_jobs", "Jobs run without a token"),
             pauses: per_shard.counter(registry, "shard_pauses", "Times that a job paused for a busy disk"),
@@ -120,7 +120,7 @@ impl Metrics {
                 "shard_survey_seconds",
                 "Time spent in surveys, less their rests",
             ),
-            api_writes: add(registry, "agent_api_writes", "Status writes"),
+            api_writes: register(registry, "agent_api_writes", "Status writes"),
             per_shard,
         }
     }
@@ -255,7 +255,7 @@ impl Drop for ShardMetrics {
 }
 
 fn labels_of(shard: &CacheShard) -> Labels {
-    let template_name = shard.labels().get(names::SHARD_LABEL).cloned();
+    let template_name = shard.labels().get(names::TEMPLATE_LABEL).cloned();
     vec![
         ("cache_shard", shard.name_any()),
         ("policy", shard.spec.policy.clone().unwrap_or_default()),

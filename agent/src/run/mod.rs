@@ -22,7 +22,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use gleaner_crds::{Span, names};
+use gleaner_crds::{HumanDuration, names};
 use gleaner_daemon::cluster::ClusterOptions;
 use gleaner_daemon::logs::LogOptions;
 use gleaner_daemon::probes::{self, ProbeState};
@@ -49,7 +49,7 @@ const MIN_SURVEY_INTERVAL: Duration = Duration::from_secs(1);
 #[derive(clap::Args, Debug)]
 pub struct Options {
     /// The Node that this agent runs on
-    #[arg(long, value_name = "NODE", env = "NODE_NAME", value_parser = names::node)]
+    #[arg(long, value_name = "NODE", env = "NODE_NAME", value_parser = names::parse_node_name)]
     node_name: String,
     /// The controller's namespace, where the Leases are
     #[arg(short, long, value_name = "NS")]
@@ -57,7 +57,7 @@ pub struct Options {
     #[command(flatten)]
     host: HostOptions,
     /// Address for /metrics, /healthz and /readyz [default: none]
-    #[arg(long, value_name = "ADDR", value_parser = probes::address)]
+    #[arg(long, value_name = "ADDR", value_parser = probes::parse_listen_address)]
     listen: Option<SocketAddr>,
     /// File that defines the hooks and buckets that policies may name
     #[arg(long, value_name = "FILE")]
@@ -67,7 +67,7 @@ pub struct Options {
     trim_socket: Option<PathBuf>,
     /// Shortest time between routine surveys; large and quiet shards get longer
     #[arg(long, value_name = "DURATION", default_value = "10s")]
-    survey_interval: Span,
+    survey_interval: HumanDuration,
     /// Where stores listen, and where their peers find them
     #[arg(long, value_name = "IP", default_value = "127.0.0.1", value_parser = parse_store_address, help_heading = "Store")]
     store_address: IpAddr,
@@ -109,7 +109,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     registry.register_collector(Box::new(StoreCollector(stores.clone())));
 
     let node = Arc::new(NodeContext {
-        identity: process::identity(),
+        identity: process::new_identity(),
         factory: DriverFactory {
             host: Arc::new(Host::new(options.host)),
             config,

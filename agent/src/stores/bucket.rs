@@ -46,7 +46,7 @@ fn build_endpoint(config: &BucketConfig, shard: &str) -> Result<Endpoint, Endpoi
         Some(path) => read_certificates(path)?,
         None => Vec::new(),
     };
-    let client = gleaner_daemon::http::client(trusted_certificates)
+    let client = gleaner_daemon::http::client_builder(trusted_certificates)
         .connect_timeout(CONNECT_TIMEOUT)
         .read_timeout(READ_TIMEOUT)
         .http1_only()

@@ -132,7 +132,7 @@ const FAMILIES: &[Family] = &[
         vec![labelled("state", "Up", store.pool.reachable as u64), labelled("state", "Down", unreachable as u64)]
     }),
     gauge("pool_ready", "1 while this shard reaches a quorum of its pool", |store| {
-        single(store.pool.shortfall.is_none().into())
+        single(store.pool.not_ready_cause.is_none().into())
     }),
     counter("pool_peer_lookups", "Calls in which peers asked which blobs are here", |store| {
         single(store.count(Event::PeerLookup))

@@ -93,7 +93,7 @@ impl Stores {
             let mut has_lost_quorum = false;
             for (shard, store) in &stores {
                 let Some(server) = store.server() else { continue };
-                if server.pool.health().shortfall.is_some() {
+                if server.pool.health().not_ready_cause.is_some() {
                     has_lost_quorum |= once_had_quorum.contains(shard);
                 } else if once_had_quorum.insert(shard.clone()) {
                     tracing::info!(shard, "its pool has a quorum");

@@ -127,10 +127,10 @@ impl OpenStore {
         }
     }
 
-    /// Each call of `housekeep` first waits for up to a second, so this loop does not spin.
+    /// Each call of `wait_and_housekeep` first waits for up to a second, so this loop does not spin.
     fn run_housekeeping(&self) {
         while !self.is_closed.load(Relaxed) {
-            let error = self.shard.housekeep().err().map(|error| error.to_string());
+            let error = self.shard.wait_and_housekeep().err().map(|error| error.to_string());
             let mut last_error = lock(&self.housekeeping_error);
             if let Some(error) = &error
                 && last_error.is_none()
@@ -144,7 +144,7 @@ impl OpenStore {
 
 fn open_on_disk(shard_dir: &ShardDir, settings: &Settings) -> Result<Arc<Store>, Problem> {
     let open = || {
-        let dir = Dir::new(shard_dir.root.dir(Path::new(""))?)?;
+        let dir = Dir::new(shard_dir.root.open_dir(Path::new(""))?)?;
         Store::open(dir, settings.limits.clone(), system_clock())
     };
     open().map_err(|error| {

@@ -39,7 +39,7 @@ pub async fn watch_peers(client: Client, selector: String, own_node: String, poo
         }
         if has_listed_all {
             let others: Vec<Member> = peers.values().flatten().cloned().collect();
-            pool.set_peers(Peers { unannounced: peers.len() - others.len(), others });
+            pool.set_peers(Peers { unannounced_count: peers.len() - others.len(), announced: others });
         }
     }
 }
@@ -53,7 +53,7 @@ fn as_member(shard: &CacheShard) -> Option<Member> {
     let status = shard.status.as_ref()?.details.store.as_ref()?;
     Some(Member {
         name: shard.spec.node_name.clone(),
-        domain: shard.annotations().get(names::FAILURE_DOMAIN).cloned(),
+        failure_domain: shard.annotations().get(names::FAILURE_DOMAIN).cloned(),
         capacity: Bytes::from_api(status.capacity_bytes).0,
         address: status.address.parse().ok()?,
         live_bytes: Bytes::from_api(status.physical_bytes).0,

@@ -72,7 +72,7 @@ impl SecretOptions {
         let Some(certificate_file) = &self.store_tls_cert_file else { return Ok(None) };
         let Some(key_file) = &self.store_tls_key_file else { return Ok(None) };
         let identity = TlsIdentity::from_pem(&read_pem(certificate_file)?, &read_pem(key_file)?);
-        Ok(Some(identity.map_err(anyhow::Error::msg)?))
+        Ok(Some(identity?))
     }
 }
 

@@ -66,7 +66,7 @@ impl RunningServer {
 
         let member = Member {
             name: settings.member_name.clone(),
-            domain: None,
+            failure_domain: None,
             capacity: settings.limits.capacity,
             address,
             live_bytes: 0,
@@ -115,8 +115,8 @@ impl RunningServer {
     }
 
     pub fn set_failure_domain(&mut self, domain: Option<&String>) {
-        if self.member.domain.as_ref() != domain {
-            self.member.domain = domain.cloned();
+        if self.member.failure_domain.as_ref() != domain {
+            self.member.failure_domain = domain.cloned();
             self.update_pool();
         }
     }

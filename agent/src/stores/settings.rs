@@ -59,12 +59,14 @@ impl Settings {
         let spec = request.spec;
         let (location, space) = match (&spec.bucket, request.shard_dir) {
             (Some(bucket), _) => (Location::Bucket(bucket.0.clone()), UNLIMITED_BYTES),
-            (None, Some(dir)) => (Location::Disk(dir.root.stat.id), round_size_down(dir.observe()?.capacity.bytes)),
+            (None, Some(dir)) => {
+                (Location::Disk(dir.root.stat.id), round_size_down(dir.refresh_usage()?.capacity.bytes))
+            }
             (None, None) => return Err(Problem::new(Reason::PathMissing, "a store needs a path or a bucket")),
         };
         let capacity = request.eviction.max_size.map_or(space, |max_size| max_size.0.min(space));
-        if capacity < Limits::SMALLEST_CAPACITY {
-            let smallest = Bytes(Limits::SMALLEST_CAPACITY);
+        if capacity < Limits::MIN_CAPACITY {
+            let smallest = Bytes(Limits::MIN_CAPACITY);
             let message = format!("a store needs {smallest}, and this has {}: raise maxSize", Bytes(capacity));
             return Err(Problem::new(Reason::TooSmall, message));
         }
@@ -76,12 +78,12 @@ impl Settings {
             port: spec.port.clamp(0, u16::MAX.into()) as u16,
             connection_limits: ConnectionLimits {
                 connections: at_least_one(spec.max_connections),
-                idle: spec.idle_timeout.0.max(Duration::from_secs(1)),
+                idle_timeout: spec.idle_timeout.0.max(Duration::from_secs(1)),
             },
             replication: replication_rules(spec),
             member_name: request.object.map_or(request.name, |shard| &shard.spec.node_name).into(),
             pool_selector: match spec.scope {
-                Scope::Pool => request.object.and_then(CacheShard::siblings),
+                Scope::Pool => request.object.and_then(CacheShard::template_selector),
                 Scope::Node => None,
             },
             metric_labels: metric_labels(request),
@@ -108,9 +110,9 @@ fn engine_limits(spec: &Store, eviction: &Eviction, capacity: u64) -> Limits {
             SegmentChoice::CostBenefit => gleaner_store::SegmentChoice::CostBenefit,
         },
         memory: spec.memory.unwrap_or(DEFAULT_MEMORY).0,
-        largest_blob: spec.max_blob_size.0,
+        max_blob_size: spec.max_blob_size.0,
         quotas: spec.tenants.iter().filter_map(|tenant| Some((tenant.name.clone(), tenant.quota?.0))).collect(),
-        patrol_every: spec.gc.patrol_interval.0.max(Duration::from_secs(1)),
+        patrol_interval: spec.gc.patrol_interval.0.max(Duration::from_secs(1)),
         rotate_after: spec.gc.rotate_after.0.max(Duration::from_secs(60)),
         // Only retain shortens this. A store without retain never deletes what is in its trash.
         trash_for: Duration::MAX,
@@ -123,7 +125,7 @@ fn replication_rules(spec: &Store) -> ReplicationRules {
         replicas: at_least_one(spec.replicas),
         write_quorum: at_least_one(spec.write_quorum.unwrap_or(majority)),
         hinted_handoff: spec.hinted_handoff,
-        pins: spec
+        shards_per_tenant: spec
             .tenants
             .iter()
             .filter_map(|tenant| Some((tenant.name.clone(), at_least_one(tenant.shards?))))
@@ -133,7 +135,7 @@ fn replication_rules(spec: &Store) -> ReplicationRules {
 
 fn metric_labels(request: &StoreRequest<'_>) -> Labels {
     let policy = request.object.and_then(|shard| shard.spec.policy.clone());
-    let template_name = request.object.and_then(|shard| shard.labels().get(names::SHARD_LABEL).cloned());
+    let template_name = request.object.and_then(|shard| shard.labels().get(names::TEMPLATE_LABEL).cloned());
     vec![
         ("cache_shard", request.name.into()),
         ("policy", policy.unwrap_or_default()),

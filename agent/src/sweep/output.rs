@@ -8,7 +8,7 @@ use std::path::Path;
 use std::sync::Mutex;
 
 use gleaner_crds::Bytes;
-use gleaner_crds::conditions::printable;
+use gleaner_crds::conditions::escape_control_chars;
 use gleaner_daemon::output::Format;
 use serde_json::json;
 
@@ -114,5 +114,5 @@ impl Printer {
 /// A file's name can be any bytes. Those that are not plain text are escaped, so that no name can control a terminal.
 fn escape_path(path: &Path) -> String {
     let chunks = path.as_os_str().as_encoded_bytes().utf8_chunks();
-    chunks.map(|chunk| format!("{}{}", printable(chunk.valid()), chunk.invalid().escape_ascii())).collect()
+    chunks.map(|chunk| format!("{}{}", escape_control_chars(chunk.valid()), chunk.invalid().escape_ascii())).collect()
 }

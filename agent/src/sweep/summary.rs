@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use gleaner_crds::Bytes;
-use gleaner_crds::conditions::{Problem, printable};
+use gleaner_crds::conditions::{Problem, escape_control_chars};
 use gleaner_crds::shard::DriverConfig;
 use serde::{Serialize, Serializer};
 
@@ -104,7 +104,7 @@ impl Summary {
     }
 
     pub fn to_text(&self) -> String {
-        let mut lines = vec![printable(&format!("{}: {}", self.name, self.outcome()))];
+        let mut lines = vec![escape_control_chars(&format!("{}: {}", self.name, self.outcome()))];
         for (verdict, total) in &self.by_verdict {
             let action = verdict.action();
             let size = Bytes(total.bytes);

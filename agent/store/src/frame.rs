@@ -35,12 +35,12 @@ pub fn count(blob_size: u64) -> u64 {
 }
 
 /// The length of all of a large blob's frames, with their checksums.
-pub fn framed(blob_size: u64) -> u64 {
+pub fn framed_length(blob_size: u64) -> u64 {
     blob_size.saturating_add(count(blob_size) * CHECKSUM as u64)
 }
 
-/// The size of the blob whose frames have this length. It is the reverse of [`framed`].
-pub fn unframed(framed_length: u64) -> u64 {
+/// The size of the blob whose frames have this length. It is the reverse of [`framed_length`].
+pub fn blob_size(framed_length: u64) -> u64 {
     let frame_count = framed_length.div_ceil(FULL_FRAME_LENGTH);
     framed_length.saturating_sub(frame_count * CHECKSUM as u64)
 }
@@ -56,11 +56,6 @@ pub fn length(blob_size: u64, frame_number: u64) -> usize {
     data_left.min(SIZE as u64) as usize + CHECKSUM
 }
 
-/// A frame's [`offset`] and [`length`], as a pair.
-pub fn span(blob_size: u64, frame_number: u64) -> (u64, usize) {
-    (offset(frame_number), length(blob_size, frame_number))
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -68,7 +63,7 @@ mod tests {
     #[test]
     fn a_size_can_be_told_from_the_length_of_its_frames() {
         for size in [0, 1, SIZE - 1, SIZE, SIZE + 1, 7 * SIZE, 1 << 40] {
-            assert_eq!(unframed(framed(size as u64)), size as u64);
+            assert_eq!(blob_size(framed_length(size as u64)), size as u64);
         }
     }
 }

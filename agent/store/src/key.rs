@@ -54,8 +54,8 @@ pub struct Key {
 
 impl Key {
     /// The most bytes that the tenant and the name may have together.
-    pub const LONGEST: usize = 512;
-    pub(crate) const MAX_ENCODED_LENGTH: usize = PREFIX_LENGTH + Self::LONGEST;
+    pub const MAX_LENGTH: usize = 512;
+    pub(crate) const MAX_ENCODED_LENGTH: usize = PREFIX_LENGTH + Self::MAX_LENGTH;
     const MAX_TENANT_LENGTH: usize = 128;
 
     /// Makes a key, unless it is too long. The tenant may be empty.
@@ -63,8 +63,8 @@ impl Key {
         if tenant.len() > Self::MAX_TENANT_LENGTH {
             return Err(Error::KeyTooLong(Self::MAX_TENANT_LENGTH));
         }
-        if tenant.len() + name.len() > Self::LONGEST {
-            return Err(Error::KeyTooLong(Self::LONGEST));
+        if tenant.len() + name.len() > Self::MAX_LENGTH {
+            return Err(Error::KeyTooLong(Self::MAX_LENGTH));
         }
         let text = [tenant, name].concat();
         let tenant_length = tenant.len() as u8;

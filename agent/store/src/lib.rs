@@ -5,7 +5,7 @@
 //! used. The *journal* (`journal`) logs the changes to the index, so that the index can be rebuilt when the store is
 //! next opened (`recover`). A blob that was used within [`Limits::min_age`] is *protected*, and is never evicted.
 //!
-//! The store starts no thread and reclaims nothing by itself. Its owner calls [`Store::housekeep`] and
+//! The store starts no thread and reclaims nothing by itself. Its owner calls [`Store::wait_and_housekeep`] and
 //! [`Store::evict_memory`] regularly, and collects garbage when it sees fit: a [`Survey`] yields a [`Plan`], which is
 //! carried out in steps.
 //!
@@ -40,7 +40,7 @@ mod tenants;
 pub use clock::{Clock, Micros, micros, system_clock};
 pub use dir::{Dir, Io};
 pub use error::Error;
-pub use gc::{Estimate, Leftovers, Plan, Survey, Totals, WorkDone};
+pub use gc::{Estimate, Plan, Survey, Totals, UnfinishedWork, WorkDone};
 pub use key::{Id, Key, Kind};
 pub use limits::{CompactionLevels, EvictionGoal, EvictionOrder, EvictionRank, Limits, SegmentChoice};
 pub use memory::MemoryEviction;

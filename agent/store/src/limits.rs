@@ -60,12 +60,12 @@ pub struct Limits {
     pub segment_choice: SegmentChoice,
     /// The size of the memory tier, in bytes.
     pub memory: u64,
-    /// The configured limit on a blob's size, in bytes. [`Limits::largest`] is the limit that applies.
-    pub largest_blob: u64,
+    /// The configured limit on a blob's size, in bytes. [`Limits::max_blob_bytes`] is the limit that applies.
+    pub max_blob_size: u64,
     /// The most bytes that each named tenant may hold.
     pub quotas: BTreeMap<String, u64>,
     /// The time from the end of one patrol to the start of the next.
-    pub patrol_every: Duration,
+    pub patrol_interval: Duration,
     /// A segment that has not been written for this long is *rotated*: its blobs are copied elsewhere.
     pub rotate_after: Duration,
     /// How long a blob stays in the trash before it is evicted.
@@ -97,7 +97,7 @@ pub struct EvictionRank {
 
 impl Limits {
     /// The smallest capacity, in bytes, that a store may be given.
-    pub const SMALLEST_CAPACITY: u64 = 1 << 20;
+    pub const MIN_CAPACITY: u64 = 1 << 20;
 
     /// The default settings for a store of `capacity` bytes.
     pub fn new(capacity: u64) -> Self {
@@ -111,9 +111,9 @@ impl Limits {
             order: EvictionOrder::default(),
             segment_choice: SegmentChoice::default(),
             memory: 0,
-            largest_blob: u64::MAX,
+            max_blob_size: u64::MAX,
             quotas: BTreeMap::new(),
-            patrol_every: DAY * 7,
+            patrol_interval: DAY * 7,
             rotate_after: DAY * 90,
             trash_for: DAY * 7,
         }
@@ -134,8 +134,8 @@ impl Limits {
 
     /// The size of the largest blob that the store accepts. It is at most half of the capacity, so that one write
     /// cannot evict most of the cache.
-    pub fn largest(&self) -> u64 {
-        self.largest_blob.min(self.capacity / 2)
+    pub fn max_blob_bytes(&self) -> u64 {
+        self.max_blob_size.min(self.capacity / 2)
     }
 
     /// The size of the files at which writes are refused. The capacity above it is kept back, so that a full store can
@@ -152,28 +152,22 @@ impl Limits {
 
         let headroom = percent_of(self.capacity, self.headroom_percent).max(segment_bytes);
         // Below the fill level there may be no garbage to find, and looking for it would copy the whole store.
-        let lowest_stop = match self.fill() {
+        let lowest_stop = match self.fill_level() {
             Some(fill) => fill.midpoint(start).min(start.saturating_sub(segment_bytes)),
             None => 0,
         };
         CompactionLevels { start, stop: start.saturating_sub(headroom).max(lowest_stop) }
     }
 
-    /// The start and the stop of [`Limits::compaction_levels`], as a pair.
-    pub fn cleaning_levels(&self) -> (u64, u64) {
-        let levels = self.compaction_levels();
-        (levels.start, levels.stop)
-    }
-
     /// The *fill level*: the number of live bytes above which eviction starts.
-    pub fn fill(&self) -> Option<u64> {
+    pub fn fill_level(&self) -> Option<u64> {
         self.fill_percent.map(|percent| percent_of(self.capacity, percent))
     }
 
     /// How much to evict from a store that holds `live_bytes`, of which `evictable_bytes` may go.
     /// `live_bytes` should include any write that is waiting for space.
-    pub fn need(&self, live_bytes: u64, evictable_bytes: u64) -> EvictionGoal {
-        let fill = match self.fill() {
+    pub fn eviction_goal(&self, live_bytes: u64, evictable_bytes: u64) -> EvictionGoal {
+        let fill = match self.fill_level() {
             Some(fill) if live_bytes > fill => fill,
             _ => return EvictionGoal::default(),
         };
@@ -185,7 +179,7 @@ impl Limits {
 
     /// How many bytes to evict from a tenant that holds `live_bytes`, to keep it clear of its quota.
     /// `live_bytes` should include any write that is waiting for space.
-    pub fn tenant_need(&self, tenant: &str, live_bytes: u64) -> u64 {
+    pub fn tenant_bytes_to_evict(&self, tenant: &str, live_bytes: u64) -> u64 {
         let Some(&quota) = self.quotas.get(tenant) else { return 0 };
         let fill = percent_of(quota, QUOTA_FILL_PERCENT);
         if live_bytes > fill { live_bytes - self.less_headroom(fill) } else { 0 }
@@ -197,7 +191,7 @@ impl Limits {
     }
 
     /// Whether a blob is protected, because it was used within `min_age`.
-    pub fn is_leased(&self, last_used: Micros, now: Micros) -> bool {
+    pub fn is_protected(&self, last_used: Micros, now: Micros) -> bool {
         now.saturating_sub(last_used) < micros(self.min_age)
     }
 
@@ -221,12 +215,6 @@ impl Limits {
             }
         };
         EvictionRank { frequency, last_used }
-    }
-
-    /// The frequency and the last use of [`Limits::eviction_rank`], as a pair.
-    pub fn rank(&self, last_used: Micros, uses: u8, now: Micros) -> (u8, Micros) {
-        let rank = self.eviction_rank(last_used, uses, now);
-        (rank.frequency, rank.last_used)
     }
 }
 

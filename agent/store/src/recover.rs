@@ -146,7 +146,7 @@ fn recover_tenants(dir: &Dir, partitions: &[Partition], segments: &SegmentsById)
     for (slot, contents) in slots.iter().enumerate() {
         let name = read_tenant_name(dir, &contents.newest, segments)?;
         let tenant = name.unwrap_or_else(|| format!("(unreadable {slot})"));
-        tenants.push(Usage { tenant, bytes: contents.bytes, blobs: contents.blobs, wanted: 0 });
+        tenants.push(Usage { tenant, bytes: contents.bytes, blobs: contents.blobs, refused_write_bytes: 0 });
     }
     Ok(tenants)
 }

@@ -19,13 +19,13 @@ pub struct Usage {
     pub bytes: u64,
     pub blobs: u64,
     /// The size of the largest write that its quota has refused, and that eviction should make space for.
-    pub wanted: u64,
+    pub refused_write_bytes: u64,
 }
 
 impl Usage {
     /// Whether the tenant has no blob and no refused write, so that its slot can be given to another.
     pub(crate) fn is_vacant(&self) -> bool {
-        self.blobs == 0 && self.wanted == 0
+        self.blobs == 0 && self.refused_write_bytes == 0
     }
 }
 
@@ -103,15 +103,15 @@ impl Tenants {
     }
 
     /// The bytes that all the tenants hold together.
-    pub fn live(&self) -> u64 {
+    pub fn live_bytes(&self) -> u64 {
         self.live_bytes.load(Relaxed)
     }
 
     /// Forgets the writes that quotas have refused. It is called once eviction has done what it can for them.
-    pub fn forget_wants(&self) {
+    pub fn forget_refused_writes(&self) {
         let mut table = self.table.lock();
         for row in &mut table.rows {
-            row.wanted = 0;
+            row.refused_write_bytes = 0;
         }
     }
 }
@@ -135,7 +135,7 @@ impl TenantCharge {
             // It is not worth evicting anything for a blob that would take most of the quota.
             let blob_bytes = self.bytes.saturating_add(bytes);
             if blob_bytes <= quota / 2 {
-                row.wanted = row.wanted.max(blob_bytes);
+                row.refused_write_bytes = row.refused_write_bytes.max(blob_bytes);
             }
             return Err(Error::OverQuota { tenant: row.tenant.clone(), quota });
         }

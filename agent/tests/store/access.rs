@@ -4,8 +4,8 @@ use std::fs;
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
-use gleaner_e2e::cache::{Client, Served, store};
-use gleaner_e2e::process::feed;
+use gleaner_e2e::cache::{Client, StoreProcess, store};
+use gleaner_e2e::process::run_with_input;
 use gleaner_e2e::{wait_eq, wait_until};
 use rustix::process::Signal;
 use serde_json::json;
@@ -18,8 +18,11 @@ fn reading_and_writing_are_separate_rights_and_bearer_tokens_can_be_replaced() {
     let utf16: Vec<u8> = "\u{feff}# the writers\r\nwrite?>>~\r\n".encode_utf16().flat_map(u16::to_le_bytes).collect();
     fs::write(dir.path().join("write"), utf16).unwrap();
     fs::write(dir.path().join("read"), "read\n").unwrap();
-    let served =
-        Served::start(dir.path(), &store(json!({})), &["--store-token-file=write", "--store-read-token-file=read"]);
+    let served = StoreProcess::start(
+        dir.path(),
+        &store(json!({})),
+        &["--store-token-file=write", "--store-read-token-file=read"],
+    );
     let statuses_with = |bearer_token: Option<&str>| {
         let client = Client::new(&served.url, bearer_token);
         [client.try_put("/key", b"value").0, client.status("GET", "/key"), client.status("GET", "/_gleaner/usage")]
@@ -74,7 +77,7 @@ fn a_store_that_cannot_start_says_why() {
         (other.path(), json!({"store": null, "directory": {}}), &[], "has no shard with `store`"),
         (other.path(), json!({}), &["--store-token-file=empty"], "empty holds no token"),
     ] {
-        let output = feed(Served::command(root, &store(overrides)).args(flags), "");
+        let output = run_with_input(StoreProcess::command(root, &store(overrides)).args(flags), "");
         assert!(output.code == Some(1) && output.stderr.contains(expected), "{expected}: {output:?}");
     }
 }

@@ -5,9 +5,9 @@ use std::process::Command;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::thread;
 
-use gleaner_e2e::cache::{Client, Served, blob, store};
+use gleaner_e2e::cache::{Client, StoreProcess, blob, store};
 use gleaner_e2e::disk::Disk;
-use gleaner_e2e::process::feed;
+use gleaner_e2e::process::run_with_input;
 use gleaner_e2e::{binary, needs_root, wait_until};
 use rustix::process::Signal;
 use serde_json::json;
@@ -95,15 +95,17 @@ fn on_a_disk_that_others_have_filled_writes_are_refused_reads_go_on_and_the_rese
     needs_root!();
     let disk = Disk::new(&["ext4", "-m", "0"], 64);
     let logs = tempfile::tempdir().unwrap();
-    let served =
-        Served::spawn(&mut Served::command(disk.path(), &store(json!({"eviction": {"maxSize": "32Mi"}}))), logs.path());
+    let served = StoreProcess::spawn(
+        &mut StoreProcess::command(disk.path(), &store(json!({"eviction": {"maxSize": "32Mi"}}))),
+        logs.path(),
+    );
     for number in 0..400 {
         served.put(&format!("/{number}"), &blob(number, 20_000));
     }
     for number in (0..400).step_by(3) {
         assert_eq!(served.status("DELETE", &format!("/{number}")), 204);
     }
-    feed(Command::new("dd").args(["if=/dev/zero", "of=filler", "bs=4k"]).current_dir(disk.path()), "");
+    run_with_input(Command::new("dd").args(["if=/dev/zero", "of=filler", "bs=4k"]).current_dir(disk.path()), "");
 
     let is_accepted = |number: &u64| match served.try_put(&format!("/{number}"), &blob(*number, 20_000)) {
         (200, _) => true,
@@ -126,7 +128,7 @@ fn a_store_gives_back_its_share_of_a_filesystem_that_is_over_its_limit() {
     let disk = Disk::new(&["ext4", "-m", "0"], 64);
     let logs = tempfile::tempdir().unwrap();
     let shard = store(json!({"eviction": {"maxSize": null, "maxFilesystemPercent": 70, "minAge": "0s"}}));
-    let served = Served::spawn(&mut Served::command(disk.path(), &shard), logs.path());
+    let served = StoreProcess::spawn(&mut StoreProcess::command(disk.path(), &shard), logs.path());
     for number in 0..300 {
         served.put(&format!("/{number}"), &blob(number, 100_000));
     }
@@ -143,10 +145,10 @@ fn nothing_is_lost_in_a_bucket_that_answers_404_for_a_while() {
     for path in paths {
         server.put(path, b"old");
     }
-    let misrouted = server.s3.as_ref().unwrap().misrouted.clone();
-    misrouted.store(true, SeqCst);
+    let is_misrouted = server.s3.as_ref().unwrap().is_misrouted.clone();
+    is_misrouted.store(true, SeqCst);
     assert_eq!(paths.map(|path| server.status("GET", path)), [404; 3]);
-    misrouted.store(false, SeqCst);
+    is_misrouted.store(false, SeqCst);
     server.put("/written", b"new");
     server.status("DELETE", "/deleted");
     for _ in 0..2 {
@@ -163,10 +165,10 @@ fn sweep_reclaims_space_in_a_store_that_nobody_is_serving() {
     }
     let sweep = |server: &TestServer, flags: &[&str]| {
         // The command is not run. Building it rewrites `policy.yaml`, which the sweep reads.
-        Served::command(server.dir.path(), &store(json!({"eviction": {"maxAge": "0s", "minAge": "0s"}})));
+        StoreProcess::command(server.dir.path(), &store(json!({"eviction": {"maxAge": "0s", "minAge": "0s"}})));
         let mut command = Command::new(binary("gleaner-agent"));
         command.args(["sweep", "-f", "policy.yaml", "--host-root", ".", "-o", "json"]).args(flags);
-        feed(command.current_dir(server.dir.path()), "")
+        run_with_input(command.current_dir(server.dir.path()), "")
     };
     assert!(sweep(&server, &[]).stdout.contains("StoreHeld"));
     server.served.daemon.stop(Signal::TERM);

@@ -3,8 +3,8 @@
 use std::fs;
 use std::process::Command;
 
-use gleaner_e2e::process::{feed, run};
-use gleaner_e2e::{binary, project};
+use gleaner_e2e::process::{run, run_with_input};
+use gleaner_e2e::{binary, project_path};
 use rustix::process::Signal;
 use serde_json::json;
 
@@ -13,9 +13,9 @@ use crate::support::{Backend, TestServer};
 #[test]
 fn blobs_in_a_bucket_of_version_1_open_with_their_uses() {
     let mut server = TestServer::on(Backend::Bucket, json!({}));
-    for file in fs::read_dir(project("tests/fixtures/bucket-v1")).unwrap().map(Result::unwrap) {
+    for file in fs::read_dir(project_path("tests/fixtures/bucket-v1")).unwrap().map(Result::unwrap) {
         let name = format!("gleaner/p/remote/{}", file.file_name().display());
-        server.s3.as_ref().unwrap().plant(&name, &fs::read(file.path()).unwrap());
+        server.s3.as_ref().unwrap().write_object(&name, &fs::read(file.path()).unwrap());
     }
     server.restart(Signal::KILL, json!({}));
     assert_eq!(
@@ -27,8 +27,8 @@ fn blobs_in_a_bucket_of_version_1_open_with_their_uses() {
 #[test]
 fn from_a_trash_of_version_1_the_later_of_two_files_is_restored_and_the_other_kept() {
     let dir = tempfile::tempdir().unwrap();
-    run(Command::new("cp").arg("-r").arg(project("tests/fixtures/trash-v1/.gleaner-retain")).arg(dir.path()));
-    let output = feed(Command::new(binary("gleaner-agent")).arg("restore").arg(dir.path()), "");
+    run(Command::new("cp").arg("-r").arg(project_path("tests/fixtures/trash-v1/.gleaner-retain")).arg(dir.path()));
+    let output = run_with_input(Command::new(binary("gleaner-agent")).arg("restore").arg(dir.path()), "");
     assert!(
         output.code == Some(1) && output.stdout.contains("1700000000-20231114-221320-00aa/ab/cdef: its path is taken"),
         "{output:?}"

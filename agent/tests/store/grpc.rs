@@ -10,7 +10,7 @@ use bazel_remote_apis::google::bytestream::byte_stream_client::ByteStreamClient;
 use bazel_remote_apis::google::bytestream::{QueryWriteStatusRequest, ReadRequest, WriteRequest};
 use futures::{TryStreamExt, stream};
 use gleaner_e2e::RUNTIME;
-use gleaner_e2e::cache::{Served, blob, cas, sha256, store};
+use gleaner_e2e::cache::{StoreProcess, blob, cas, sha256, store};
 use prost::Message;
 use serde_json::json;
 use tonic::transport::Channel;
@@ -23,7 +23,7 @@ const INSTANCE: &str = "team/linux";
 /// Edits the messages of a correct upload before they are sent.
 type UploadEdit<'a> = &'a dyn Fn(&mut Vec<WriteRequest>);
 
-fn channel(served: &Served) -> Channel {
+fn channel(served: &StoreProcess) -> Channel {
     RUNTIME.block_on(Channel::from_shared(served.url.clone()).unwrap().connect()).unwrap()
 }
 
@@ -205,8 +205,11 @@ fn action_results_need_their_outputs_and_the_same_bearer_tokens_as_http() {
     for bearer_token in ["write", "read"] {
         fs::write(dir.path().join(bearer_token), bearer_token).unwrap();
     }
-    let served =
-        Served::start(dir.path(), &store(json!({})), &["--store-token-file=write", "--store-read-token-file=read"]);
+    let served = StoreProcess::start(
+        dir.path(),
+        &store(json!({})),
+        &["--store-token-file=write", "--store-read-token-file=read"],
+    );
     let mut client = ActionCacheClient::new(channel(&served));
     let output = blob(1, 100);
     let result = ActionResult { stdout_digest: Some(digest(&output)), ..Default::default() };

@@ -74,7 +74,7 @@ fn blobs_of_every_size_and_kind_come_back_also_after_a_kill(backend: Backend) {
         server.restart(Signal::KILL, json!({}));
     }
     if let Some(s3) = &server.s3 {
-        assert!(s3.throttled.load(Relaxed) > 10 && s3.later_pages.load(Relaxed) >= 4);
+        assert!(s3.throttled.load(Relaxed) > 10 && s3.later_page_requests.load(Relaxed) >= 4);
         assert_eq!(s3.objects().len(), 17, "the blobs, and their uses");
     }
 }
@@ -164,7 +164,7 @@ fn size_eviction_takes_the_least_recently_used_and_the_lru_order_outlasts_a_rest
     let content = |seed| blob(seed, 200_000);
     if let Some(s3) = &server.s3 {
         for name in ["gleaner/p/remote/notes", "gleaner/p/remote2/v1.AgBr.0.0"] {
-            s3.plant(name, b"not its own");
+            s3.write_object(name, b"not its own");
         }
     }
     for seed in 0..30 {

@@ -5,7 +5,7 @@ use std::ops::Deref;
 use std::path::{Path, PathBuf};
 
 use bazel_remote_apis::build::bazel::remote::execution::v2::Digest;
-use gleaner_e2e::cache::{self, Served, sha256, store};
+use gleaner_e2e::cache::{self, StoreProcess, sha256, store};
 use gleaner_e2e::fleet::merge;
 use gleaner_e2e::s3::S3;
 use rustix::process::Signal;
@@ -25,7 +25,7 @@ pub enum Backend {
 
 /// A process that serves one store. It dereferences to a client of that store.
 pub struct TestServer {
-    pub served: Served,
+    pub served: StoreProcess,
     /// The S3 server, if the backend is a bucket.
     pub s3: Option<S3>,
     /// The shard template that the process was last started with.
@@ -35,9 +35,9 @@ pub struct TestServer {
 }
 
 impl Deref for TestServer {
-    type Target = Served;
+    type Target = StoreProcess;
 
-    fn deref(&self) -> &Served {
+    fn deref(&self) -> &StoreProcess {
         &self.served
     }
 }
@@ -107,8 +107,8 @@ impl TestServer {
     }
 }
 
-fn serve(dir: &Path, shard: &Value) -> Served {
-    Served::start(dir, shard, &["--config", CONFIG_FILE])
+fn serve(dir: &Path, shard: &Value) -> StoreProcess {
+    StoreProcess::start(dir, shard, &["--config", CONFIG_FILE])
 }
 
 /// The digest by which the Remote Execution API names this content.

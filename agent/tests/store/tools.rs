@@ -10,8 +10,8 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread;
 
 use gleaner_e2e::bazel::{ACTIONS, Workspace};
-use gleaner_e2e::cache::{Client, Served, blob, self_signed, store};
-use gleaner_e2e::process::{Daemon, feed, run};
+use gleaner_e2e::cache::{Client, StoreProcess, blob, self_signed, store};
+use gleaner_e2e::process::{Daemon, run, run_with_input};
 use gleaner_e2e::{files, python_tool, wait_until};
 use serde_json::json;
 
@@ -46,7 +46,7 @@ fn tool_command(server: &TestServer, line: &str) -> Command {
     let source = server.dir.path().join("a.c");
     if !source.exists() {
         fs::write(&source, "int answer(void) { return 42; }").unwrap();
-        files::age(source, 1);
+        files::set_age(source, 1);
     }
     let mut words = line.split(' ');
     let program = match words.next().unwrap() {
@@ -107,7 +107,7 @@ fn sccache() {
         wait_until("sccache's server", || TcpStream::connect(format!("127.0.0.1:{port}")).is_ok());
         run(&mut sccache("sccache cc -c a.c"));
         fs::remove_file(server.dir.path().join("a.o")).unwrap();
-        let stats = || feed(&mut sccache("sccache --show-stats --stats-format json"), "").json();
+        let stats = || run_with_input(&mut sccache("sccache --show-stats --stats-format json"), "").json();
         let is_hit = stats()["stats"]["cache_hits"]["counts"]["C/C++"] == 1;
         assert!(stats()["cache_location"].as_str().unwrap().to_lowercase().contains("webdav"), "{}", stats());
         wait_until("its write", || is_hit || stats()["stats"]["cache_writes"] == 1);
@@ -120,9 +120,10 @@ fn with_no_bearer_token_for_reading_anyone_reads_and_tls_is_served() {
     let dir = tempfile::tempdir().unwrap();
     fs::write(dir.path().join("write"), "secret").unwrap();
     let (flags, certificate) = self_signed(dir.path());
-    let served = Served::start(dir.path(), &store(json!({})), &["--store-token-file=write", &flags[0], &flags[1]]);
+    let served =
+        StoreProcess::start(dir.path(), &store(json!({})), &["--store-token-file=write", &flags[0], &flags[1]]);
     let [writer, anyone] = [Some("secret"), None]
-        .map(|bearer_token| Client::trusting(&served.url, bearer_token, vec![certificate.clone()]));
+        .map(|bearer_token| Client::with_roots(&served.url, bearer_token, vec![certificate.clone()]));
     writer.put("/key", b"value");
     assert_eq!(
         (anyone.get("/key").unwrap(), anyone.try_put("/key", b"").0, anyone.status("DELETE", "/key")),

@@ -6,7 +6,7 @@ use std::process::Command;
 
 use gleaner_e2e::files::{self, KIB, names};
 use gleaner_e2e::fleet::policy;
-use gleaner_e2e::process::{feed, run};
+use gleaner_e2e::process::{run, run_with_input};
 use serde_json::{Value, json};
 
 use crate::support::{ScratchDir, agent, directory_shard, one_week_max_age, sweep_with};
@@ -55,7 +55,7 @@ fn a_policy_that_is_held_back_is_held_back_here_too() {
         (json!({"scheduling": {"mode": "Observe"}}), "Observe"),
     ] {
         let manifest = policy("p", &[directory_shard(cache.path(), "Files", one_week_max_age())], spec).to_string();
-        assert!(feed(agent().args(["sweep", "-f", "-"]), manifest).ok().contains(expected));
+        assert!(run_with_input(agent().args(["sweep", "-f", "-"]), manifest).ok().contains(expected));
         assert_eq!(cache.files().len(), 1);
     }
 }
@@ -70,7 +70,7 @@ fn a_policy_as_people_save_it_reads_like_a_plain_one() {
     let utf16 = |bytes: fn(u16) -> [u8; 2]| windows.encode_utf16().flat_map(bytes).collect::<Vec<u8>>();
     for bytes in [text.into(), windows.clone().into_bytes(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)] {
         let host = ScratchDir::with_files(KIB, &[("a/expired", 30), ("a/recent", 1), ("b/expired", 30)]);
-        feed(agent().args(["sweep", "-f", "-", "--host-root"]).arg(host.path()), bytes).ok();
+        run_with_input(agent().args(["sweep", "-f", "-", "--host-root"]).arg(host.path()), bytes).ok();
         assert_eq!(host.files(), names(["a/recent"]));
     }
 }
@@ -85,11 +85,11 @@ fn one_invalid_document_stops_the_whole_sweep_before_it_starts() {
         (format!("{good}\n---\n{good}"), "defined twice"),
         (String::new(), "holds no GcPolicy"),
     ] {
-        let output = feed(agent().args(["sweep", "-f", "-"]), manifest);
+        let output = run_with_input(agent().args(["sweep", "-f", "-"]), manifest);
         assert!(output.code == Some(1) && output.stderr.contains(expected) && output.stdout.is_empty(), "{output:?}");
     }
     assert_eq!(cache.files().len(), 1);
-    assert_eq!(feed(agent().arg("sweep"), "").code, Some(2));
+    assert_eq!(run_with_input(agent().arg("sweep"), "").code, Some(2));
 }
 
 #[test]
@@ -102,5 +102,5 @@ fn progress_shows_on_a_terminal_and_nowhere_else() {
         run(Command::new("script").current_dir(scratch.path()).env("TERM", "xterm").args(["-qec", &line, "/dev/null"]));
     assert!(shown.contains("to go"), "{shown:?}");
     files::write(scratch.join("cache/expired"), KIB, 30);
-    assert_eq!(feed(agent().current_dir(scratch.path()).args(["sweep", "-f", "p.json"]), "").stderr, "");
+    assert_eq!(run_with_input(agent().current_dir(scratch.path()).args(["sweep", "-f", "p.json"]), "").stderr, "");
 }

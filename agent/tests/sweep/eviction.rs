@@ -43,7 +43,7 @@ fn last_use_is_the_later_timestamp_and_the_larger_goes_first_on_a_tie() {
         ("large", 8, used_at, used_at),
     ] {
         files::write(cache.join(name), kib * KIB, 0);
-        files::stamp(cache.join(name), accessed, modified);
+        files::set_timestamps(cache.join(name), accessed, modified);
     }
     cache.sweep("Files", json!({"maxSize": "19Ki"}));
     assert_eq!(cache.files(), names(["read", "small", "written"]));
@@ -126,7 +126,7 @@ fn more_entries_to_evict_than_fit_in_memory_still_end_at_exact_lru_even_in_one_d
         for n in 0..3000 {
             files::write(cache.join(&n.to_string()), KIB, 4000 - n);
             if has_equal_timestamps {
-                files::stamp(cache.join(&n.to_string()), used_at, used_at);
+                files::set_timestamps(cache.join(&n.to_string()), used_at, used_at);
             }
         }
         let eviction = json!({"maxSize": 4096 * 1000, "headroomPercent": 0});
@@ -239,7 +239,7 @@ fn a_survey_and_a_dry_run_leave_every_timestamp_as_it_was() {
     let cache = ScratchDir::with_files(KIB, &[("a/b/expired", 30), ("a/recent", 1)]);
     let paths = ["", "a", "a/b", "a/b/expired", "a/recent"];
     for dir in &paths[..3] {
-        files::age(cache.join(dir), 30);
+        files::set_age(cache.join(dir), 30);
     }
     let timestamps = || {
         paths

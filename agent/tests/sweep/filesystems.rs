@@ -59,7 +59,7 @@ fn a_small_cache_on_a_disk_that_others_have_filled_is_not_emptied() {
     needs_root!();
     let disk = Disk::new(&["ext4"], 128);
     write_entries(&disk, "c", 5, MIB);
-    files::age(disk.path().join("c/0"), 30);
+    files::set_age(disk.path().join("c/0"), 30);
     disk.fill_to(90.0);
     let mut stepper = Stepper::new(directory_shard(
         &disk.path().join("c"),
@@ -140,7 +140,7 @@ fn space_that_does_not_come_back_is_not_chased() {
     // A reflinked copy keeps the blocks as an unseen reader or a snapshot would.
     run(Command::new("cp").args(["-r", "--reflink=always", "c", "snapshot"]).current_dir(disk.path()));
     for n in 0..150 {
-        files::age(disk.path().join(format!("c/{n}")), 200 - n);
+        files::set_age(disk.path().join(format!("c/{n}")), 200 - n);
     }
     disk.fill_to(90.0);
     disk.sync();

@@ -6,7 +6,7 @@ use std::process::Command;
 use gleaner_e2e::disk::Disk;
 use gleaner_e2e::files::{self, MIB};
 use gleaner_e2e::process::{Output, run};
-use gleaner_e2e::{needs_root, project};
+use gleaner_e2e::{needs_root, project_path};
 use serde_json::{Value, json};
 
 use crate::support::{ScratchDir, agent, sweep_with};
@@ -68,7 +68,7 @@ fn the_example_balances_a_real_btrfs() {
 
     let scratch = ScratchDir::new();
     for file in ["agent/btrfs-balance.yaml", "btrfs-balance.yaml"] {
-        let example = fs::read_to_string(project("examples").join(file)).unwrap();
+        let example = fs::read_to_string(project_path("examples").join(file)).unwrap();
         let adapted = example.replace("/mnt/data", disk.path().to_str().unwrap()).replace("1Gi", "100Mi");
         fs::write(scratch.join(&file.replace('/', "-")), adapted).unwrap();
     }

@@ -86,7 +86,7 @@ fn bazel_s_actions_go_before_its_blobs_and_a_read_alone_is_no_use() {
         ("gc/lock", 40),
     ];
     let cache = ScratchDir::with_files(KIB, &entries);
-    files::stamp(cache.join("cas/aa/aaaaaaaa01"), days_ago(1), days_ago(40));
+    files::set_timestamps(cache.join("cas/aa/aaaaaaaa01"), days_ago(1), days_ago(40));
     let mut stepper = Stepper::new(directory_shard(cache.path(), "BazelDisk", one_week_max_age()));
     stepper.survey();
     for checks in 1.. {
@@ -137,7 +137,7 @@ fn go_s_timestamps_may_be_an_hour_late_and_its_own_files_stay() {
         ],
     );
     let just_over_a_week_ago = days_ago(7) - std::time::Duration::from_secs(1800);
-    files::stamp(cache.join("02/4-a"), just_over_a_week_ago, just_over_a_week_ago);
+    files::set_timestamps(cache.join("02/4-a"), just_over_a_week_ago, just_over_a_week_ago);
     cache.sweep("GoBuild", one_week_max_age());
     assert_eq!(cache.files(), names(["02/4-a", "README", "fuzz/p/5-d", "trim.txt"]));
     assert!(cache.join("00").is_dir() && cache.join("01").is_dir() && !cache.join("01/3-d").exists());

@@ -62,7 +62,7 @@ fn write_entry(cache: &ScratchDir, number: usize, entry: Entry, now: SystemTime)
     let name = format!("{}/{number}{suffix}", entry.dir);
     let used_at = now + Duration::from_secs((DAYS_AHEAD - entry.idle_days) * SECONDS_PER_DAY - SECONDS_PER_DAY / 2);
     files::write(cache.join(&name), entry.bytes() as usize, 0);
-    files::stamp(cache.join(&name), used_at, used_at);
+    files::set_timestamps(cache.join(&name), used_at, used_at);
     let inode = cache.join(&name).metadata().unwrap().ino();
     WrittenEntry { name, inode, entry }
 }

@@ -9,7 +9,7 @@ use gleaner_e2e::disk::Disk;
 use gleaner_e2e::files::{self, KIB, MIB, days_ago, names};
 use gleaner_e2e::fleet::policy;
 use gleaner_e2e::needs_root;
-use gleaner_e2e::process::feed;
+use gleaner_e2e::process::run_with_input;
 use serde_json::json;
 
 use crate::support::{
@@ -23,7 +23,7 @@ fn a_tree_just_unpacked_with_ancient_timestamps_is_kept_for_min_age_and_then_goe
         let cache = ScratchDir::with_files(KIB, &[("pkg/a", 10_000), ("pkg/lib/b", 10_000)]);
         let time = FakeTime::default();
         for dir in ["pkg", "pkg/lib"] {
-            files::age(cache.join(dir), 10_000);
+            files::set_age(cache.join(dir), 10_000);
         }
         let eviction = json!({"maxAge": "7d", "maxSize": 1, "minAge": "3h"});
         let mut stepper =
@@ -47,7 +47,7 @@ fn an_entry_used_between_survey_and_removal_is_kept() {
         );
         let mut stepper = Stepper::new(directory_shard(cache.path(), layout, eviction));
         assert_eq!(stepper.survey().next_job.map(|job| job.free_bytes >= 16 << 10), Some(true));
-        files::stamp(cache.join("read/f"), SystemTime::now(), days_ago(33));
+        files::set_timestamps(cache.join("read/f"), SystemTime::now(), days_ago(33));
         fs::write(cache.join("written/f"), "new").unwrap();
         fs::remove_file(cache.join("replaced/f")).unwrap();
         files::write(cache.join("replaced/f"), KIB, 0);
@@ -134,7 +134,7 @@ fn old_lock_files_and_empty_directories_are_kept() {
         &[("a/entry", 99), ("a/entry.lock", 99), ("b/.lock", 99), ("LOCK", 99), ("CACHEDIR.TAG", 99), ("c/entry", 99)],
     );
     fs::create_dir(cache.join("empty")).unwrap();
-    files::age(cache.join("empty"), 99);
+    files::set_age(cache.join("empty"), 99);
     cache.sweep("Files", json!({"maxAge": "1d", "maxSize": 1}));
     assert_eq!(cache.files(), names(["CACHEDIR.TAG", "LOCK", "a/entry.lock", "b/.lock"]));
     assert!(cache.join("empty").is_dir() && cache.join("c").is_dir());
@@ -152,7 +152,7 @@ fn a_timestamp_far_in_the_future_does_not_protect_for_ever() {
     let cache = ScratchDir::with_files(KIB, &[("odd", 0)]);
     let time = FakeTime::default();
     let far = SystemTime::now() + Duration::from_secs(300 * 365 * 86_400);
-    files::stamp(cache.join("odd"), far, far);
+    files::set_timestamps(cache.join("odd"), far, far);
     let mut stepper =
         Stepper::open(&factory(time.clock(), MIB), directory_shard(cache.path(), "Files", one_week_max_age()), None);
     stepper.run_until_idle();
@@ -169,7 +169,7 @@ fn young_entries_that_fill_the_quota_by_themselves_do_not_empty_the_rest() {
     time.advance(1);
     files::write(cache.join("young"), MIB, 0);
     let tomorrow = SystemTime::now() + Duration::from_secs(86_400);
-    files::stamp(cache.join("young"), tomorrow, tomorrow);
+    files::set_timestamps(cache.join("young"), tomorrow, tomorrow);
     let eviction = json!({"maxSize": "150Ki", "minAge": "3h"});
     let report = Stepper::open(&factory(time.clock(), MIB), directory_shard(cache.path(), "Files", eviction), None)
         .run_until_idle();
@@ -197,7 +197,7 @@ fn a_mistake_in_a_pin_does_not_give_its_directory_to_another_shard() {
     );
     let manifest =
         format!("{inner}\n---\n{}", policy_with("outer", directory_shard(cache.path(), "Files", one_week_max_age())));
-    assert_eq!(feed(agent().args(["sweep", "-f", "-"]), manifest).code, Some(1));
+    assert_eq!(run_with_input(agent().args(["sweep", "-f", "-"]), manifest).code, Some(1));
     assert_eq!(cache.files(), names(["inner/keep/a"]));
 }
 
@@ -210,5 +210,8 @@ fn a_jump_of_the_clock_that_was_waited_out_is_forgotten() {
         clock.now();
         time.advance(wait_days);
     }
-    assert_eq!((clock.now().error_within(Duration::from_secs(7 * 86_400)) + NANOS_PER_DAY / 2) / NANOS_PER_DAY, 2);
+    assert_eq!(
+        (clock.now().forward_jumps_within(Duration::from_secs(7 * 86_400)) + NANOS_PER_DAY / 2) / NANOS_PER_DAY,
+        2
+    );
 }

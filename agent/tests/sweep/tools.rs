@@ -7,7 +7,7 @@ use std::fs::{self, File};
 use std::process::Command;
 
 use gleaner_e2e::files::{self, KIB, names};
-use gleaner_e2e::process::{Daemon, feed, run};
+use gleaner_e2e::process::{Daemon, run, run_with_input};
 use gleaner_e2e::{python_tool, wait_until};
 use serde_json::json;
 
@@ -41,7 +41,7 @@ impl Project {
     /// `build` makes the named thing with no local state, and returns whether the cache had it.
     fn assert_evicts_only_the_unused(&self, layout: &str, build: impl Fn(&str) -> bool) {
         assert_eq!([build("stale"), build("kept")], [false, false]);
-        files::age_all(self.cache.path(), 30);
+        files::set_age_recursively(self.cache.path(), 30);
         // The tool's own way of marking a hit is what saves it.
         assert!(build("kept"));
         self.assert_sweep_evicts_stale(layout, build);
@@ -64,7 +64,7 @@ impl Project {
 fn ccache() {
     let project =
         Project::new(&[("stale.c", "int stale(void) { return 1; }"), ("kept.c", "int kept(void) { return 2; }")]);
-    files::age_all(project.work_dir.path(), 1);
+    files::set_age_recursively(project.work_dir.path(), 1);
     let ccache =
         |line: &str| run(project.command(line).env("CCACHE_DIR", project.cache.path()).env("CCACHE_HARDLINK", "1"));
     project.assert_evicts_only_the_unused("Ccache", |name| {
@@ -83,7 +83,7 @@ fn go_build() {
         ("kept/a.go", "package kept\nvar B = 2"),
     ]);
     project.assert_evicts_only_the_unused("GoBuild", |name| {
-        let output = feed(
+        let output = run_with_input(
             project
                 .command(&format!("go build -v ./{name}"))
                 .env("GOCACHE", project.cache.path())
@@ -106,7 +106,7 @@ fn bazel() {
         let root = project.work_dir.join("root");
         let mut command =
             project.command(&format!("bazel --batch --nohome_rc --output_user_root={} {line}", root.display()));
-        let output = feed(command.current_dir(project.work_dir.join("src")), "");
+        let output = run_with_input(command.current_dir(project.work_dir.join("src")), "");
         assert_eq!(output.code, Some(0), "{output:?}");
         output.stderr
     };
@@ -118,7 +118,7 @@ fn bazel() {
     };
     // Debian's Bazel 4 is too old to mark its hits, so here it is the later write that saves an entry.
     assert!(!build("stale"));
-    files::age_all(project.cache.path(), 30);
+    files::set_age_recursively(project.cache.path(), 30);
     assert!(!build("kept"));
     project.assert_sweep_evicts_stale("BazelDisk", build);
     run(Command::new("chmod").args(["-R", "u+w"]).arg(project.work_dir.path()));
@@ -126,7 +126,7 @@ fn bazel() {
 
 /// Serves the project's working directory on loopback, as a crate registry or as the Hugging Face hub.
 fn serve(project: &Project) -> (Daemon, String) {
-    let script = gleaner_e2e::project("agent/tests/sweep/server.py");
+    let script = gleaner_e2e::project_path("agent/tests/sweep/server.py");
     let server = Daemon::start(project.command("python3").arg(script), project.work_dir.path(), "server");
     let url = format!("http://{}", server.address());
     (server, url)

@@ -18,7 +18,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use crate::conditions::printable;
+use crate::conditions::escape_control_chars;
 use crate::{CacheShard, GcPolicy, definition};
 
 const API_VERSION: &str = "gleaner.dev/v1alpha1";
@@ -37,7 +37,7 @@ pub struct FieldError {
 impl FieldError {
     /// Makes an error that is safe to print. Both parts may quote the manifest, so control characters are escaped.
     pub fn new(field: &str, message: impl AsRef<str>) -> Self {
-        Self { field: printable(field), message: printable(message.as_ref()) }
+        Self { field: escape_control_chars(field), message: escape_control_chars(message.as_ref()) }
     }
 }
 
@@ -79,8 +79,8 @@ pub fn read(path: &Path) -> Result<Vec<Document>, yaml::ReadError> {
 
 /// Checks every object in `text`. An invalid object is not an error here: it becomes [`Content::Invalid`].
 pub fn parse(text: &str) -> Result<Vec<Document>, yaml::ReadError> {
-    let objects = yaml::documents(text)?.into_iter().flat_map(objects_in);
-    Ok(objects.map(|object| Document { title: title(&object), content: admit(object) }).collect())
+    let objects = yaml::parse_documents(text)?.into_iter().flat_map(objects_in);
+    Ok(objects.map(|object| Document { title: title(&object), content: check_object(object) }).collect())
 }
 
 /// The items of a List, which is what `kubectl get -o yaml` prints. Any other document is one object.
@@ -94,11 +94,11 @@ fn objects_in(mut document: Value) -> Vec<Value> {
 fn title(object: &Value) -> String {
     let kind = object["kind"].as_str().unwrap_or("?");
     let name = object["metadata"]["name"].as_str().unwrap_or("?");
-    printable(&format!("{kind}/{name}"))
+    escape_control_chars(&format!("{kind}/{name}"))
 }
 
 /// Checks one object as the API server would on its creation, and fills in its defaults.
-pub fn admit(object: Value) -> Content {
+pub fn check_object(object: Value) -> Content {
     let invalid = |field: &str, message: &str| Content::Invalid(vec![FieldError::new(field, message)]);
     let not_an_object = || invalid("", "not a Kubernetes object: it needs an apiVersion and a kind");
     let Some(version) = object["apiVersion"].as_str() else { return not_an_object() };

@@ -18,7 +18,7 @@ pub use scheduling::{Cordoned, Forecast, Mode, NodeTokens, Scheduling, Spread, T
 pub use selector::{NodeSelector, Operator, Requirement};
 pub use signals::Signals;
 pub use skip::Skip;
-pub use status::{GcPolicyStatus, Ranked, SignalSource};
+pub use status::{GcPolicyStatus, RankedShard, SignalSource};
 pub use window::{Day, Window};
 
 use crate::names::ShortName;

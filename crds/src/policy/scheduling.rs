@@ -4,7 +4,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::Window;
-use crate::Span;
+use crate::HumanDuration;
 
 /// How the controller shares tokens among a policy's shards.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -12,8 +12,8 @@ use crate::Span;
 #[schemars(extend("x-kubernetes-validations" = [{
     "rule": format!(
         "!{} || {} >= 5",
-        Span::cel_is_valid("self.rescoreInterval"),
-        Span::cel_seconds("self.rescoreInterval"),
+        HumanDuration::cel_is_valid("self.rescoreInterval"),
+        HumanDuration::cel_seconds("self.rescoreInterval"),
     ),
     "message": "rescoreInterval must be 5s or longer",
     "fieldPath": ".rescoreInterval",
@@ -28,7 +28,7 @@ pub struct Scheduling {
     pub mode: Mode,
     /// `rescoreInterval` is how often the controller reads Prometheus and scores every shard again, as a duration of at
     /// least `5s`.
-    pub rescore_interval: Span,
+    pub rescore_interval: HumanDuration,
     /// `fleetTokens` is the most tokens that may be in use at once across all of the policy's nodes. A job takes one
     /// token, and a heavy job up to two.
     #[schemars(range(min = 1, max = 10_000))]
@@ -54,10 +54,10 @@ pub struct Scheduling {
     pub weights: Weights,
     /// `cooldown` is how long a node gets no new token after finishing a medium or heavy job, as a duration such as
     /// `30s`. A light job starts no cooldown, and `0s` means none at all.
-    pub cooldown: Span,
+    pub cooldown: HumanDuration,
     /// `maxWait` is how long a shard with work may wait for a token before the shard becomes urgent, as a duration such
     /// as `6h`. Urgent shards go ahead of all others, whatever their scores.
-    pub max_wait: Span,
+    pub max_wait: HumanDuration,
     /// `forecast` sets how the controller favours a shard whose garbage is growing or whose disk is filling, and how the
     /// controller corrects stale estimates.
     pub forecast: Forecast,
@@ -80,15 +80,15 @@ impl Default for Scheduling {
     fn default() -> Self {
         Self {
             mode: Mode::Targeted,
-            rescore_interval: Span::seconds(60),
+            rescore_interval: HumanDuration::from_secs(60),
             fleet_tokens: 10,
             top_k: None,
             topology_key: "topology.kubernetes.io/zone".into(),
             spread: None,
             node_tokens: NodeTokens::default(),
             weights: Weights::default(),
-            cooldown: Span::seconds(0),
-            max_wait: Span::hours(6),
+            cooldown: HumanDuration::from_secs(0),
+            max_wait: HumanDuration::hours(6),
             forecast: Forecast::default(),
             tuner: None,
             windows: Vec::new(),
@@ -191,7 +191,7 @@ pub struct Forecast {
     /// `horizon` is how far ahead the controller projects each shard's garbage and free space, as a duration such as
     /// `30m`. Growing garbage raises a shard's score, and a shard whose disk will be full within the horizon is urgent.
     /// `0s` turns the forecast off.
-    pub horizon: Span,
+    pub horizon: HumanDuration,
     /// `explorationPercent` is the percentage of turns that go to the shard which has waited longest, whatever its
     /// score, in case the shard's estimate is stale. Only `Targeted` mode explores, and 0 turns exploration off.
     #[schemars(range(min = 0, max = 50))]
@@ -200,7 +200,7 @@ pub struct Forecast {
 
 impl Default for Forecast {
     fn default() -> Self {
-        Self { horizon: Span::minutes(30), exploration_percent: 1 }
+        Self { horizon: HumanDuration::minutes(30), exploration_percent: 1 }
     }
 }
 

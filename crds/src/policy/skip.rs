@@ -50,7 +50,7 @@ impl Skip {
     ];
 
     /// The one word for a shard's state: its skip reason, or `Working` if it has none.
-    pub fn state(skip: Option<Self>) -> String {
+    pub fn state_name(skip: Option<Self>) -> String {
         skip.map_or_else(|| "Working".into(), |skip| skip.to_string())
     }
 

@@ -61,7 +61,7 @@ pub struct GcPolicyStatus {
     /// `ranking` lists the policy's best-scored shards that have work, best first, up to twenty.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 20))]
-    pub ranking: Vec<Ranked>,
+    pub ranking: Vec<RankedShard>,
     /// `retain` describes the latest retain cycle of each source that the policy's shards name. The field is absent if
     /// no shard uses retain.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -84,7 +84,7 @@ pub enum SignalSource {
 /// Each item of the ranking describes one shard that has work.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-pub struct Ranked {
+pub struct RankedShard {
     /// `node` is the name of the ranked shard's node.
     #[schemars(length(max = 253))]
     pub node: String,

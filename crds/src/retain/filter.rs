@@ -25,7 +25,7 @@ const STRIDE_MULTIPLIER: u64 = 0x9e37_79b9_7f4a_7c15;
 /// The most bytes that a filter may have after its header.
 ///
 /// A filter that would be larger is not made at all, because one that was cut down to size would keep everything.
-pub const LARGEST_FILTER: u64 = 1 << 30;
+pub const MAX_FILTER_BYTES: u64 = 1 << 30;
 
 /// Identifies whom a filter is for. It is a hash of the filter's source and of its shard or pool.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -41,7 +41,7 @@ impl Audience {
 
 /// What a filter's header says about the filter.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Heading {
+pub struct FilterHeader {
     pub audience: Audience,
     /// This number rises from each of a shard's filters to the next.
     pub sequence: u64,
@@ -54,7 +54,7 @@ pub struct Heading {
 }
 
 /// Hashes a key for a filter that has this seed.
-pub fn hash(key: &[u8], seed: u64) -> u64 {
+pub fn hash_key(key: &[u8], seed: u64) -> u64 {
     xxh3_64_with_seed(key, seed)
 }
 
@@ -69,7 +69,7 @@ pub enum FilterError {
 
 /// A Bloom filter, held in the form in which it is sent and stored.
 pub struct Filter {
-    pub header: Heading,
+    pub header: FilterHeader,
     /// How many bits each key sets.
     probes: u8,
     /// The encoded header, and then the bits.
@@ -85,13 +85,13 @@ struct BitPosition {
 
 impl Filter {
     /// Makes an empty filter with room for `header.key_count` keys. Returns `None` if it would be too large.
-    pub fn new(header: Heading, false_positive_percent: u32) -> Option<Self> {
+    pub fn new(header: FilterHeader, false_positive_percent: u32) -> Option<Self> {
         // The best whole number of probes for this rate, and then the size at which that number gives the rate.
         let rate = f64::from(false_positive_percent.clamp(1, 50)) / 100.0;
         let probes = (-rate.log2()).round();
         let bits_per_key = -probes / (1.0 - rate.powf(1.0 / probes)).ln();
         let body_bytes = ((header.key_count as f64 * bits_per_key / 8.0).ceil() as u64).max(1);
-        if body_bytes > LARGEST_FILTER {
+        if body_bytes > MAX_FILTER_BYTES {
             return None;
         }
 
@@ -116,7 +116,7 @@ impl Filter {
         if !bytes.starts_with(MAGIC) {
             return Err(FilterError::UnknownVersion);
         }
-        let header = Heading {
+        let header = FilterHeader {
             audience: Audience(array_at(&bytes, AUDIENCE_OFFSET)),
             sequence: u64::from_le_bytes(array_at(&bytes, SEQUENCE_OFFSET)),
             snapshot_micros: u64::from_le_bytes(array_at(&bytes, SNAPSHOT_OFFSET)),
@@ -139,7 +139,7 @@ impl Filter {
         hex::encode(Sha256::digest(bytes))
     }
 
-    /// Adds a key, given its [`hash`] under this filter's seed.
+    /// Adds a key, given its [`hash_key`] under this filter's seed.
     pub fn insert(&mut self, key_hash: u64) {
         for bit in self.bit_positions(key_hash) {
             self.bytes[bit.byte] |= bit.mask;
@@ -148,7 +148,7 @@ impl Filter {
 
     /// Whether the key may have been inserted. The answer is never false for a key that was.
     pub fn may_contain(&self, key: &str) -> bool {
-        let key_hash = hash(key.as_bytes(), self.header.seed);
+        let key_hash = hash_key(key.as_bytes(), self.header.seed);
         self.bit_positions(key_hash).all(|bit| self.bytes[bit.byte] & bit.mask != 0)
     }
 
@@ -175,10 +175,10 @@ mod tests {
 
     fn filter(seed: u64, percent: u32, key_count: u64) -> Filter {
         let audience = Audience::of("shard", "catalog");
-        let header = Heading { audience, sequence: 1, snapshot_micros: 2, seed, key_count };
+        let header = FilterHeader { audience, sequence: 1, snapshot_micros: 2, seed, key_count };
         let mut filter = Filter::new(header, percent).unwrap();
         for key in 0..key_count {
-            filter.insert(hash(format!("live-{key}").as_bytes(), seed));
+            filter.insert(hash_key(format!("live-{key}").as_bytes(), seed));
         }
         filter
     }
@@ -191,7 +191,10 @@ mod tests {
         assert_eq!(read.header, filter(7, 10, 100).header);
         assert!((0..100).all(|key| read.may_contain(&format!("live-{key}"))));
         // From XXH3's own test vectors.
-        assert_eq!([hash(b"", 0), hash(b"", 0x9e37_79b1_85eb_ca8d)], [0x2d06_8005_38d3_94c2, 0xa8a6_b918_b2f0_364a]);
+        assert_eq!(
+            [hash_key(b"", 0), hash_key(b"", 0x9e37_79b1_85eb_ca8d)],
+            [0x2d06_8005_38d3_94c2, 0xa8a6_b918_b2f0_364a]
+        );
 
         let later_version = [&[2], &stored[1..]].concat();
         assert!(Filter::from_bytes(later_version).is_err());
@@ -218,6 +221,6 @@ mod tests {
             let found = (0..50_000).filter(|key| filter.may_contain(&format!("orphan-{key}"))).count();
             assert!(expected.contains(&found), "{found} at {percent}%");
         }
-        assert!(Filter::new(Heading { key_count: u64::MAX, ..filter(1, 10, 0).header }, 10).is_none());
+        assert!(Filter::new(FilterHeader { key_count: u64::MAX, ..filter(1, 10, 0).header }, 10).is_none());
     }
 }

@@ -11,11 +11,11 @@ use regex::{Regex, RegexBuilder};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-pub use filter::{Audience, Filter, Heading, LARGEST_FILTER, hash};
-pub use publication::{HELD_HEADER, Publication};
+pub use filter::{Audience, Filter, FilterError, FilterHeader, MAX_FILTER_BYTES, hash_key};
+pub use publication::{FILTER_AGE_HEADER, Publication, PublicationError};
 pub use status::{Cycle, CyclePhase, RetainState, RetainStatus, SkippedNode};
 
-use crate::Span;
+use crate::HumanDuration;
 use crate::names::ShortName;
 
 /// The most memory that a compiled `keyPattern` may take.
@@ -31,12 +31,12 @@ pub struct Retain {
     /// `interval` is the time from one retain cycle to the next, as a duration such as `5d`. Each cycle reads the
     /// source once, and gives the shard a new filter of live keys.
     #[serde(default = "days::<5>")]
-    pub interval: Span,
+    pub interval: HumanDuration,
     /// `skewMargin` is a safety margin before the source's snapshot, as a duration such as `3d`. A file or blob that
     /// was written or used within the margin, or after the snapshot, is kept even if not listed. The margin should
     /// cover the time from writing a file to recording its key in the source.
     #[serde(default = "days::<3>")]
-    pub skew_margin: Span,
+    pub skew_margin: HumanDuration,
     /// `maxRemovePercent` is the largest percentage of the shard, by files or by bytes, that may be missing from the
     /// source's listing before a sweep waits for approval. A sweep also waits if the listing matches little better than
     /// chance. Only 100 turns both checks off.
@@ -51,7 +51,7 @@ pub struct Retain {
     /// `trashFor` is how long swept files and blobs stay in the trash, from where they can be restored, as a duration
     /// such as `7d`. Jobs then delete them for good.
     #[serde(default = "days::<7>")]
-    pub trash_for: Span,
+    pub trash_for: HumanDuration,
     /// `keyPattern` is a regular expression that finds a file's key, and must match the whole of the file's path below
     /// the shard's `path`. The key is the capture groups joined together, or the whole match if there are no groups. A
     /// file that does not match is kept. When unset, the key is the file's name, or the last part of a blob's URL.
@@ -61,8 +61,8 @@ pub struct Retain {
 }
 
 // Serde takes a default only as the path of a function, so these two take their value as a const parameter.
-fn days<const N: u64>() -> Span {
-    Span::days(N)
+fn days<const N: u64>() -> HumanDuration {
+    HumanDuration::days(N)
 }
 
 fn percent<const N: i32>() -> i32 {
@@ -72,24 +72,24 @@ fn percent<const N: i32>() -> i32 {
 impl Retain {
     /// Compiles `keyPattern`. No CEL rule can check a regular expression, so this may fail on an object that the API
     /// server accepted.
-    pub fn key_map(&self) -> Result<KeyMap, regex::Error> {
-        let Some(pattern) = &self.key_pattern else { return Ok(KeyMap { pattern: None }) };
+    pub fn key_extractor(&self) -> Result<KeyExtractor, regex::Error> {
+        let Some(pattern) = &self.key_pattern else { return Ok(KeyExtractor { pattern: None }) };
         let compile = |pattern: &str| RegexBuilder::new(pattern).size_limit(MAX_COMPILED_PATTERN_BYTES).build();
 
         // The pattern must be valid by itself, or one such as `a)|(b` would escape the anchors.
         compile(pattern)?;
         let anchored = compile(&format!("^(?:{pattern})$"))?;
-        Ok(KeyMap { pattern: Some(anchored) })
+        Ok(KeyExtractor { pattern: Some(anchored) })
     }
 }
 
 /// Finds the key under which a source would list a file or blob.
-pub struct KeyMap {
+pub struct KeyExtractor {
     /// The shard's `keyPattern`, anchored at both ends. With none, the key is the last part of the path.
     pattern: Option<Regex>,
 }
 
-impl KeyMap {
+impl KeyExtractor {
     /// The key for `path`, which is relative to the shard. `None` if the pattern does not match or the key is empty.
     pub fn key(&self, path: &str) -> Option<String> {
         let key: String = match &self.pattern {
@@ -111,10 +111,10 @@ mod tests {
 
     #[test]
     fn a_key_is_the_name_or_the_groups_of_a_pattern_that_matches_the_whole_path() {
-        let key_map = |pattern: Option<&str>| {
+        let key_extractor = |pattern: Option<&str>| {
             serde_json::from_value::<Retain>(serde_json::json!({"source": "s", "keyPattern": pattern}))
                 .unwrap()
-                .key_map()
+                .key_extractor()
         };
         for (pattern, path, key) in [
             (None, "ab/cdef.sj1", Some("cdef.sj1")),
@@ -125,8 +125,8 @@ mod tests {
             (Some("a|b"), "ab", None),
             (Some("(x)?.+"), "ab", None),
         ] {
-            assert_eq!(key_map(pattern).unwrap().key(path).as_deref(), key, "{pattern:?} {path}");
+            assert_eq!(key_extractor(pattern).unwrap().key(path).as_deref(), key, "{pattern:?} {path}");
         }
-        assert!(key_map(Some("a)|(b")).is_err());
+        assert!(key_extractor(Some("a)|(b")).is_err());
     }
 }

@@ -6,10 +6,10 @@
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::{CacheShard, names};
+use crate::names;
 
 /// The HTTP header in which a worker says for how many milliseconds it has had the filter that it is serving.
-pub const HELD_HEADER: &str = "gleaner-held-milliseconds";
+pub const FILTER_AGE_HEADER: &str = "gleaner-held-milliseconds";
 
 const MAX_SESSION_BYTES: usize = 64;
 
@@ -58,13 +58,8 @@ impl Publication {
     /// The version that this release writes, and the only one that it reads.
     pub const VERSION: u32 = 1;
 
-    /// Reads the shard's publication. Returns `None` if the shard has no such annotation.
-    pub fn of(shard: &CacheShard) -> Option<Result<Self, PublicationError>> {
-        let text = shard.metadata.annotations.as_ref()?.get(names::RETAIN_FILTER)?;
-        Some(Self::parse(text))
-    }
-
-    fn parse(text: &str) -> Result<Self, PublicationError> {
+    /// Reads the value of the annotation.
+    pub fn parse(text: &str) -> Result<Self, PublicationError> {
         let publication: Self = serde_json::from_str(text).map_err(PublicationError::Malformed)?;
         if publication.version != Self::VERSION {
             return Err(PublicationError::UnknownVersion);

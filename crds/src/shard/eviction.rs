@@ -4,7 +4,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::Pins;
-use crate::{Bytes, Span};
+use crate::{Bytes, HumanDuration};
 
 /// A shard's limits on size and age, and the data that is protected from them.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -12,10 +12,10 @@ use crate::{Bytes, Span};
 #[schemars(extend("x-kubernetes-validations" = [{
     "rule": format!(
         "!has(self.maxAge) || !{} || !{} || {} >= {}",
-        Span::cel_is_valid("self.maxAge"),
-        Span::cel_is_valid("self.minAge"),
-        Span::cel_seconds("self.maxAge"),
-        Span::cel_seconds("self.minAge"),
+        HumanDuration::cel_is_valid("self.maxAge"),
+        HumanDuration::cel_is_valid("self.minAge"),
+        HumanDuration::cel_seconds("self.maxAge"),
+        HumanDuration::cel_seconds("self.minAge"),
     ),
     "message": "maxAge is below minAge, which is 3h unless set: raise maxAge, or lower minAge",
     "fieldPath": ".maxAge",
@@ -39,10 +39,10 @@ pub struct Eviction {
     /// `maxAge` is how long an entry or blob may go unused before being evicted, as a duration such as `14d`. The
     /// duration may not be below `eviction.minAge`. When unset, nothing is evicted because of its age.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub max_age: Option<Span>,
+    pub max_age: Option<HumanDuration>,
     /// `minAge` is how long an entry or blob is protected after its arrival or its last use, as a duration such as
     /// `3h`. Protected data is never removed, however full the disk is.
-    pub min_age: Span,
+    pub min_age: HumanDuration,
     /// `maxFilesystemPercent` is the percentage of the filesystem's space in use, as `df` counts, above which the shard
     /// evicts. A store in a bucket cannot have the limit. When unset, nothing is evicted because of the filesystem's
     /// free space.
@@ -80,7 +80,7 @@ impl Default for Eviction {
             max_size: None,
             headroom_percent: 5,
             max_age: None,
-            min_age: Span::hours(3),
+            min_age: HumanDuration::hours(3),
             max_filesystem_percent: None,
             max_inode_percent: None,
             emergency_percent: 95,
@@ -92,7 +92,7 @@ impl Default for Eviction {
 impl Eviction {
     /// Compiles the globs in `pinned`. No CEL rule can check a glob, so this may fail on an object that the API server
     /// accepted.
-    pub fn pins(&self) -> Result<Pins, globset::Error> {
+    pub fn compile_pins(&self) -> Result<Pins, globset::Error> {
         Pins::new(&self.pinned)
     }
 

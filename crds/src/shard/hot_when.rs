@@ -37,17 +37,17 @@ impl Default for HotWhen {
 
 impl HotWhen {
     /// Converts a mean latency in seconds to a pressure in percent.
-    pub fn of_latency(self, seconds: f64) -> f64 {
+    pub fn pressure_from_latency(self, seconds: f64) -> f64 {
         pressure(seconds * 1000.0, self.latency_milliseconds)
     }
 
     /// Converts a mean queue depth to a pressure in percent.
-    pub fn of_queue_depth(self, depth: f64) -> f64 {
+    pub fn pressure_from_queue_depth(self, depth: f64) -> f64 {
         pressure(depth, self.queue_depth)
     }
 
     /// Converts a stalled share of time, from 0 to 1, to a pressure in percent.
-    pub fn of_stall(self, share: f64) -> f64 {
+    pub fn pressure_from_stall(self, share: f64) -> f64 {
         pressure(share * 100.0, self.stall_percent)
     }
 }

@@ -30,7 +30,7 @@ pub use store::{EvictionOrder, Rebalance, Scope, SegmentChoice, Store, StoreGc, 
 pub use trim::{Trim, TrimProgress};
 
 use crate::names;
-use crate::retain::Audience;
+use crate::retain::{Audience, Publication, PublicationError};
 
 /// How much of each run-now annotation counts, so that a shard's and its policy's together fit in the status.
 const MAX_RUN_REQUEST_CHARS: usize = 100;
@@ -101,6 +101,12 @@ impl CacheShardSpec {
 }
 
 impl CacheShard {
+    /// The retain filter that the controller has published for this shard, if it has published one.
+    pub fn publication(&self) -> Option<Result<Publication, PublicationError>> {
+        let text = self.metadata.annotations.as_ref()?.get(names::RETAIN_FILTER)?;
+        Some(Publication::parse(text))
+    }
+
     /// The shard's status, unless that is missing or describes an earlier spec.
     pub fn current_status(&self) -> Option<&CacheShardStatus> {
         self.status.as_ref().filter(|status| Some(status.observed_generation) == self.metadata.generation)
@@ -109,7 +115,7 @@ impl CacheShard {
     /// The name of the policy that created the shard.
     ///
     /// A shard that a user wrote has no such owner, and the controller never changes or deletes it.
-    pub fn owner(&self) -> Option<&str> {
+    pub fn owning_policy(&self) -> Option<&str> {
         let mut owners = self.metadata.owner_references.iter().flatten();
         let policy = owners.find(|owner| owner.kind == "GcPolicy" && owner.api_version.starts_with("gleaner.dev/"))?;
         if policy.controller == Some(true) { Some(&policy.name) } else { None }
@@ -117,11 +123,11 @@ impl CacheShard {
 
     /// The label selector for all the shards that come from the same shard template as this one. A shard without the
     /// policy's labels has none.
-    pub fn siblings(&self) -> Option<String> {
+    pub fn template_selector(&self) -> Option<String> {
         let labels = self.metadata.labels.as_ref()?;
         let policy = labels.get(names::POLICY_LABEL)?;
-        let template = labels.get(names::SHARD_LABEL)?;
-        Some(format!("{}={policy},{}={template}", names::POLICY_LABEL, names::SHARD_LABEL))
+        let template = labels.get(names::TEMPLATE_LABEL)?;
+        Some(format!("{}={policy},{}={template}", names::POLICY_LABEL, names::TEMPLATE_LABEL))
     }
 
     /// A text that changes whenever a user requests a run, of this shard or of its policy.
@@ -139,7 +145,7 @@ impl CacheShard {
     /// A member of a pool has no such node: any member may hold any key, so each keeps the keys of every node.
     pub fn retained_node(&self) -> Option<&str> {
         let has_pool_scope = self.spec.config.driver.store().is_some_and(|store| store.scope == Scope::Pool);
-        let is_pool_member = has_pool_scope && self.siblings().is_some();
+        let is_pool_member = has_pool_scope && self.template_selector().is_some();
         if is_pool_member { None } else { Some(&self.spec.node_name) }
     }
 
@@ -148,7 +154,7 @@ impl CacheShard {
     pub fn audience(&self) -> Option<Audience> {
         let shard_or_pool = match self.retained_node() {
             Some(_) => self.metadata.uid.clone()?,
-            None => self.siblings()?,
+            None => self.template_selector()?,
         };
         let retain = self.spec.config.retain.as_ref()?;
         Some(Audience::of(&shard_or_pool, &retain.source.0))

@@ -32,7 +32,7 @@ impl Pins {
     }
 
     /// Whether any glob matches `path`, which is relative to the shard's directory.
-    pub fn hold(&self, path: &Path) -> bool {
+    pub fn matches(&self, path: &Path) -> bool {
         self.0.is_match(path)
     }
 }
@@ -55,7 +55,7 @@ mod tests {
             ("*.bin", "line\nbreak/a.bin", true),
             ("**", "anything", true),
         ] {
-            assert_eq!(Pins::new(&[glob.into()]).unwrap().hold(Path::new(path)), is_pinned, "{glob} {path}");
+            assert_eq!(Pins::new(&[glob.into()]).unwrap().matches(Path::new(path)), is_pinned, "{glob} {path}");
         }
         assert!(Pins::new(&["[oops".into()]).unwrap_err().to_string().contains("'[oops'"));
     }

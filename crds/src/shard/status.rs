@@ -145,7 +145,7 @@ pub struct Display {
 
 impl Display {
     /// Rounds the three byte counts of a status.
-    pub fn of(used_bytes: i64, reclaimable_bytes: i64, reclaimed_bytes: i64) -> Self {
+    pub fn from_bytes(used_bytes: i64, reclaimable_bytes: i64, reclaimed_bytes: i64) -> Self {
         let rounded = |bytes| Bytes::from_api(bytes).to_string();
         Self { used: rounded(used_bytes), reclaimable: rounded(reclaimable_bytes), reclaimed: rounded(reclaimed_bytes) }
     }

@@ -4,7 +4,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::names::ShortName;
-use crate::{Bytes, Span};
+use crate::{Bytes, HumanDuration};
 
 /// How a store is served, replicated and collected.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -70,7 +70,7 @@ pub struct Store {
     pub max_connections: i32,
     /// `idleTimeout` is how long a connection may make no progress before the store closes the connection, as a
     /// duration such as `2m`. `0s` counts as `1s`.
-    pub idle_timeout: Span,
+    pub idle_timeout: HumanDuration,
     /// `gc` sets when and how fast the store evicts, compacts and verifies its blobs. A store in a bucket has no
     /// segments, and uses only `gc.fillPercent` and `gc.maxRate`.
     pub gc: StoreGc,
@@ -91,7 +91,7 @@ impl Default for Store {
             tenants: Vec::new(),
             max_blob_size: Bytes(4 << 30),
             max_connections: 4096,
-            idle_timeout: Span::minutes(2),
+            idle_timeout: HumanDuration::minutes(2),
             gc: StoreGc::default(),
         }
     }
@@ -167,10 +167,10 @@ pub struct StoreGc {
     pub max_rate: Option<Bytes>,
     /// `patrolInterval` is the time from one patrol to the next, as a duration such as `7d`. A patrol reads every blob
     /// and verifies its checksums. `0s` counts as `1s`.
-    pub patrol_interval: Span,
+    pub patrol_interval: HumanDuration,
     /// `rotateAfter` is the age at which a segment is rewritten even without garbage, as a duration such as `90d`. A
     /// duration below `1m` counts as `1m`.
-    pub rotate_after: Span,
+    pub rotate_after: HumanDuration,
 }
 
 impl Default for StoreGc {
@@ -180,8 +180,8 @@ impl Default for StoreGc {
             compact_percent: 90,
             choice: SegmentChoice::CostBenefit,
             max_rate: None,
-            patrol_interval: Span::days(7),
-            rotate_after: Span::days(90),
+            patrol_interval: HumanDuration::days(7),
+            rotate_after: HumanDuration::days(90),
         }
     }
 }

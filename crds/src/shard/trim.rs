@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{Bytes, Span};
+use crate::{Bytes, HumanDuration};
 
 /// When a trim pass over the filesystem is due.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -15,15 +15,19 @@ pub struct Trim {
     /// `minInterval` is the shortest time after one trim pass before freed space makes another due, as a duration such
     /// as `1h`. A pass that is due by `trim.maxInterval`, or requested with the annotation `gleaner.dev/run-now`, does
     /// not wait.
-    pub min_interval: Span,
+    pub min_interval: HumanDuration,
     /// `maxInterval` is the time after one trim pass at which the next is due, however little was freed, as a duration
     /// such as `7d`.
-    pub max_interval: Span,
+    pub max_interval: HumanDuration,
 }
 
 impl Default for Trim {
     fn default() -> Self {
-        Self { min_freed: Bytes(1 << 30), min_interval: Span::seconds(0), max_interval: Span::days(7) }
+        Self {
+            min_freed: Bytes(1 << 30),
+            min_interval: HumanDuration::from_secs(0),
+            max_interval: HumanDuration::days(7),
+        }
     }
 }
 

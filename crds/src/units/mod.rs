@@ -4,10 +4,10 @@
 //! and by the parser. So the parser reads whatever the API server has accepted.
 
 mod bytes;
-mod span;
+mod duration;
 
 pub use bytes::Bytes;
-pub use span::Span;
+pub use duration::HumanDuration;
 
 /// Why a text cannot be read as a size or as a duration. Each variant holds the text.
 #[derive(Debug, thiserror::Error, PartialEq, Eq)]
@@ -43,17 +43,17 @@ mod tests {
 
     #[test]
     fn durations_combine_units() {
-        assert_eq!("1d12h".parse(), Ok(Span::seconds(129_600)));
-        assert_eq!("2w".parse(), Ok(Span::seconds(1_209_600)));
+        assert_eq!("1d12h".parse(), Ok(HumanDuration::from_secs(129_600)));
+        assert_eq!("2w".parse(), Ok(HumanDuration::from_secs(1_209_600)));
         for text in ["", "3 days", "1.5h", "12h1d", "5", "10ms"] {
-            assert!(text.parse::<Span>().is_err(), "{text}");
+            assert!(text.parse::<HumanDuration>().is_err(), "{text}");
         }
     }
 
     #[test]
     fn what_is_written_reads_back_the_same() {
         for text in ["0s", "60s", "61s", "14d", "9999w99999d999999h"] {
-            let span: Span = text.parse().unwrap();
+            let span: HumanDuration = text.parse().unwrap();
             assert_eq!(span.to_string().parse(), Ok(span), "{text}");
         }
         for bytes in [1, 1000, 1024, 200 << 30, 1 << 62, i64::MAX as u64].map(Bytes) {

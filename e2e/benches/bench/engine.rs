@@ -52,7 +52,7 @@ fn reclaim(store: &Arc<Store>) {
     while !plan.is_done() {
         plan.step(STEP_BYTES).unwrap();
     }
-    store.housekeep().unwrap();
+    store.wait_and_housekeep().unwrap();
 }
 
 /// How overwrites are spread over the keys.
@@ -243,7 +243,7 @@ fn count_store_hits(accesses: &[u64], order: EvictionOrder) -> usize {
                 reclaim(&store);
             }
         }
-        if Some(store.stats().live_bytes) > limits.fill() {
+        if Some(store.stats().live_bytes) > limits.fill_level() {
             reclaim(&store);
         }
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::hint::black_box;
 use std::time::{Duration, Instant};
 
-use gleaner::schedule::{Decision, Name, Now, Planner, Release, Report, Rules};
+use gleaner::schedule::{Decision, Name, Now, Planner, ReleaseReason, Rules, ShardReport};
 use gleaner_crds::policy::Scheduling;
 use gleaner_crds::shard::{JobSize, NextJob};
 
@@ -45,9 +45,9 @@ fn measure(nodes: usize) {
         let now = at_second(500);
         for _ in 0..TOKEN_MOVES_PER_ROUND {
             let Decision::Grant { holding, .. } = decisions.remove(0) else { unreachable!("nothing is revoked") };
-            let cool_report = Report { pressure: Some(10.0), ..random_report(&holding.node, &mut random) };
+            let cool_report = ShardReport { pressure: Some(10.0), ..random_report(&holding.node, &mut random) };
             planner.set_report(&holding.shard, Some(cool_report), now);
-            planner.release(&holding.shard, Release::Finished, now);
+            planner.release(&holding.shard, ReleaseReason::Finished, now);
             decisions.extend(planner.plan(now));
             planner.take_changed();
         }
@@ -76,20 +76,20 @@ fn at_second(second: u64) -> Now {
 }
 
 /// A report with a random yield and pressure. The last digit of the node's name is its failure domain.
-fn random_report(node: &Name, random: &mut fastrand::Rng) -> Report {
+fn random_report(node: &Name, random: &mut fastrand::Rng) -> ShardReport {
     let next_job = NextJob {
         free_bytes: random.i64(1..1 << 32),
         work_milliseconds: 5000,
         size: JobSize::Medium,
         ..NextJob::default()
     };
-    Report {
+    ShardReport {
         node: node.clone(),
         policy: POLICY.into(),
         domain: node[node.len() - 1..].into(),
         next_job: Some(next_job),
         pressure: Some(random.f64() * 100.0),
-        ..Report::default()
+        ..ShardReport::default()
     }
 }
 

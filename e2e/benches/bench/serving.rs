@@ -5,7 +5,7 @@ use std::path::Path;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use gleaner_e2e::cache::{Client, Served, blob, cas, store};
+use gleaner_e2e::cache::{Client, StoreProcess, blob, cas, store};
 use gleaner_e2e::disk::Disk;
 use gleaner_e2e::pool::Pool;
 use gleaner_e2e::process::{self, Daemon};
@@ -50,7 +50,7 @@ pub fn against_nginx() {
     let dir = tempfile::tempdir().unwrap();
     let (_nginx_daemon, nginx) = start_nginx(dir.path());
     let shard = store(json!({"eviction": {"maxSize": "32Gi"}, "store": {"memory": "1Gi"}}));
-    let gleaner = Served::start(dir.path(), &shard, &[]);
+    let gleaner = StoreProcess::start(dir.path(), &shard, &[]);
 
     for (name, count, size, target) in [("4 KiB GET", 10_000, 4096, 1.0), ("1 MiB GET", 200, 1 << 20, 0.7)] {
         let paths = upload_blobs(&[&gleaner, &nginx], count, size);
@@ -146,7 +146,7 @@ pub fn million() {
     let mut peak_bytes_per_blob = Vec::new();
     let mut time_restart = |root: &Path| {
         let began = Instant::now();
-        let mut served = Served::spawn(&mut Served::command(root, &shard), scratch.path());
+        let mut served = StoreProcess::spawn(&mut StoreProcess::command(root, &shard), scratch.path());
         assert!(served.get(&paths[0]).is_some());
         let seconds = began.elapsed().as_secs_f64();
 
@@ -166,7 +166,7 @@ pub fn million() {
     at_most(&what, restart_seconds / du_seconds, 1.0);
 
     let peak = percentile(&mut peak_bytes_per_blob, 100);
-    let empty_peak = Served::start(scratch.path(), &shard, &[]).daemon.peak_memory_bytes() as f64 / BLOBS as f64;
+    let empty_peak = StoreProcess::start(scratch.path(), &shard, &[]).daemon.peak_memory_bytes() as f64 / BLOBS as f64;
     at_most("peak memory over that of an empty store, in bytes a blob", peak - empty_peak, 80.0);
     at_most("the whole process's, its code included", peak, 80.0);
 }
@@ -203,12 +203,12 @@ fn measure_get_p99(is_compacting: bool) -> f64 {
     let script = Script::get(dir.path(), &paths.into_iter().step_by(8).collect::<Vec<_>>());
 
     let shard = store(json!({"eviction": {"maxSize": "8Gi"}, "store": {"memory": 0}}));
-    let mut command = Served::command(dir.path(), &shard);
+    let mut command = StoreProcess::command(dir.path(), &shard);
     let policy_file = dir.path().join("policy.yaml");
     let mut policy: Value = serde_json::from_slice(&fs::read(&policy_file).unwrap()).unwrap();
     policy["spec"]["suspend"] = json!(!is_compacting);
     fs::write(policy_file, policy.to_string()).unwrap();
-    let served = Served::spawn(&mut command, dir.path());
+    let served = StoreProcess::spawn(&mut command, dir.path());
 
     let copied_bytes = || served.daemon.metric("gleaner_store_copied_bytes_total", "");
     let load = script.run(&served.url, LOAD_SECONDS);

@@ -12,7 +12,7 @@ use gleaner_e2e::disk::Mounted;
 use gleaner_e2e::fleet::{Fleet, never_hot, policy};
 use gleaner_e2e::process::{self, Daemon};
 use gleaner_e2e::prometheus::{Exporter, Prometheus, target};
-use gleaner_e2e::{files, project, wait_until};
+use gleaner_e2e::{files, project_path, wait_until};
 use serde_json::{Value, json};
 
 use crate::figures::{at_least, at_most, mib};
@@ -244,7 +244,7 @@ fn create_disk(fleet: &Fleet, node: &str, mean_garbage_percent: u64, random: &mu
 
 /// Starts the node's agent, with a hook that compacts the segments in that node's cache.
 fn start_agent(fleet: &mut Fleet, node: &str) {
-    let script = project("e2e/benches/bench/segments.sh");
+    let script = project_path("e2e/benches/bench/segments.sh");
     let cache = fleet.path(node, "cache");
     let action = |verb: &str| json!({"command": [script, verb, cache]});
     let hook = json!({"name": "compact", "run": action("run"), "survey": action("survey"), "interval": "0s"});

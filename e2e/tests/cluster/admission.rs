@@ -1,8 +1,8 @@
 //! Checks which manifests the API server refuses, and that `gleaner validate` agrees with it.
 
 use gleaner_e2e::fleet::{Fleet, merge};
-use gleaner_e2e::process::feed;
-use gleaner_e2e::{binary, project};
+use gleaner_e2e::process::run_with_input;
+use gleaner_e2e::{binary, project_path};
 use serde_json::{Value, json};
 
 fn with_spec(spec: Value) -> String {
@@ -138,7 +138,8 @@ fn validate_and_the_server_refuse_the_same_manifests_with_the_field_and_the_fix(
     let mut mismatches = Vec::new();
     for (manifest, words) in cases() {
         let server = fleet.kubectl_with(&["apply", "--dry-run=server", "-f", "-"], &manifest);
-        let local = feed(std::process::Command::new(binary("gleaner")).args(["validate", "-f", "-"]), &manifest);
+        let local =
+            run_with_input(std::process::Command::new(binary("gleaner")).args(["validate", "-f", "-"]), &manifest);
         let expected_code = if words.is_empty() { 0 } else { 1 };
         for (code, message) in [(server.code, server.stderr), (local.code, local.stdout)] {
             let has_all_words = words.iter().all(|word| message.contains(word));
@@ -154,7 +155,7 @@ fn validate_and_the_server_refuse_the_same_manifests_with_the_field_and_the_fix(
 fn the_examples_apply_with_the_documented_defaults_and_applying_twice_changes_nothing() {
     let fleet = Fleet::new(&[]);
     for dir in ["examples", "crds"] {
-        let apply = || fleet.kubectl(&["apply", "-f", project(dir).to_str().unwrap()]).ok();
+        let apply = || fleet.kubectl(&["apply", "-f", project_path(dir).to_str().unwrap()]).ok();
         let generations =
             || fleet.kubectl(&["get", "gcpolicies,crds", "-o", "jsonpath={.items[*].metadata.generation}"]).ok();
         apply();

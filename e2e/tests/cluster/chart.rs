@@ -7,31 +7,31 @@ use gleaner_crds::manifest::yaml;
 use gleaner_e2e::cache::store;
 use gleaner_e2e::files::{self, KIB};
 use gleaner_e2e::fleet::{Fleet, directory, policy};
-use gleaner_e2e::process::{Output, feed, run};
+use gleaner_e2e::process::{Output, run, run_with_input};
 use gleaner_e2e::prometheus::{Exporter, Prometheus, target};
 use gleaner_e2e::retain::StaticServer;
-use gleaner_e2e::{needs_root, project, wait_eq, wait_until};
+use gleaner_e2e::{needs_root, project_path, wait_eq, wait_until};
 use serde_json::{Value, json};
 
 fn template(values: &Value) -> Output {
-    let tools = run(&mut Command::new(project("e2e/cluster/build.sh")));
+    let tools = run(&mut Command::new(project_path("e2e/cluster/build.sh")));
     let mut helm = Command::new(format!("{}/helm", tools.trim()));
     helm.env("KUBECONFIG", "/nonexistent")
         .args(["template", "gleaner", "-n", "gleaner", "-f", "-"])
-        .arg(project("charts/gleaner"));
-    feed(&mut helm, values.to_string())
+        .arg(project_path("charts/gleaner"));
+    run_with_input(&mut helm, values.to_string())
 }
 
 fn example(path: &str) -> Vec<Value> {
-    yaml::documents(&fs::read_to_string(project("examples/gitops").join(path)).unwrap()).unwrap()
+    yaml::parse_documents(&fs::read_to_string(project_path("examples/gitops").join(path)).unwrap()).unwrap()
 }
 
 #[test]
 fn it_installs_evicts_trims_upgrades_and_uninstalls_on_a_real_kubelet() {
     needs_root!();
-    let image = project("target/image/debug/gleaner.tar");
+    let image = project_path("target/image/debug/gleaner.tar");
     assert!(image.exists(), "there is no image: run `make test`, or `make image PROFILE=dev` first");
-    let output = run(Command::new(project("e2e/install.sh")).arg(image));
+    let output = run(Command::new(project_path("e2e/install.sh")).arg(image));
     assert!(output.ends_with("upgraded and uninstalled.\n"), "{output}");
 }
 
@@ -53,7 +53,7 @@ fn with_everything_turned_on_it_is_valid_and_no_container_has_more_than_it_needs
             "workers": {"enabled": true},
         },
     });
-    let objects = yaml::documents(&template(&values).ok()).unwrap();
+    let objects = yaml::parse_documents(&template(&values).ok()).unwrap();
     let find = |kind: &str| objects.iter().find(|object| object["kind"] == kind).unwrap();
     let containers = &find("DaemonSet")["spec"]["template"]["spec"]["containers"];
     let agent = &containers[0];
@@ -114,7 +114,8 @@ fn wrong_values_are_refused_and_those_of_the_gitops_examples_are_not() {
 #[test]
 fn the_alerts_pass_their_promtool_tests() {
     assert!(
-        run(Command::new("promtool").args(["test", "rules"]).arg(project("e2e/alerts.test.yaml"))).contains("SUCCESS")
+        run(Command::new("promtool").args(["test", "rules"]).arg(project_path("e2e/alerts.test.yaml")))
+            .contains("SUCCESS")
     );
 }
 
@@ -135,7 +136,11 @@ fn argo_health(fleet: &Fleet, name: &str) -> String {
         .unwrap()
         .to_string();
     let object = lua(&fleet.kubectl(&["get", "gcpolicy", name, "-o", "json"]).json());
-    feed(Command::new("lua5.1").arg("-"), format!("obj = {object}\nio.write((function()\n{check}\nend)().status)")).ok()
+    run_with_input(
+        Command::new("lua5.1").arg("-"),
+        format!("obj = {object}\nio.write((function()\n{check}\nend)().status)"),
+    )
+    .ok()
 }
 
 #[test]
@@ -157,7 +162,8 @@ fn argo_s_health_check_the_dashboard_and_the_alerts_all_read_a_real_fleet() {
     let prometheus = Prometheus::start(fleet.dir(), &targets);
     files::write(fleet.path("a", "cache/good/expired"), 64 * KIB, 30);
     let dashboard: Value =
-        serde_json::from_str(&fs::read_to_string(project("charts/gleaner/files/dashboard.json")).unwrap()).unwrap();
+        serde_json::from_str(&fs::read_to_string(project_path("charts/gleaner/files/dashboard.json")).unwrap())
+            .unwrap();
     let queries: Vec<&Value> =
         dashboard["panels"].as_array().unwrap().iter().flat_map(|panel| panel["targets"].as_array().unwrap()).collect();
     assert!(queries.len() > 10);
@@ -165,7 +171,7 @@ fn argo_s_health_check_the_dashboard_and_the_alerts_all_read_a_real_fleet() {
         let promql = query["expr"].as_str().unwrap().replace("$policy", ".*").replace("$__rate_interval", "5m");
         wait_until(&promql, || {
             // The latency panel needs some request to have reached a disk.
-            fs::File::create(project("target/touched")).and_then(|file| file.sync_all()).unwrap();
+            fs::File::create(project_path("target/touched")).and_then(|file| file.sync_all()).unwrap();
             prometheus.query(&promql).iter().any(|series| series["value"][1] != "NaN")
         });
     }
@@ -178,8 +184,8 @@ fn argo_s_health_check_the_dashboard_and_the_alerts_all_read_a_real_fleet() {
             .map(Into::into)
             .collect()
     };
-    let [rules, docs] =
-        ["charts/gleaner/files/alerts.yaml", "docs/metrics.md"].map(|file| fs::read_to_string(project(file)).unwrap());
+    let [rules, docs] = ["charts/gleaner/files/alerts.yaml", "docs/metrics.md"]
+        .map(|file| fs::read_to_string(project_path(file)).unwrap());
     for name in names(&rules).iter().chain(&names(&docs)) {
         wait_until(name, || exported().contains(name));
     }

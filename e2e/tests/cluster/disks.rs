@@ -3,7 +3,7 @@
 use std::fs;
 use std::process::Command;
 
-use gleaner_crds::conditions::holding;
+use gleaner_crds::conditions::find_true;
 use gleaner_e2e::disk::{Disk, Mounted};
 use gleaner_e2e::files::{self, KIB, MIB};
 use gleaner_e2e::fleet::{Fleet, directory, never_hot, policy, readiness};
@@ -53,12 +53,12 @@ fn the_default_queries_see_a_busy_disk_and_not_its_idle_neighbour() {
     let job = json!({"freeBytes": 1, "workMilliseconds": 1, "size": "Light", "divisible": true, "costPercent": 100});
     let mut patch = json!({"status": report});
     patch["status"]["nextJob"] = job;
-    let name = gleaner_crds::names::shard("p", "s", "busy");
+    let name = gleaner_crds::names::shard_name("p", "s", "busy");
     fleet
         .kubectl(&["patch", "shard", &name, "--subresource", "status", "--type", "merge", "-p", &patch.to_string()])
         .ok();
     wait_eq(|| fleet.skips("p"), "Hot=1 NothingToReclaim=1");
-    assert!(holding(&fleet.policy_status("p").conditions, "SignalsDegraded").is_none());
+    assert!(find_true(&fleet.policy_status("p").conditions, "SignalsDegraded").is_none());
 
     fleet.agents["busy"].signal(Signal::CONT);
     drop(load);
@@ -183,7 +183,7 @@ fn an_eviction_makes_a_trim_due_and_only_the_helper_needs_cap_sys_admin() {
     fleet.apply(&policy("twin", &[trim("ssd", "/cache/c")], json!({})));
     wait_eq(|| readiness(&fleet.shard_status("twin-ssd").conditions), "True TrimShared");
 
-    files::age(disk.path().join("c/big"), 30);
+    files::set_age(disk.path().join("c/big"), 30);
     wait_until("the image to shrink", || disk.allocated() < 40 << 20);
     wait_until("the trim to be reported", || fleet.shard_status("p-ssd").reclaimed_bytes >= 199 << 20);
     assert!(fleet.jobs().iter().all(|job| job.tokens == 1 && job.policy == "p"));

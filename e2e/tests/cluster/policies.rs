@@ -3,7 +3,7 @@
 use std::fs;
 
 use gleaner_crds::CacheShard;
-use gleaner_crds::conditions::{STALLED, holding};
+use gleaner_crds::conditions::{STALLED, find_true};
 use gleaner_e2e::files::{self, KIB, names};
 use gleaner_e2e::fleet::{Fleet, directory, policy, readiness};
 use gleaner_e2e::process::Daemon;
@@ -114,7 +114,7 @@ fn shards_follow_policies_nodes_and_labels_and_deleting_them_removes_no_data() {
     wait_eq(|| nodes_with_shards(&fleet), ["a"]);
 
     // A shard that is changed or deleted by hand is put back.
-    let name = gleaner_crds::names::shard("p", "s", "a");
+    let name = gleaner_crds::names::shard_name("p", "s", "a");
     fleet.patch("shard", &name, &json!({"spec": {"eviction": {"pinned": ["x"]}}}));
     wait_until("the edit to be undone", || {
         fleet.list::<CacheShard>()[0].spec.config.eviction.as_ref().unwrap().pinned.is_empty()
@@ -181,7 +181,7 @@ fn a_policy_that_cannot_work_says_why_deletes_nothing_and_holds_up_no_other() {
     for (name, shard, spec, reason, words) in broken {
         fleet.apply(&policy(name, &[shard], spec));
         wait_eq(|| readiness(&fleet.policy_status(name).conditions), format!("False {reason}"));
-        assert!(holding(&fleet.policy_status(name).conditions, STALLED).is_some());
+        assert!(find_true(&fleet.policy_status(name).conditions, STALLED).is_some());
         let shown = fleet.kubectl(&["get", "gcpol", name]).ok();
         assert!(shown.contains(reason) && shown.contains(words), "{shown}");
     }

@@ -5,7 +5,7 @@ use std::fs;
 use bazel_remote_apis::build::bazel::remote::execution::v2::content_addressable_storage_client::ContentAddressableStorageClient;
 use bazel_remote_apis::build::bazel::remote::execution::v2::{Digest, FindMissingBlobsRequest};
 use gleaner_e2e::bazel::{ACTIONS, Workspace};
-use gleaner_e2e::cache::{Served, blob, cas, damage, self_signed, sha256, store};
+use gleaner_e2e::cache::{StoreProcess, blob, cas, damage, self_signed, sha256, store};
 use gleaner_e2e::disk::Disk;
 use gleaner_e2e::fleet::readiness;
 use gleaner_e2e::pool::{BEARER_TOKEN, Pool};
@@ -218,7 +218,7 @@ fn a_new_shard_takes_its_share_as_keys_are_read_or_under_tokens() {
 fn replicas_go_to_different_zones_and_nothing_unauthorised_is_spread() {
     let mut pool = Pool::new(json!({"store": {"replicas": 2}}));
     // Anyone on the machine could write to this store while it was served with no bearer token.
-    let mut open = Served::start(&pool.path("c", ""), &store(json!({})), &[]);
+    let mut open = StoreProcess::start(&pool.path("c", ""), &store(json!({})), &[]);
     open.put("/ac/planted", b"\xcc poison");
     let content = open.add(b"content vouches for itself");
     open.daemon.stop(Signal::TERM);

@@ -66,7 +66,9 @@ fn nothing_runs_outside_the_window_unless_a_run_is_asked_for() {
     fleet.apply(&policy("p", &[directory("s", "/cache", json!({}))], window(2, 4)));
     wait_eq(|| fleet.skips("p"), "OutsideWindow=2");
 
-    fleet.kubectl(&["annotate", "shard", &gleaner_crds::names::shard("p", "s", "a"), "gleaner.dev/run-now=1"]).ok();
+    fleet
+        .kubectl(&["annotate", "shard", &gleaner_crds::names::shard_name("p", "s", "a"), "gleaner.dev/run-now=1"])
+        .ok();
     wait_eq(|| fleet.skips("p"), "NothingToReclaim=1 OutsideWindow=1");
     fleet.kubectl(&["annotate", "gcpolicy", "p", "gleaner.dev/run-now=monday"]).ok();
     wait_eq(

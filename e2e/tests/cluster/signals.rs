@@ -3,7 +3,7 @@
 use std::fs;
 use std::process::Command;
 
-use gleaner_crds::conditions::holding;
+use gleaner_crds::conditions::find_true;
 use gleaner_crds::policy::SignalSource;
 use gleaner_e2e::files::{self, KIB, MIB};
 use gleaner_e2e::fleet::{Fleet, directory, policy, readiness};
@@ -103,7 +103,7 @@ fn bad_promql_stalls_its_own_policy_and_an_outage_falls_back_to_the_agents() {
         (status.signal_source, readiness(&status.conditions)),
         (Some(SignalSource::Agents), "True Active".into())
     );
-    assert!(holding(&status.conditions, "SignalsDegraded").is_some());
+    assert!(find_true(&status.conditions, "SignalsDegraded").is_some());
 
     let _back = Prometheus::start_with_arguments(fleet.dir(), &targets, &["--web.listen-address", &address]);
     wait_eq(|| fleet.policy_status("good").signal_source, Some(SignalSource::Prometheus));
@@ -140,7 +140,7 @@ fn a_path_prefix_a_private_ca_basic_auth_a_bearer_token_and_headers_all_work() {
     let url = format!("https://{}/prom/", prometheus.daemon.address());
     fleet.apply(&policy_with_signals("p", json!({})));
     let degraded_message = || {
-        holding(&fleet.policy_status("p").conditions, "SignalsDegraded")
+        find_true(&fleet.policy_status("p").conditions, "SignalsDegraded")
             .map(|found| found.message.clone())
             .unwrap_or_default()
     };

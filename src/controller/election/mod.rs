@@ -8,7 +8,7 @@ mod timing;
 use std::time::Duration;
 
 use gleaner_crds::{grant, names};
-use gleaner_daemon::cluster::{CallError, call_within};
+use gleaner_daemon::cluster::{CallError, call_with_timeout};
 use gleaner_daemon::probes::ProbeState;
 use jiff::Timestamp;
 use k8s_openapi::api::coordination::v1::Lease;
@@ -77,16 +77,17 @@ impl Election {
 
     /// Gives up the Lease if this replica holds it, so that a standby can take over at once.
     pub async fn resign(&self) {
-        let Ok(mut lease) = call_within(RESIGN_CALL_TIMEOUT, self.leases.get(names::LEADER_LEASE)).await else {
+        let Ok(mut lease) = call_with_timeout(RESIGN_CALL_TIMEOUT, self.leases.get(names::LEADER_LEASE)).await else {
             return;
         };
-        if grant::holder(&lease) != Some(&self.contender.identity) {
+        if grant::lease_holder(&lease) != Some(&self.contender.identity) {
             return;
         }
 
         lease.spec.get_or_insert_default().holder_identity = None;
         let params = PostParams::default();
-        let result = call_within(RESIGN_CALL_TIMEOUT, self.leases.replace(names::LEADER_LEASE, &params, &lease)).await;
+        let result =
+            call_with_timeout(RESIGN_CALL_TIMEOUT, self.leases.replace(names::LEADER_LEASE, &params, &lease)).await;
         if let Err(error) = result {
             tracing::warn!(%error, "cannot resign, so the next leader has to wait");
         }
@@ -96,7 +97,7 @@ impl Election {
     /// Returns `None` if another replica may still be leading.
     async fn try_hold_lease(&mut self) -> Result<Option<Term>, CallError> {
         let timeout = self.contender.lease_duration / 3;
-        let stored = call_within(timeout, self.leases.get_opt(names::LEADER_LEASE)).await?;
+        let stored = call_with_timeout(timeout, self.leases.get_opt(names::LEADER_LEASE)).await?;
         self.contender.observe(stored.as_ref(), Instant::now());
         if !self.contender.may_write(Instant::now()) {
             return Ok(None);
@@ -107,9 +108,9 @@ impl Election {
         let params = PostParams::default();
         let sent_at = Instant::now();
         if exists {
-            call_within(timeout, self.leases.replace(names::LEADER_LEASE, &params, &lease)).await?;
+            call_with_timeout(timeout, self.leases.replace(names::LEADER_LEASE, &params, &lease)).await?;
         } else {
-            call_within(timeout, self.leases.create(&params, &lease)).await?;
+            call_with_timeout(timeout, self.leases.create(&params, &lease)).await?;
         }
         Ok(Some(Term::from_write(sent_at, self.contender.lease_duration)))
     }

@@ -66,7 +66,7 @@ impl Contender {
         // A Lease that someone has deleted is still waited out, because its holder may not know yet.
         let Some(lease) = stored else { return };
 
-        let is_held_by_rival = grant::holder(lease).is_some_and(|holder| holder != self.identity);
+        let is_held_by_rival = grant::lease_holder(lease).is_some_and(|holder| holder != self.identity);
         if !is_held_by_rival {
             self.rival = None;
             return;
@@ -75,7 +75,7 @@ impl Contender {
         let resource_version = lease.resource_version();
         let has_changed = self.rival.as_ref().is_none_or(|rival| rival.resource_version != resource_version);
         if has_changed {
-            self.rival = Some(RivalLease { resource_version, duration: grant::duration(lease), first_seen: now });
+            self.rival = Some(RivalLease { resource_version, duration: grant::lease_duration(lease), first_seen: now });
         }
     }
 
@@ -88,7 +88,7 @@ impl Contender {
     /// another replica has written since. `now` is for people to read, and no program compares it with a clock.
     pub fn lease_to_write(&self, stored: Option<Lease>, now: Timestamp) -> Lease {
         let mut lease = stored.unwrap_or_default();
-        let is_renewal = grant::holder(&lease) == Some(&self.identity);
+        let is_renewal = grant::lease_holder(&lease) == Some(&self.identity);
         lease.metadata.name = Some(names::LEADER_LEASE.into());
 
         let spec = lease.spec.get_or_insert_default();
@@ -211,7 +211,7 @@ mod tests {
         for (identity, transitions, acquired) in [("a", 0, Timestamp::UNIX_EPOCH), ("b", 1, later)] {
             let lease = contender(identity).lease_to_write(Some(held_by(&contender("a"), "7")), later);
             assert_eq!(lease.resource_version().as_deref(), Some("7"));
-            assert_eq!(grant::holder(&lease), Some(identity));
+            assert_eq!(grant::lease_holder(&lease), Some(identity));
 
             let spec = lease.spec.unwrap();
             assert_eq!(spec.lease_transitions, Some(transitions));

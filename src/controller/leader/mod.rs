@@ -37,7 +37,7 @@ use super::state::State;
 use super::writer::Writer;
 use crate::retain::Manager;
 use crate::schedule::{Name, Now};
-use crate::signals::{Answers, Failure, Queries};
+use crate::signals::{Answers, Queries, SignalsError};
 use watches::SyncedWatches;
 
 /// With nothing to wake it, the loop still runs a turn this often, for renewals and timeouts.
@@ -82,7 +82,7 @@ enum FinishedCall {
         /// The policy's queries as they were when the read started.
         queries: Queries,
         /// `None` if the controller has no Prometheus to ask.
-        result: Option<Result<Answers, Failure>>,
+        result: Option<Result<Answers, SignalsError>>,
     },
     StatusWrite {
         policy: Name,
@@ -169,7 +169,7 @@ impl<'a> Leader<'a> {
         self.state.update_summaries();
         self.start_signal_reads(now);
         self.start_shard_writes(now);
-        self.retain.turn(self.state.fleet.shards(), now.wall)?;
+        self.retain.poll(self.state.fleet.shards(), now.wall)?;
 
         // An inherited job may carry on only if its policy is known to work, which takes the policy's first signals.
         if self.inherited_leases.is_some() && self.state.is_awaiting_first_signals() {

@@ -3,7 +3,7 @@
 use super::{FinishedCall, Leader};
 use crate::controller::policy::Signals;
 use crate::schedule::{Name, Now};
-use crate::signals::{Answers, Failure, Queries, Readings};
+use crate::signals::{Answers, Queries, Readings, SignalsError};
 
 impl Leader<'_> {
     /// Starts the queries of every policy whose re-score is due.
@@ -30,11 +30,12 @@ impl Leader<'_> {
         &mut self,
         name: &Name,
         queries: &Queries,
-        result: Option<Result<Answers, Failure>>,
+        result: Option<Result<Answers, SignalsError>>,
         now: Now,
     ) {
         // The policy may have been deleted, or given other queries, while these were running.
-        let is_still_wanted = self.state.policies.get(name).is_some_and(|policy| policy.queries.ask_the_same(queries));
+        let is_still_wanted =
+            self.state.policies.get(name).is_some_and(|policy| policy.queries.is_equivalent_to(queries));
         if !is_still_wanted {
             return;
         }

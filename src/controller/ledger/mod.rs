@@ -19,7 +19,7 @@ use gleaner_crds::shard::CacheShardStatus;
 use k8s_openapi::api::coordination::v1::Lease;
 use kube::ResourceExt;
 
-use crate::schedule::{Holding, Name, Release};
+use crate::schedule::{Holding, Name, ReleaseReason};
 use token::TrackedToken;
 
 /// A Lease is renewed this many times in one lease duration.
@@ -65,7 +65,7 @@ pub enum WriteResult {
 #[derive(Debug, PartialEq, Eq)]
 pub struct ReleasedToken {
     pub shard: Name,
-    pub why: Release,
+    pub why: ReleaseReason,
 }
 
 /// Every token that counts against a budget, by node.

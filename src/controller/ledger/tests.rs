@@ -19,7 +19,7 @@ fn status(agent: &str, heartbeat: i32, outcome: Option<Outcome>) -> CacheShardSt
 }
 
 /// Stores whatever is due, and returns the stage that was written and what was released.
-fn store(ledger: &mut Ledger, second: u64) -> (Option<Stage>, Vec<Release>) {
+fn store(ledger: &mut Ledger, second: u64) -> (Option<Stage>, Vec<ReleaseReason>) {
     let Some(write) = ledger.take_due_writes(at(second)).pop() else { return (None, vec![]) };
     let stage = write.grant.shards.get("s").map(|token| token.stage.clone());
     let released = ledger.finish_write("n", WriteResult::Stored(stage.as_ref().map(|_| version())), at(second));
@@ -27,7 +27,7 @@ fn store(ledger: &mut Ledger, second: u64) -> (Option<Stage>, Vec<Release>) {
 }
 
 /// The first second from `start` on at which the token is released.
-fn released_at(ledger: &mut Ledger, start: u64) -> (u64, Release) {
+fn released_at(ledger: &mut Ledger, start: u64) -> (u64, ReleaseReason) {
     (start..200).find_map(|second| store(ledger, second).1.pop().map(|why| (second, why))).unwrap()
 }
 
@@ -49,13 +49,13 @@ fn confirmed() -> Ledger {
 fn a_returned_token_is_free_as_soon_as_its_lease_is_gone() {
     let mut ledger = confirmed();
     ledger.observe_status("n", "s", &status("a", 0, Some(Outcome::Finished)), at(1));
-    assert_eq!(store(&mut ledger, 1), (None, vec![Release::Finished]));
+    assert_eq!(store(&mut ledger, 1), (None, vec![ReleaseReason::Finished]));
     assert!(ledger.take_due_writes(at(100)).is_empty());
 }
 
 #[test]
 fn an_offer_that_nobody_claims_is_withdrawn_without_waiting_for_expiry() {
-    assert_eq!(released_at(&mut offered(), 1), (6, Release::Unanswered));
+    assert_eq!(released_at(&mut offered(), 1), (6, ReleaseReason::Unanswered));
 }
 
 #[test]
@@ -63,7 +63,7 @@ fn a_claim_that_comes_after_the_withdrawal_is_not_confirmed() {
     let mut ledger = offered();
     ledger.revoke("n", "s", at(1));
     ledger.observe_status("n", "s", &status("a", 0, None), at(1));
-    assert_eq!(store(&mut ledger, 1), (None, vec![Release::Withdrawn]));
+    assert_eq!(store(&mut ledger, 1), (None, vec![ReleaseReason::Withdrawn]));
 }
 
 #[test]
@@ -74,7 +74,7 @@ fn expiry_is_timed_from_when_the_revocation_was_stored() {
         ledger.take_due_writes(at(second));
         assert_eq!(ledger.finish_write("n", WriteResult::Unknown, at(second)), []);
     }
-    assert_eq!(released_at(&mut ledger, 60), (80, Release::Withdrawn));
+    assert_eq!(released_at(&mut ledger, 60), (80, ReleaseReason::Withdrawn));
 }
 
 #[test]
@@ -84,7 +84,7 @@ fn a_token_is_renewed_only_while_its_agent_shows_life() {
         ledger.observe_status("n", "s", &status("a", second as i32 / 5, None), at(second));
         assert!(matches!(store(&mut ledger, second).0, None | Some(Stage::Confirmed { .. })));
     }
-    assert_eq!(released_at(&mut ledger, 61), (96, Release::Unanswered));
+    assert_eq!(released_at(&mut ledger, 61), (96, ReleaseReason::Unanswered));
 }
 
 #[test]

@@ -14,7 +14,7 @@ use std::time::Duration;
 use gleaner_crds::grant::{Stage, Token};
 use gleaner_crds::shard::{CacheShardStatus, Claim, Outcome};
 
-use crate::schedule::Release;
+use crate::schedule::ReleaseReason;
 
 /// An agent has a third of a lease to claim an offer, but never less than this.
 const MIN_CLAIM_TIMEOUT: Duration = Duration::from_secs(2);
@@ -24,7 +24,7 @@ const MIN_CLAIM_TIMEOUT: Duration = Duration::from_secs(2);
 pub struct TrackedToken {
     pub token: Token,
     /// Set once no job can be running on the token. The next write leaves it out, and it is then released.
-    pub pending_release: Option<Release>,
+    pub pending_release: Option<ReleaseReason>,
     /// When the token was offered or adopted, or when its agent last showed a sign of life.
     last_heard: Duration,
     last_heartbeat: i32,
@@ -104,7 +104,7 @@ impl TrackedToken {
     pub fn revoke(&mut self) {
         match &self.token.stage {
             // No job can start on an offer, so there is nothing to wait for.
-            Stage::Offered => self.pending_release = self.pending_release.or(Some(Release::Withdrawn)),
+            Stage::Offered => self.pending_release = self.pending_release.or(Some(ReleaseReason::Withdrawn)),
             Stage::Confirmed { agent } => self.token.stage = Stage::Revoked { agent: agent.clone() },
             Stage::Revoked { .. } => {}
         }
@@ -125,7 +125,7 @@ impl TrackedToken {
         let has_expired = self.expires_at.is_some_and(|expires_at| expires_at <= now);
 
         match self.token.stage {
-            Stage::Offered if silence > claim_timeout => self.pending_release = Some(Release::Unanswered),
+            Stage::Offered if silence > claim_timeout => self.pending_release = Some(ReleaseReason::Unanswered),
             Stage::Confirmed { .. } if is_silent => {
                 self.has_gone_silent = true;
                 self.revoke();
@@ -133,7 +133,7 @@ impl TrackedToken {
             // Expiry alone is not enough. An agent that still sends heartbeats may be in a call that it cannot leave,
             // such as a long sync.
             Stage::Revoked { .. } if has_expired && is_silent => {
-                let why = if self.has_gone_silent { Release::Unanswered } else { Release::Withdrawn };
+                let why = if self.has_gone_silent { ReleaseReason::Unanswered } else { ReleaseReason::Withdrawn };
                 self.pending_release = Some(why);
             }
             _ => {}
@@ -141,11 +141,11 @@ impl TrackedToken {
     }
 }
 
-fn release_for(outcome: Outcome) -> Release {
+fn release_for(outcome: Outcome) -> ReleaseReason {
     match outcome {
-        Outcome::Finished => Release::Finished,
-        Outcome::Hot => Release::Hot,
-        Outcome::Locked | Outcome::Failed => Release::Blocked,
-        Outcome::Interrupted => Release::Withdrawn,
+        Outcome::Finished => ReleaseReason::Finished,
+        Outcome::Hot => ReleaseReason::Hot,
+        Outcome::Locked | Outcome::Failed => ReleaseReason::Blocked,
+        Outcome::Interrupted => ReleaseReason::Withdrawn,
     }
 }

@@ -21,7 +21,7 @@ use super::policy::{Policy, Signals};
 use super::shard_report;
 use super::shard_write::{self, Origin, ShardWrite};
 use super::summary::ShardSummary;
-use crate::schedule::{Name, Now, Planner, Report};
+use crate::schedule::{Name, Now, Planner, ShardReport};
 
 /// For how long after a policy's edit its grants may wait for its agents to report.
 const MAX_DEFERRAL: Duration = Duration::from_secs(5);
@@ -139,11 +139,11 @@ impl State {
 
     /// Takes over a Lease from an earlier leader, and counts its tokens against the budgets.
     pub fn adopt_lease(&mut self, lease: &Lease, now: Now) -> Result<(), GrantError> {
-        let Some(node) = grant::holder(lease) else { return Ok(()) };
+        let Some(node) = grant::lease_holder(lease) else { return Ok(()) };
         let Some(version) = LeaseVersion::of(lease) else { return Ok(()) };
         let grant = Grant::from_lease(lease)?;
 
-        for holding in self.ledger.adopt(node.into(), grant, grant::duration(lease), version, now.elapsed) {
+        for holding in self.ledger.adopt(node.into(), grant, grant::lease_duration(lease), version, now.elapsed) {
             // The job may have ended while there was no leader.
             if let Some(status) = self.fleet.shard(&holding.shard).and_then(|shard| shard.status.as_ref()) {
                 self.ledger.observe_status(node, &holding.shard, status, now.elapsed);
@@ -285,7 +285,7 @@ impl State {
 
     /// The planner's input for `shard`. It is `None` if the shard's policy does not exist, which takes the shard out
     /// of the planner.
-    fn build_report(&self, name: &Name, shard: &CacheShard) -> Option<Report> {
+    fn build_report(&self, name: &Name, shard: &CacheShard) -> Option<ShardReport> {
         let policy = self.policies.get(scheduling_policy(shard))?;
         let node = self.fleet.nodes.get(shard.spec.node_name.as_str());
         Some(shard_report::build(shard, node, policy, self.outdated_shards.contains(name)))

@@ -7,8 +7,8 @@ use gleaner_crds::shard::{CacheShardStatus, Claim, Outcome};
 use super::*;
 use crate::controller::fixtures::*;
 use crate::controller::ledger::{ReleasedToken, WriteResult};
-use crate::schedule::{Decision, Release};
-use crate::signals::Failure;
+use crate::schedule::{Decision, ReleaseReason};
+use crate::signals::SignalsError;
 
 fn skip(state: &State, node: &str) -> Option<Skip> {
     state.planner.assessment(&shard_name(node)).unwrap().skip
@@ -195,9 +195,9 @@ fn new_queries_stop_grants_until_they_are_answered() {
 #[test]
 fn an_outage_of_prometheus_stops_no_job_and_an_invalid_query_does() {
     let mut state = working();
-    state.set_signals(&POLICY.into(), Signals::Failed(Failure::Unavailable("down".into())), at(1));
+    state.set_signals(&POLICY.into(), Signals::Failed(SignalsError::Unavailable("down".into())), at(1));
     assert!(plan(&mut state, 1).is_empty());
-    state.set_signals(&POLICY.into(), Signals::Failed(Failure::InvalidQuery("bad".into())), at(2));
+    state.set_signals(&POLICY.into(), Signals::Failed(SignalsError::InvalidQuery("bad".into())), at(2));
     assert_eq!(plan(&mut state, 2), ["-a"]);
 }
 
@@ -230,7 +230,7 @@ fn grants_wait_until_every_agent_has_reported_or_five_seconds_have_passed() {
 #[test]
 fn a_silent_agent_is_trusted_again_when_its_status_changes() {
     let mut state = working();
-    state.planner.release(&shard_name("a"), Release::Unanswered, at(1));
+    state.planner.release(&shard_name("a"), ReleaseReason::Unanswered, at(1));
     report_status(&mut state, "a", status_with_work(), at(2));
     assert_eq!(skip(&state, "a"), Some(Skip::AgentSilent));
 
@@ -250,7 +250,10 @@ fn a_token_goes_from_the_planner_to_the_lease_and_comes_back_through_the_status(
 
     report_status(&mut state, "a", claim(Some(Outcome::Finished)), at(2));
     assert_eq!(state.planner.tokens_held(POLICY), 1, "the token counts until the Lease is gone");
-    assert_eq!(store_lease(&mut state, 2, None), [ReleasedToken { shard: shard_name("a"), why: Release::Finished }]);
+    assert_eq!(
+        store_lease(&mut state, 2, None),
+        [ReleasedToken { shard: shard_name("a"), why: ReleaseReason::Finished }]
+    );
 }
 
 #[test]
@@ -270,7 +273,7 @@ fn a_job_that_ended_between_two_leaders_is_released_by_the_first_write() {
     let mut state = waiting();
     report_status(&mut state, "a", claim(Some(Outcome::Hot)), at(0));
     state.adopt_lease(&inherited_lease("a"), at(0)).unwrap();
-    assert_eq!(store_lease(&mut state, 0, None), [ReleasedToken { shard: shard_name("a"), why: Release::Hot }]);
+    assert_eq!(store_lease(&mut state, 0, None), [ReleasedToken { shard: shard_name("a"), why: ReleaseReason::Hot }]);
 }
 
 #[test]

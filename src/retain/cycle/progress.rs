@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use gleaner_crds::conditions::{safe_message, whole_seconds};
+use gleaner_crds::conditions::{safe_message, to_api_time};
 use gleaner_crds::retain::{Cycle, CyclePhase, SkippedNode};
 use parking_lot::Mutex;
 
@@ -30,7 +30,7 @@ impl CycleProgress {
             source: assignment.source.name.clone(),
             session: Some(assignment.session.clone()),
             phase: CyclePhase::Reading,
-            start_time: Some(whole_seconds(assignment.start_time)),
+            start_time: Some(to_api_time(assignment.start_time)),
             ..Cycle::default()
         };
         Self { status: Mutex::new(status), key_counters: Arc::default() }

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use gleaner_crds::CacheShard;
-use gleaner_crds::retain::{Cycle, CyclePhase, Publication, Retain};
+use gleaner_crds::retain::{Cycle, CyclePhase, Retain};
 use jiff::Timestamp;
 use tokio::task::{JoinError, JoinSet};
 use tokio::time::Instant;
@@ -64,7 +64,7 @@ impl Manager {
     /// Records the cycles that have ended, and starts those that are due. It fails only if a cycle has panicked.
     ///
     /// The leader may call this as often as it likes, because most calls return at once.
-    pub fn turn<'a>(&mut self, shards: impl Iterator<Item = &'a CacheShard>, now: Timestamp) -> Result<(), JoinError> {
+    pub fn poll<'a>(&mut self, shards: impl Iterator<Item = &'a CacheShard>, now: Timestamp) -> Result<(), JoinError> {
         let started = Instant::now();
         if started < self.next_poll {
             return Ok(());
@@ -171,7 +171,7 @@ fn new_assignment(source: Arc<Source>, demand: &Demand<'_>, now: Timestamp) -> A
     let shards = || demand.at_least(Urgency::NearlyDue);
 
     // The sequence number is the time, unless a shard has a higher one, as it may after a clock was set back.
-    let publications = shards().filter_map(|shard| Publication::of(shard)?.ok());
+    let publications = shards().filter_map(|shard| shard.publication()?.ok());
     let last_sequence = publications.map(|publication| publication.sequence).max().unwrap_or(0);
     let sequence = now.as_microsecond().unsigned_abs().max(last_sequence.saturating_add(1));
 

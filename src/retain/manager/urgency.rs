@@ -44,7 +44,7 @@ impl Urgency {
 
 /// The shard's publication, unless that is unreadable or was made for another source, shard or pool.
 fn current_publication(shard: &CacheShard) -> Option<Publication> {
-    let publication = Publication::of(shard)?.ok()?;
+    let publication = shard.publication()?.ok()?;
     let is_for_shard = Some(Audience(publication.audience)) == shard.audience();
     is_for_shard.then_some(publication)
 }

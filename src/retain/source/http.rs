@@ -3,7 +3,7 @@
 use std::str::FromStr;
 use std::time::Duration;
 
-use gleaner_daemon::process::describe;
+use gleaner_daemon::process::error_chain;
 use jiff::Timestamp;
 use jiff::fmt::rfc2822::DateTimeParser;
 use reqwest::header::{ACCEPT, AGE, CACHE_CONTROL, DATE, HeaderMap, HeaderName, LAST_MODIFIED};
@@ -27,11 +27,11 @@ pub enum HttpConfigError {
 /// Why a listing could not be downloaded and read. The URL is taken out of each cause, since it may hold a password.
 #[derive(Debug, thiserror::Error)]
 pub enum HttpError {
-    #[error("{}", describe(.0))]
+    #[error("{}", error_chain(.0))]
     Request(reqwest::Error),
     #[error("the listing's server answered {0}")]
     UnexpectedStatus(StatusCode),
-    #[error("after line {line}: {}", describe(.cause))]
+    #[error("after line {line}: {}", error_chain(.cause))]
     Interrupted { line: u64, cause: reqwest::Error },
     #[error(transparent)]
     Listing(#[from] ListingError),
@@ -46,7 +46,7 @@ pub struct HttpSource {
 impl HttpSource {
     pub fn new(url: &str, extra_roots: &[CertificateDer<'static>]) -> Result<Self, HttpConfigError> {
         let extra_roots = extra_roots.iter().filter_map(|root| Certificate::from_der(root).ok()).collect();
-        let builder = gleaner_daemon::http::client(extra_roots).connect_timeout(CONNECT_TIMEOUT);
+        let builder = gleaner_daemon::http::client_builder(extra_roots).connect_timeout(CONNECT_TIMEOUT);
         let client = builder.build().map_err(HttpConfigError::Client)?;
         Ok(Self { client, url: url.parse().map_err(HttpConfigError::InvalidUrl)? })
     }

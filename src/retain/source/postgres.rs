@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use futures::TryStreamExt;
 use gleaner_daemon::http;
-use gleaner_daemon::process::describe;
+use gleaner_daemon::process::error_chain;
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::CertificateDer;
 use rustls::{ClientConfig, RootCertStore};
@@ -34,7 +34,7 @@ const STANDBY_LAG_SECONDS: &str = "SELECT CASE WHEN pg_is_in_recovery() \
 /// Why a database cannot be set up as a source.
 #[derive(Debug, thiserror::Error)]
 pub enum PostgresConfigError {
-    #[error("{}", describe(.0))]
+    #[error("{}", error_chain(.0))]
     InvalidUrl(tokio_postgres::Error),
     #[error("there is no TLS provider")]
     NoTlsProvider,
@@ -64,7 +64,7 @@ pub enum PostgresError {
 fn describe_client_error(error: &tokio_postgres::Error) -> String {
     match error.as_db_error() {
         Some(from_server) => format!("PostgreSQL says: {}", from_server.message()),
-        None => format!("PostgreSQL: {}", describe(error)),
+        None => format!("PostgreSQL: {}", error_chain(error)),
     }
 }
 
@@ -150,7 +150,7 @@ impl PostgresSource {
 
 fn tls_connector(extra_roots: &[CertificateDer<'static>]) -> Result<MakeRustlsConnect, PostgresConfigError> {
     let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(http::roots().into_iter().chain(extra_roots.iter().cloned()));
+    roots.add_parsable_certificates(http::root_certificates().into_iter().chain(extra_roots.iter().cloned()));
     http::install_crypto();
     let provider = CryptoProvider::get_default().ok_or(PostgresConfigError::NoTlsProvider)?.clone();
     let config = ClientConfig::builder_with_provider(provider)

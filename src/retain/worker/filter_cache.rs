@@ -9,7 +9,7 @@ use axum::http::header::AUTHORIZATION;
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
-use gleaner_crds::retain::{Audience, Filter, HELD_HEADER};
+use gleaner_crds::retain::{Audience, FILTER_AGE_HEADER, Filter};
 use parking_lot::Mutex;
 use ring::digest::{SHA256, digest};
 
@@ -106,7 +106,7 @@ pub async fn download(
     }
     // The agent adds this to the snapshot's age. It is rounded up, because an older snapshot spares more files.
     let held_milliseconds = cached.created.elapsed().as_millis() + 1;
-    Ok(([(HELD_HEADER, held_milliseconds.to_string())], cached.bytes.clone()).into_response())
+    Ok(([(FILTER_AGE_HEADER, held_milliseconds.to_string())], cached.bytes.clone()).into_response())
 }
 
 fn bearer_token(headers: &HeaderMap) -> Option<&[u8]> {

@@ -38,7 +38,7 @@ const RESPONSE_QUEUE_LENGTH: usize = 64;
 #[derive(clap::Args, Debug)]
 pub struct Options {
     /// Address for the controller's calls, the agents' downloads, /healthz and /readyz
-    #[arg(long, value_name = "ADDR", default_value = ":9479", value_parser = probes::address)]
+    #[arg(long, value_name = "ADDR", default_value = ":9479", value_parser = probes::parse_listen_address)]
     listen: SocketAddr,
     /// File with the token that the controller has as --retain-token-file
     #[arg(long, value_name = "FILE")]

@@ -8,7 +8,7 @@ use std::io::{self, Write};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-use gleaner_crds::retain::{Audience, Filter, Heading};
+use gleaner_crds::retain::{Audience, Filter, FilterHeader};
 
 use crate::retain::wire::{EndOfKeys, FilterSpec, KeyChecksum, Plan, Row};
 
@@ -92,7 +92,7 @@ impl Spool {
 /// Returns `None` if the audience has the wrong length, or the filter would be too large.
 fn empty_filter(plan: &Plan, spec: &FilterSpec, snapshot_micros: u64, key_count: u64) -> Option<Filter> {
     let audience = Audience(spec.audience[..].try_into().ok()?);
-    let header = Heading { audience, sequence: plan.filter_sequence, snapshot_micros, seed: plan.seed, key_count };
+    let header = FilterHeader { audience, sequence: plan.filter_sequence, snapshot_micros, seed: plan.seed, key_count };
     Filter::new(header, spec.false_positive_percent)
 }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use gleaner_crds::shard::JobSize;
 
 use super::{Job, Planner, Wakeup};
-use crate::schedule::{Decision, Holding, Name, Now, Release, Tokens};
+use crate::schedule::{Decision, Holding, Name, Now, ReleaseReason, Tokens};
 
 /// How long a node or a shard rests after its agent gives a job up. A shorter `rescoreInterval` takes its place.
 const MAX_REST_AFTER_GIVING_UP: Duration = Duration::from_secs(30);
@@ -19,7 +19,7 @@ impl Planner {
         let shard_name = holding.shard.clone();
         let node_name = holding.node.clone();
         // A shard runs one job at a time, so this job replaces any earlier one.
-        self.release(&shard_name, Release::Withdrawn, now);
+        self.release(&shard_name, ReleaseReason::Withdrawn, now);
 
         let report = self.report(&shard_name);
         let is_shard_known = report.is_some();
@@ -40,7 +40,7 @@ impl Planner {
     }
 
     /// Frees the tokens of `shard`'s job. The caller must be sure that the job has stopped.
-    pub fn release(&mut self, shard: &str, why: Release, now: Now) {
+    pub fn release(&mut self, shard: &str, why: ReleaseReason, now: Now) {
         let Some(Job { holding, domain, is_light, .. }) = self.jobs.remove(shard) else { return };
 
         let queue = self.queues.entry(holding.policy).or_default();
@@ -52,14 +52,14 @@ impl Planner {
         let cooldown = rules.map_or(Duration::ZERO, |rules| rules.cooldown);
         let short_rest = rules.map_or(Duration::ZERO, |rules| rules.rescore_interval.min(MAX_REST_AFTER_GIVING_UP));
         let wake_at = match why {
-            Release::Finished => {
+            ReleaseReason::Finished => {
                 node.count_finished_job(now.elapsed);
                 if is_light { None } else { node.rest(cooldown, now.elapsed) }
             }
-            Release::Hot => node.rest(short_rest, now.elapsed),
-            Release::Blocked => self.shards.get_mut(shard).and_then(|shard| shard.rest(short_rest, now.elapsed)),
-            Release::Withdrawn => None,
-            Release::Unanswered => Some(node.back_off(now.elapsed)),
+            ReleaseReason::Hot => node.rest(short_rest, now.elapsed),
+            ReleaseReason::Blocked => self.shards.get_mut(shard).and_then(|shard| shard.rest(short_rest, now.elapsed)),
+            ReleaseReason::Withdrawn => None,
+            ReleaseReason::Unanswered => Some(node.back_off(now.elapsed)),
         };
         if let Some(at) = wake_at {
             self.wakeups.insert(Wakeup { at, node: holding.node.clone() });

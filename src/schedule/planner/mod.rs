@@ -15,7 +15,7 @@ use gleaner_crds::policy::Skip;
 use super::node::Node;
 use super::policy_queue::PolicyQueue;
 use super::shard::Shard;
-use super::{Assessment, Decision, Holding, Name, Now, Report, Rules, Tokens};
+use super::{Assessment, Decision, Holding, Name, Now, Rules, ShardReport, Tokens};
 
 /// Keeps every budget, and decides every grant.
 #[derive(Debug, Default)]
@@ -63,7 +63,7 @@ impl Planner {
     }
 
     /// Sets or removes what is known about a shard. Only the shards on its node are assessed again.
-    pub fn set_report(&mut self, name: &Name, report: Option<Report>, now: Now) {
+    pub fn set_report(&mut self, name: &Name, report: Option<ShardReport>, now: Now) {
         let Some(report) = report else {
             self.remove_shard(name, now);
             return;
@@ -86,7 +86,7 @@ impl Planner {
         }
     }
 
-    fn add_shard(&mut self, name: &Name, report: Report, now: Now) {
+    fn add_shard(&mut self, name: &Name, report: ShardReport, now: Now) {
         let node = report.node.clone();
         self.nodes.entry(node.clone()).or_default().shards.push(name.clone());
         self.queues.entry(report.policy.clone()).or_default().shards.insert(name.clone());
@@ -127,7 +127,7 @@ impl Planner {
     pub fn rescore_with_reports(
         &mut self,
         policy: &Name,
-        reports: impl IntoIterator<Item = (Name, Option<Report>)>,
+        reports: impl IntoIterator<Item = (Name, Option<ShardReport>)>,
         now: Now,
     ) {
         let has_rules = self.queues.get(policy).is_some_and(|queue| queue.rules.is_some());
@@ -159,7 +159,7 @@ impl Planner {
     }
 
     /// The latest report on `shard`.
-    pub fn report(&self, shard: &str) -> Option<&Report> {
+    pub fn report(&self, shard: &str) -> Option<&ShardReport> {
         self.shards.get(shard).map(|shard| &shard.report)
     }
 

@@ -2,7 +2,7 @@
 
 mod properties;
 
-use gleaner_crds::Span;
+use gleaner_crds::HumanDuration;
 use gleaner_crds::policy::{Mode, Scheduling, Spread};
 use gleaner_crds::shard::JobSize;
 
@@ -23,13 +23,13 @@ fn job(mib: i64, size: JobSize, divisible: bool) -> Option<NextJob> {
 }
 
 /// A report under the policy `p`, for an idle disk and a job that frees `mib` in a second.
-fn report(node: &str, mib: i64) -> Report {
+fn report(node: &str, mib: i64) -> ShardReport {
     let next_job = job(mib, JobSize::Medium, true);
-    Report { node: node.into(), policy: "p".into(), next_job, pressure: Some(0.0), ..Report::default() }
+    ShardReport { node: node.into(), policy: "p".into(), next_job, pressure: Some(0.0), ..ShardReport::default() }
 }
 
 /// A planner with the policy `p`, which never explores. Each report becomes a shard with the name of its node.
-fn planner(fleet_tokens: i32, edit: impl FnOnce(&mut Scheduling), reports: Vec<Report>) -> Planner {
+fn planner(fleet_tokens: i32, edit: impl FnOnce(&mut Scheduling), reports: Vec<ShardReport>) -> Planner {
     let mut scheduling = Scheduling { fleet_tokens, ..Scheduling::default() };
     scheduling.forecast.exploration_percent = 0;
     edit(&mut scheduling);
@@ -54,7 +54,7 @@ fn grants(planner: &mut Planner, second: u64) -> Vec<String> {
 fn turns(planner: &mut Planner, seconds: u64) -> String {
     let turn = |second| {
         let granted = grants(planner, second).concat();
-        planner.release(&granted, Release::Finished, at(second + 1));
+        planner.release(&granted, ReleaseReason::Finished, at(second + 1));
         granted
     };
     (0..seconds).map(turn).collect()
@@ -97,7 +97,7 @@ fn replicated_data_ranks_by_its_cost_to_the_fleet() {
 
 #[test]
 fn each_skip_has_its_reason() {
-    let with = |name: &str, edit: fn(&mut Report)| {
+    let with = |name: &str, edit: fn(&mut ShardReport)| {
         let mut report = report(name, 10);
         edit(&mut report);
         report
@@ -110,7 +110,7 @@ fn each_skip_has_its_reason() {
         with("nan", |report| report.pressure = Some(f64::NAN)),
         with("empty", |report| report.next_job = None),
     ];
-    let mut planner = planner(1, |rules| rules.cooldown = Span::seconds(30), reports);
+    let mut planner = planner(1, |rules| rules.cooldown = HumanDuration::from_secs(30), reports);
     assert_eq!(grants(&mut planner, 0), ["first"]);
     let expected = [
         None,
@@ -121,10 +121,10 @@ fn each_skip_has_its_reason() {
         Some(Skip::NothingToReclaim),
     ];
     assert_eq!(["first", "second", "hot", "unknown", "nan", "empty"].map(|shard| skip(&planner, shard)), expected);
-    planner.release("first", Release::Finished, at(1));
+    planner.release("first", ReleaseReason::Finished, at(1));
     assert_eq!(skip(&planner, "first"), Some(Skip::CoolingDown));
     assert_eq!(grants(&mut planner, 1), ["second"]);
-    planner.release("second", Release::Unanswered, at(31));
+    planner.release("second", ReleaseReason::Unanswered, at(31));
     assert_eq!(grants(&mut planner, 31), ["first"]);
     assert_eq!(skip(&planner, "second"), Some(Skip::AgentSilent));
 }
@@ -133,16 +133,16 @@ fn each_skip_has_its_reason() {
 fn a_job_that_is_given_up_goes_elsewhere_and_a_light_one_starts_no_cooldown() {
     let mut light = report("a", 100);
     light.next_job = job(100, JobSize::Light, true);
-    let mut planner = planner(1, |rules| rules.cooldown = Span::seconds(600), vec![light, report("b", 1)]);
+    let mut planner = planner(1, |rules| rules.cooldown = HumanDuration::from_secs(600), vec![light, report("b", 1)]);
     assert_eq!(turns(&mut planner, 2), "aa");
     assert_eq!(grants(&mut planner, 2), ["a"]);
-    planner.release("a", Release::Hot, at(3));
+    planner.release("a", ReleaseReason::Hot, at(3));
     assert_eq!(grants(&mut planner, 3), ["b"]);
 }
 
 #[test]
 fn a_heavy_job_takes_two_tokens_or_is_cut_smaller() {
-    let heavy = |divisible| Report { next_job: job(100, JobSize::Heavy, divisible), ..report("h", 0) };
+    let heavy = |divisible| ShardReport { next_job: job(100, JobSize::Heavy, divisible), ..report("h", 0) };
     assert_eq!(grants(&mut planner(2, |_| {}, vec![heavy(true)]), 0), ["h*2"]);
     assert_eq!(grants(&mut planner(2, |_| {}, vec![heavy(true), report("a", 1)]), 0), ["h", "a"]);
     assert_eq!(grants(&mut planner(2, |_| {}, vec![heavy(false), report("a", 1)]), 0), ["h*2"]);
@@ -153,7 +153,7 @@ fn a_heavy_job_takes_two_tokens_or_is_cut_smaller() {
 fn domains_get_at_least_one_and_at_most_their_limit() {
     let reports = || {
         [("e1", 90), ("e2", 80), ("e3", 70), ("w1", 1)]
-            .map(|(node, mib)| Report { domain: node[..1].into(), ..report(node, mib) })
+            .map(|(node, mib)| ShardReport { domain: node[..1].into(), ..report(node, mib) })
             .to_vec()
     };
     let spread = |at_least_one, max_tokens| {
@@ -173,9 +173,9 @@ fn lowering_a_budget_or_removing_a_shard_revokes_and_the_token_counts_until_rele
     planner.set_rules(&"p".into(), Rules::new(&Scheduling { fleet_tokens: 2, ..Scheduling::default() }).ok(), at(1));
     planner.set_report(&"a".into(), None, at(1));
     assert_eq!(grants(&mut planner, 1), ["-c", "-a"]);
-    planner.release("c", Release::Withdrawn, at(2));
+    planner.release("c", ReleaseReason::Withdrawn, at(2));
     assert_eq!(grants(&mut planner, 2), [""; 0]);
-    planner.release("a", Release::Withdrawn, at(3));
+    planner.release("a", ReleaseReason::Withdrawn, at(3));
     assert_eq!(grants(&mut planner, 3), ["d"]);
 }
 
@@ -194,12 +194,12 @@ fn a_heavy_job_keeps_its_turn_until_a_second_token_is_free() {
     assert_eq!(grants(&mut planner, 0), ["a"]);
     planner.set_report(
         &"h".into(),
-        Some(Report { next_job: job(101, JobSize::Heavy, false), ..report("h", 0) }),
+        Some(ShardReport { next_job: job(101, JobSize::Heavy, false), ..report("h", 0) }),
         at(0),
     );
     planner.set_report(&"b".into(), Some(report("b", 100)), at(0));
     assert!((1..5).all(|second| grants(&mut planner, second).is_empty()));
-    planner.release("a", Release::Finished, at(5));
+    planner.release("a", ReleaseReason::Finished, at(5));
     assert_eq!(grants(&mut planner, 5), ["h*2"]);
 }
 
@@ -208,11 +208,11 @@ fn a_shard_that_is_locked_or_overdue_does_not_hold_up_its_neighbour() {
     let mut planner = planner(1, |_| {}, vec![report("a", 100)]);
     planner.set_report(&"a2".into(), Some(report("a", 1)), at(0));
     assert_eq!(grants(&mut planner, 0), ["a"]);
-    planner.release("a", Release::Blocked, at(1));
+    planner.release("a", ReleaseReason::Blocked, at(1));
     assert_eq!(grants(&mut planner, 1), ["a2"]);
 
-    planner.set_report(&"b".into(), Some(Report { is_run_requested: true, ..report("b", 1) }), at(2));
+    planner.set_report(&"b".into(), Some(ShardReport { is_run_requested: true, ..report("b", 1) }), at(2));
     planner.set_rules(&"q".into(), Rules::new(&Scheduling::default()).ok(), at(2));
-    planner.set_report(&"b2".into(), Some(Report { policy: "q".into(), ..report("b", 1) }), at(2));
+    planner.set_report(&"b2".into(), Some(ShardReport { policy: "q".into(), ..report("b", 1) }), at(2));
     assert_eq!(grants(&mut planner, 2), ["b2"]);
 }

@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 
 use gleaner_crds::policy::{Mode, Scheduling, Spread, Tuner};
 use gleaner_crds::shard::{JobSize, NextJob};
-use gleaner_crds::{Bytes, Span};
+use gleaner_crds::{Bytes, HumanDuration};
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 
 use super::at;
-use crate::schedule::{Decision, Holding, Name, Planner, Release, Report, Rules};
+use crate::schedule::{Decision, Holding, Name, Planner, ReleaseReason, Rules, ShardReport};
 
 const NODES: usize = 5;
 const POLICIES: [&str; 2] = ["p", "q"];
@@ -39,10 +39,10 @@ fn any_job() -> impl Strategy<Value = NextJob> {
 }
 
 /// The name of one of the shards, and a report on it. Each node has two shards under each policy.
-fn any_report() -> impl Strategy<Value = (Name, Report)> {
+fn any_report() -> impl Strategy<Value = (Name, ShardReport)> {
     (0..SHARDS, any_job(), any_signal(), any_signal(), any::<[u64; 3]>(), prop::bool::weighted(0.1)).prop_map(
         |(index, job, pressure, p99, [reclaimable, reclaimed, available], is_run_requested)| {
-            let report = Report {
+            let report = ShardReport {
                 node: (index / SHARDS_PER_NODE).to_string().into(),
                 policy: POLICIES[index % POLICIES.len()].into(),
                 domain: (index / SHARDS_PER_DOMAIN).to_string().into(),
@@ -68,7 +68,7 @@ fn any_scheduling() -> impl Strategy<Value = Scheduling> {
                 mode: if is_uniform { Mode::Uniform } else { Mode::Targeted },
                 fleet_tokens,
                 top_k,
-                max_wait: Span::seconds(MAX_WAIT_SECONDS),
+                max_wait: HumanDuration::from_secs(MAX_WAIT_SECONDS),
                 spread: Some(Spread { at_least_one, max_tokens }),
                 tuner: is_tuned.then(|| Tuner { query: "q".into(), target_milliseconds: 50_000, max_base: base + 1 }),
                 ..Scheduling::default()
@@ -126,10 +126,10 @@ proptest! {
         policies in [any_scheduling(), any_scheduling()],
         events in prop::collection::vec((any_report(), 0..10u8), 1..200),
     ) {
-        const RELEASES: [Release; 4] = [Release::Finished, Release::Hot, Release::Withdrawn, Release::Unanswered];
+        const RELEASES: [ReleaseReason; 4] = [ReleaseReason::Finished, ReleaseReason::Hot, ReleaseReason::Withdrawn, ReleaseReason::Unanswered];
         let mut planner = planner_with(&policies);
         let mut running = BTreeMap::<Name, RunningJob>::new();
-        let mut reports = BTreeMap::<Name, Report>::new();
+        let mut reports = BTreeMap::<Name, ShardReport>::new();
 
         for (second, ((shard, report), event)) in (0..).zip(events) {
             match event {
@@ -180,7 +180,7 @@ proptest! {
         for (round, reports) in (0..).zip(rounds) {
             let now = at(round * 7);
             let policy = Name::from(POLICIES[round as usize % POLICIES.len()]);
-            let reports: BTreeMap<Name, Option<Report>> =
+            let reports: BTreeMap<Name, Option<ShardReport>> =
                 reports.into_iter().map(|(shard, report)| (shard, Some(report))).collect();
 
             together.rescore_with_reports(&policy, reports.clone(), now);
@@ -196,8 +196,8 @@ proptest! {
                 prop_assert_eq!(together.assessment(shard), separate.assessment(shard));
             }
             for shard in changed.iter().step_by(2) {
-                together.release(shard, Release::Finished, now);
-                separate.release(shard, Release::Finished, now);
+                together.release(shard, ReleaseReason::Finished, now);
+                separate.release(shard, ReleaseReason::Finished, now);
             }
         }
     }
@@ -221,7 +221,7 @@ proptest! {
 
         for (second, ((shard, report), job_seconds)) in (0..).zip(events) {
             for (finished, _) in job_ends.extract_if(.., |_, end| *end <= second) {
-                planner.release(&finished, Release::Finished, at(second));
+                planner.release(&finished, ReleaseReason::Finished, at(second));
                 idle_since.insert(finished, second);
             }
             if !job_ends.contains_key(&shard) {

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use async_trait::async_trait;
-use gleaner_store::{Key, Kind, Put, Stat};
+use gleaner_store::{ExistingValue, Key, Kind, Put, Stat};
 
 use super::Bucket;
 use super::catalog::{Garbage, Object};
@@ -166,12 +166,12 @@ impl BlobStore for Bucket {
         let outcome = {
             let mut catalog = self.catalog.lock();
             let old = catalog.objects.get(&key.id());
-            // The rule for when an old value stays: a hidden value (trashed or missing) gives way to a copy of itself,
-            // but not to an older value.
-            let old_value_stays =
-                |old: &Object| old.name.version > version || (old.name.version == version && old.is_visible());
+            let old_value_stays = |old: &Object| {
+                ExistingValue { version: old.name.version, is_hidden: !old.is_visible() }
+                    .supersedes(key.kind(), version)
+            };
             match old {
-                Some(old) if key.kind() != Kind::Content && old_value_stays(old) => {
+                Some(old) if old_value_stays(old) => {
                     let old_version = old.name.version;
                     catalog.garbage.push(Garbage { name, length: charge.bytes() });
                     Put::Superseded(old_version)

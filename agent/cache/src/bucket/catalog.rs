@@ -81,7 +81,7 @@ impl Catalog {
             key: object.name.key.clone(),
             bytes: object.charge.bytes(),
             version: object.name.version,
-            touched: self.latest_possible_use(object),
+            last_used: self.latest_possible_use(object),
             trashed: object.is_trashed,
         }
     }

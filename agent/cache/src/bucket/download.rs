@@ -17,7 +17,7 @@ impl Bucket {
     pub(super) async fn download(&self, name: &ObjectName, blob_size: u64, offset: u64) -> Result<Option<Body>, Error> {
         let frame_count = frame::count(blob_size);
         let start = ReadStart::new(offset, frame_count);
-        let range = GetRange::Offset(object::frame_offset(blob_size, start.frame_number));
+        let range = GetRange::Offset(object::frame_offset(start.frame_number));
         let options = GetOptions::new().with_range(Some(range));
         let object_bytes = match self.s3.get_opts(&name.path(&self.prefix), options).await {
             Ok(found) => found.into_stream().map_err(Error::from).boxed(),

@@ -39,7 +39,7 @@ fn verdict(catalog: &Catalog, object: &Object, limits: &Limits, now: Micros) -> 
     }
 
     let was_used_during_survey = object.last_used > now;
-    if was_used_during_survey || limits.is_leased(latest_possible_use, now) {
+    if was_used_during_survey || limits.is_protected(latest_possible_use, now) {
         Verdict::Protected
     } else if limits.is_expired(object.last_used, now) {
         Verdict::Expired
@@ -62,10 +62,10 @@ struct Victim {
 
 impl Victim {
     fn new(object: &Object, limits: &Limits, now: Micros) -> Self {
-        let (frequency, last_used) = limits.rank(object.last_used, object.use_count, now);
+        let rank = limits.eviction_rank(object.last_used, object.use_count, now);
         Self {
-            frequency,
-            last_used,
+            frequency: rank.frequency,
+            last_used: rank.last_used,
             length: Reverse(object.charge.bytes()),
             id: object.name.key.id(),
             tenant_slot: object.charge.slot(),
@@ -85,7 +85,9 @@ struct QuotaExcess {
 impl QuotaExcess {
     /// `usage_by_slot` has a row for every tenant's slot, in order.
     fn new(usage_by_slot: &[Usage], limits: &Limits) -> Self {
-        let excess = usage_by_slot.iter().map(|usage| limits.tenant_need(&usage.tenant, usage.bytes + usage.wanted));
+        let excess = usage_by_slot
+            .iter()
+            .map(|usage| limits.tenant_bytes_to_evict(&usage.tenant, usage.bytes + usage.refused_write_bytes));
         Self { bytes_by_slot: (0..=u16::MAX).zip(excess).collect() }
     }
 
@@ -129,7 +131,7 @@ impl BucketSurvey {
         self.bucket.visit_page(&mut self.cursor, |catalog, object| {
             let length = object.charge.bytes();
             match verdict(catalog, object, &self.limits, self.started_at) {
-                Verdict::Protected => self.totals.leased += length,
+                Verdict::Protected => self.totals.protected += length,
                 Verdict::Trashed => self.totals.trashed += length,
                 Verdict::Expired => {
                     self.totals.expired += length;
@@ -146,13 +148,13 @@ impl BucketSurvey {
     /// Chooses all that has expired, and as much of what is evictable as the quotas and the size limit call for.
     /// The first victim to go comes last in the result.
     fn choose_victims(&mut self) -> Vec<Victim> {
-        let kept_bytes = self.totals.leased + self.totals.trashed;
+        let kept_bytes = self.totals.protected + self.totals.trashed;
         let evictable_bytes = self.totals.evictable;
         // A blocked write that would not fit even with everything evictable gone is no reason to evict anything.
-        let blocked_write_bytes = self.bucket.wanted();
+        let blocked_write_bytes = self.bucket.refused_write_bytes();
         let could_fit = kept_bytes + blocked_write_bytes <= self.limits.capacity;
         let incoming_bytes = if could_fit { blocked_write_bytes } else { 0 };
-        let need = self.limits.need(kept_bytes + evictable_bytes + incoming_bytes, evictable_bytes);
+        let need = self.limits.eviction_goal(kept_bytes + evictable_bytes + incoming_bytes, evictable_bytes);
         self.totals.unreachable = need.unreachable;
 
         let mut quota_excess = QuotaExcess::new(&self.bucket.tenants.usage(), &self.limits);
@@ -222,7 +224,7 @@ impl EvictionPlan {
             }
 
             work.evicted += 1;
-            if !object.is_trashed && limits.is_leased(object.last_used, now) {
+            if !object.is_trashed && limits.is_protected(object.last_used, now) {
                 work.evicted_while_protected += 1;
             }
             names.push(object.name.clone());
@@ -237,7 +239,7 @@ impl MaintenanceTask for EvictionPlan {
         self.victims.is_empty() && self.garbage.is_empty()
     }
 
-    fn reclaims(&self) -> bool {
+    fn frees_space(&self) -> bool {
         !self.is_done()
     }
 
@@ -248,7 +250,7 @@ impl MaintenanceTask for EvictionPlan {
 
         let mut estimate = Estimate::default();
         for length in garbage_lengths.chain(victim_lengths).take(max_objects) {
-            estimate.frees += length;
+            estimate.freed += length;
             estimate.effort += DELETE_EFFORT;
         }
         estimate
@@ -269,7 +271,7 @@ impl MaintenanceTask for EvictionPlan {
         // Eviction has done what it can for the refused writes. One that is still blocked will say so again.
         if self.is_done() {
             self.bucket.blocked_write_bytes.store(0, Relaxed);
-            self.bucket.tenants.forget_wants();
+            self.bucket.tenants.forget_refused_writes();
         }
         Ok(work)
     }

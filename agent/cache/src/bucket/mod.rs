@@ -195,19 +195,19 @@ impl Shard for Bucket {
 
     fn stats(&self) -> Stats {
         let garbage_bytes = catalog::total_length(&self.catalog.lock().garbage);
-        let live_bytes = self.tenants.live();
+        let live_bytes = self.tenants.live_bytes();
         Stats { live_bytes, disk_bytes: live_bytes + garbage_bytes, ..*self.stats.lock() }
     }
 
     fn usage(&self) -> Vec<Usage> {
-        self.tenants.usage().into_iter().filter(|usage| usage.blobs > 0 || usage.wanted > 0).collect()
+        self.tenants.usage().into_iter().filter(|usage| usage.blobs > 0 || usage.refused_write_bytes > 0).collect()
     }
 
     fn space_waiter(&self) -> &SpaceWaiter {
         &self.space_waiter
     }
 
-    fn wanted(&self) -> u64 {
+    fn refused_write_bytes(&self) -> u64 {
         self.blocked_write_bytes.load(Relaxed)
     }
 
@@ -236,7 +236,9 @@ impl Shard for Bucket {
         }
         let is_allowed = match action {
             TrashAction::Restore => blob.trashed,
-            TrashAction::Trash | TrashAction::Evict => !blob.trashed && !self.limits().is_leased(blob.touched, now),
+            TrashAction::Trash | TrashAction::Evict => {
+                !blob.trashed && !self.limits().is_protected(blob.last_used, now)
+            }
         };
         if !is_allowed {
             return Ok(false);
@@ -257,7 +259,7 @@ impl Shard for Bucket {
         Ok(())
     }
 
-    fn housekeep(&self) -> Result<(), Error> {
+    fn wait_and_housekeep(&self) -> Result<(), Error> {
         std::thread::sleep(HOUSEKEEPING_INTERVAL);
 
         // The lock is held during the save, so that this save cannot overwrite the last one, which `close` makes.

@@ -51,18 +51,17 @@ impl ObjectName {
 
 /// The length of the object that holds a blob of this size.
 pub fn object_length(blob_size: u64) -> u64 {
-    MAGIC.len() as u64 + frame::framed(blob_size)
+    MAGIC.len() as u64 + frame::framed_length(blob_size)
 }
 
 /// The size of the blob in an object of this length.
 pub fn blob_size(object_length: u64) -> u64 {
-    frame::unframed(object_length.saturating_sub(MAGIC.len() as u64))
+    frame::blob_size(object_length.saturating_sub(MAGIC.len() as u64))
 }
 
 /// Where a frame starts in its object.
-pub fn frame_offset(blob_size: u64, frame_number: u64) -> u64 {
-    let (offset_among_frames, _) = frame::span(blob_size, frame_number);
-    MAGIC.len() as u64 + offset_among_frames
+pub fn frame_offset(frame_number: u64) -> u64 {
+    MAGIC.len() as u64 + frame::offset(frame_number)
 }
 
 /// Cuts a stream into pieces of `piece_bytes`. The last may be shorter, and an empty stream gives one empty piece.
@@ -88,7 +87,7 @@ pub fn decode_frames(name: &ObjectName, blob_size: u64, first_frame: u64, object
     let id = name.key.id();
     let version = name.version;
     let decode = move |frame_number: u64, stored: Bytes| {
-        let (_, expected_length) = frame::span(blob_size, frame_number);
+        let expected_length = frame::length(blob_size, frame_number);
         match frame::check(id, version, frame_number, &stored) {
             Some(data) if stored.len() == expected_length => Ok(stored.slice(..data.len())),
             _ => Err(Error::Damaged),

@@ -41,13 +41,13 @@ impl Bucket {
 
     fn try_reserve_space(&self, charge: &mut TenantCharge, blob_size: u64) -> Result<(), StoreError> {
         let limits = self.limits();
-        if blob_size > limits.largest() {
-            return Err(StoreError::TooLarge(limits.largest()));
+        if blob_size > limits.max_blob_bytes() {
+            return Err(StoreError::TooLarge(limits.max_blob_bytes()));
         }
 
         let object_length = object::object_length(blob_size);
         let more_bytes = object_length.saturating_sub(charge.bytes());
-        if more_bytes > 0 && self.tenants.live().saturating_add(more_bytes) > limits.capacity {
+        if more_bytes > 0 && self.tenants.live_bytes().saturating_add(more_bytes) > limits.capacity {
             self.blocked_write_bytes.fetch_max(object_length, Relaxed);
             return Err(StoreError::Full);
         }

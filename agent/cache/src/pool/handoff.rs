@@ -16,12 +16,12 @@ const HINT_EFFORT: u64 = 64 << 10;
 impl Pool {
     /// Whether there are hints, and every member that they might be for is up.
     pub fn can_hand_off(&self) -> bool {
-        !self.queues.hints.is_empty() && self.placement().is_some()
+        !self.queues.hints.is_empty() && self.placement_fingerprint().is_some()
     }
 
     /// Returns a task that delivers the hints whose owners are all up, or `None` if there are no such hints.
     /// The task's steps block on `runtime`.
-    pub fn handoff(self: &Arc<Self>, runtime: &Handle) -> Option<Box<dyn MaintenanceTask>> {
+    pub fn handoff_task(self: &Arc<Self>, runtime: &Handle) -> Option<Box<dyn MaintenanceTask>> {
         let view = self.view().ok()?;
         let mut keys = self.queues.hints.to_vec();
         keys.retain(|key| view.candidates(key).owners().iter().all(|owner| view.members[*owner].is_up()));
@@ -46,7 +46,7 @@ impl MaintenanceTask for Handoff {
     }
 
     fn estimate(&self, max_effort: u64) -> Estimate {
-        Estimate { frees: 0, effort: max_effort.min(self.keys.len() as u64 * HINT_EFFORT) }
+        Estimate { freed: 0, effort: max_effort.min(self.keys.len() as u64 * HINT_EFFORT) }
     }
 
     fn step(&mut self, max_effort: u64) -> Result<WorkDone, Error> {

@@ -9,7 +9,7 @@ pub struct Member {
     /// The name of the member's node. Placement follows the name and not the address, so a restart moves nothing.
     pub name: String,
     /// The member's failure domain. A key's replicas go to different domains, as far as there are enough.
-    pub domain: Option<String>,
+    pub failure_domain: Option<String>,
     /// The most bytes that the member may hold. Its share of the keys is in proportion to this.
     pub capacity: u64,
     pub address: SocketAddr,
@@ -20,10 +20,10 @@ pub struct Member {
 /// The members of a pool, apart from this process.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Peers {
-    pub others: Vec<Member>,
+    pub announced: Vec<Member>,
     /// How many more shards exist that have not announced their address.
     /// They hold no keys, but the write quorum is not lowered because they are absent.
-    pub unannounced: usize,
+    pub unannounced_count: usize,
 }
 
 /// How many copies of each key a pool keeps, and where.
@@ -36,11 +36,11 @@ pub struct ReplicationRules {
     /// Whether a write that an owner missed is remembered, and delivered when the owner is back.
     pub hinted_handoff: bool,
     /// For each tenant that is confined to some of the members, how many members that is.
-    pub pins: BTreeMap<String, usize>,
+    pub shards_per_tenant: BTreeMap<String, usize>,
 }
 
 impl Default for ReplicationRules {
     fn default() -> Self {
-        Self { replicas: 1, write_quorum: 1, hinted_handoff: false, pins: BTreeMap::new() }
+        Self { replicas: 1, write_quorum: 1, hinted_handoff: false, shards_per_tenant: BTreeMap::new() }
     }
 }

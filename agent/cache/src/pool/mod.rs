@@ -77,7 +77,7 @@ pub struct PoolHealth {
     /// How many writes are waiting for hinted handoff.
     pub hints: usize,
     /// Why the pool is not ready, if it is not.
-    pub shortfall: Option<String>,
+    pub not_ready_cause: Option<String>,
 }
 
 impl Pool {
@@ -114,14 +114,14 @@ impl Pool {
     /// The pool is ready while this member reaches a write quorum and at least half of the members.
     pub fn health(&self) -> PoolHealth {
         let Ok(view) = self.view() else {
-            return PoolHealth { shortfall: Some(MEMBERS_UNKNOWN.into()), ..PoolHealth::default() };
+            return PoolHealth { not_ready_cause: Some(MEMBERS_UNKNOWN.into()), ..PoolHealth::default() };
         };
 
         let down_errors: Vec<Error> = view.members.iter().filter_map(MemberHandle::down_error).collect();
         let members = view.members.len();
         let reachable = members - down_errors.len();
         let needed = view.write_quorum.max(members.div_ceil(2));
-        let shortfall = (reachable < needed).then(|| {
+        let not_ready_cause = (reachable < needed).then(|| {
             let cause = match down_errors.first() {
                 Some(error) => error.to_string(),
                 None => "check that the agent runs on the other nodes".into(),
@@ -136,13 +136,13 @@ impl Pool {
             replicas: view.replicas,
             physical_bytes: self.local_shard.stats().live_bytes + bytes_on_peers,
             hints: self.queues.hints.len(),
-            shortfall,
+            not_ready_cause,
         }
     }
 
     /// Identifies the current placement of keys, with a fingerprint that changes whenever some key's owners do.
     /// Returns `None` unless every member can be reached, since a rebalancing could not finish otherwise.
-    pub fn placement(&self) -> Option<String> {
+    pub fn placement_fingerprint(&self) -> Option<String> {
         let view = self.view().ok()?;
         view.members.iter().all(MemberHandle::is_up).then(|| view.fingerprint())
     }
@@ -188,14 +188,14 @@ impl Pool {
             .collect();
 
         let mut members = vec![MemberHandle { member: local_member, peer: None, blobs: self.local_shard.clone() }];
-        for member in peers.others {
+        for member in peers.announced {
             let peer = match old_peers.get(&(member.name.as_str(), member.address)) {
                 Some(&peer) => peer.clone(),
                 None => Peer::new(&self.name, &member, self.access.clone(), self.counters.clone()),
             };
             members.push(MemberHandle { blobs: Arc::new(peer.clone()), peer: Some(peer), member });
         }
-        *self.view.write() = Some(Arc::new(View::new(members, peers.unannounced, rules)));
+        *self.view.write() = Some(Arc::new(View::new(members, peers.unannounced_count, rules)));
     }
 }
 

@@ -15,7 +15,7 @@ use crate::{ReadOptions, RecordUse};
 pub const PATH_PREFIX: &str = "/_gleaner/peer/";
 pub const MAX_KEYS_PER_STAT: usize = 65_536;
 /// Space for the most keys of the longest kind. Each has two bytes of length, and two of its own before its text.
-pub const MAX_STAT_REQUEST_BYTES: usize = MAX_KEYS_PER_STAT * (Key::LONGEST + 4);
+pub const MAX_STAT_REQUEST_BYTES: usize = MAX_KEYS_PER_STAT * (Key::MAX_LENGTH + 4);
 /// No answer but a blob is larger than that of the largest `Stat` call.
 pub const MAX_ANSWER_BYTES: usize = MAX_KEYS_PER_STAT * ENCODED_STAT_BYTES;
 

@@ -24,7 +24,7 @@ impl Pool {
     ///
     /// If the task gets through every blob and none needs a retry, it calls `on_complete` with the fingerprint of the
     /// placement that it worked for.
-    pub fn rebalance(
+    pub fn rebalance_task(
         self: &Arc<Self>,
         runtime: &Handle,
         on_complete: impl FnOnce(String) + Send + 'static,
@@ -105,7 +105,7 @@ impl MaintenanceTask for Rebalance {
     }
 
     fn estimate(&self, max_effort: u64) -> Estimate {
-        Estimate { frees: 0, effort: max_effort.min(self.blobs_left * LOOKUP_EFFORT) }
+        Estimate { freed: 0, effort: max_effort.min(self.blobs_left * LOOKUP_EFFORT) }
     }
 
     fn is_partial(&self) -> bool {
@@ -115,7 +115,7 @@ impl MaintenanceTask for Rebalance {
     fn step(&mut self, max_effort: u64) -> Result<WorkDone, Error> {
         // If the placement has changed, going on would move blobs to where they no longer belong.
         // If a member is down, the task could not finish.
-        if self.pool.placement() != Some(self.view.fingerprint()) {
+        if self.pool.placement_fingerprint() != Some(self.view.fingerprint()) {
             self.pages = None;
         }
         if self.current_page.is_empty() {

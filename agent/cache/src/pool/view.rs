@@ -81,13 +81,13 @@ impl View {
         let weighted_members: Vec<WeightedMember> = members
             .iter()
             .map(|MemberHandle { member, .. }| {
-                WeightedMember::new(&member.name, member.domain.as_deref(), member.capacity)
+                WeightedMember::new(&member.name, member.failure_domain.as_deref(), member.capacity)
             })
             .collect();
 
         // A tenant's members are chosen as a key's owners are, with the tenant's name for the key.
         let mut members_by_tenant = BTreeMap::new();
-        for (tenant, requested) in &rules.pins {
+        for (tenant, requested) in &rules.shards_per_tenant {
             let count = rules.replicas.max(*requested);
             let chosen = placement::rank(&weighted_members, 0..members.len(), tenant, count, count);
             members_by_tenant.insert(tenant.clone(), chosen);
@@ -139,11 +139,11 @@ impl View {
     pub fn fingerprint(&self) -> String {
         let mut lines = Vec::new();
         for MemberHandle { member, .. } in &self.members {
-            let domain = member.domain.as_deref().unwrap_or("");
+            let domain = member.failure_domain.as_deref().unwrap_or("");
             lines.push(format!("{} {domain} {}", member.name, member.capacity));
         }
         lines.sort_unstable();
-        for (tenant, count) in &self.rules.pins {
+        for (tenant, count) in &self.rules.shards_per_tenant {
             lines.push(format!("{tenant} {count}"));
         }
 

@@ -123,7 +123,7 @@ fn connection_builder() -> Builder<TokioExecutor> {
 async fn wait_until_idle(server: &Server, progress_bytes: &AtomicUsize) {
     let mut idle_checks_in_a_row = 0;
     while idle_checks_in_a_row < CHECKS_PER_IDLE_TIMEOUT {
-        let idle_timeout = server.connection_limits.read().idle;
+        let idle_timeout = server.connection_limits.read().idle_timeout;
         sleep(idle_timeout / CHECKS_PER_IDLE_TIMEOUT).await;
         if progress_bytes.swap(0, Relaxed) < MIN_PROGRESS_BYTES {
             idle_checks_in_a_row += 1;

@@ -45,7 +45,7 @@ pub struct ConnectionLimits {
     /// With this many connections open, clients are refused. Peers are refused at twice as many.
     pub connections: usize,
     /// A connection that makes no progress for this long is closed.
-    pub idle: Duration,
+    pub idle_timeout: Duration,
 }
 
 /// Serves one [`Pool`] to clients, and this process's shard to the pool's other members.
@@ -123,7 +123,7 @@ impl Server {
     }
 
     fn max_blob_bytes(&self) -> u64 {
-        self.pool.local_shard.limits().largest()
+        self.pool.local_shard.limits().max_blob_bytes()
     }
 
     /// Refuses an upload whose announced size is over the limit, so that its body need not be read.

@@ -19,7 +19,7 @@ pub fn handle(server: &Server, rights: Rights, page: &str) -> Reply {
 
 /// Anyone may ask whether the pool is ready. The cause names peers, so only a client that may read is told it.
 fn readiness(server: &Server, rights: Rights) -> Reply {
-    match server.pool.health().shortfall {
+    match server.pool.health().not_ready_cause {
         None => reply::text(StatusCode::OK, "ready"),
         Some(cause) if rights >= Rights::Read => reply::text(StatusCode::SERVICE_UNAVAILABLE, cause),
         Some(_) => reply::text(StatusCode::SERVICE_UNAVAILABLE, "not ready"),

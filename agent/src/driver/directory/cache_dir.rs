@@ -4,15 +4,15 @@ use std::sync::Arc;
 
 use gleaner_crds::shard::Pins;
 
-use super::layout_matcher::Layout;
-use super::open_files::Probe;
+use super::layout_matcher::LayoutMatcher;
+use super::open_files::OpenFileProbe;
 use crate::host::root::Root;
 
 /// A shard's directory, and the settings for reading it that stay the same from one scan to the next.
 pub struct CacheDir {
     /// Every path in this driver is relative to this directory, and is opened through it.
     pub root: Arc<Root>,
-    pub layout: Layout,
+    pub layout: LayoutMatcher,
     pub pins: Pins,
-    pub probe: Probe,
+    pub probe: OpenFileProbe,
 }

@@ -6,7 +6,7 @@ use std::cmp::Reverse;
 use rustix::fs::FileType;
 
 use super::layout_specs::LastUseRule;
-use crate::host::clock::{Nanos, nanos};
+use crate::host::clock::{Nanos, to_nanos};
 use crate::host::space::Amount;
 use crate::host::stat::Stat;
 
@@ -154,7 +154,7 @@ impl FileTimes {
         let credible = |time: Nanos| if time > latest_credible { time.min(stat.changed) } else { time };
         // Listing a directory or following a link moves its atime, and every backup does that.
         let accessed = if stat.kind == FileType::RegularFile { credible(stat.accessed) } else { Nanos::MIN };
-        Self { modified: credible(stat.modified), accessed, arrived: stat.born.unwrap_or(stat.changed) }
+        Self { modified: credible(stat.modified), accessed, arrived: stat.created.unwrap_or(stat.changed) }
     }
 
     /// When the file was last read or written, or when it arrived if that was later.
@@ -165,7 +165,7 @@ impl FileTimes {
     fn last_use(&self, rule: LastUseRule) -> Nanos {
         match rule {
             LastUseRule::MtimeOrAtime => self.modified.max(self.accessed),
-            LastUseRule::Mtime { slack } => self.modified.saturating_add(nanos(slack)),
+            LastUseRule::Mtime { slack } => self.modified.saturating_add(to_nanos(slack)),
         }
     }
 }

@@ -30,7 +30,7 @@ impl DirectoryDriver {
         // A survey that went on counting while entries are removed would be wrong.
         self.running_survey = None;
         // This fails if the shard's path leads to another directory than the one that was surveyed.
-        self.shard_dir.observe()?;
+        self.shard_dir.refresh_usage()?;
         let current_rules = self.current_rules();
         let Some(survey) = self.last_survey.as_mut().filter(|survey| survey.has_work()) else {
             return Ok(Step::idle(Progress::Done));
@@ -60,12 +60,12 @@ impl DirectoryDriver {
         let outcome = survey.remove_planned_entries(&self.cache, &self.shard_dir.filesystem, rules, limits);
         let step = Step { progress: survey.progress(), done: outcome.done };
 
-        self.membership.gave(outcome.evicted, outcome.done.freed);
+        self.membership.record_step(outcome.evicted, outcome.done.freed);
         let thread_time = started.elapsed() * limits.threads as u32;
         self.record_outcome(outcome, thread_time);
 
         // The space is freed whether or not the path still leads here. The next call will say if it does not.
-        let _ = self.shard_dir.observe();
+        let _ = self.shard_dir.refresh_usage();
         Ok(step)
     }
 

@@ -28,7 +28,7 @@ pub enum PathRole {
 }
 
 /// A layout with its globs compiled. Every path that it is given must be relative to the shard.
-pub struct Layout {
+pub struct LayoutMatcher {
     pub spec: LayoutSpec,
     /// The globs of the entries that are files, indexed by tier.
     file_entries: Vec<GlobSet>,
@@ -43,7 +43,7 @@ pub struct Layout {
     files_showing_use: GlobSet,
 }
 
-impl Layout {
+impl LayoutMatcher {
     /// Compiles the layout that a shard's `directory` settings name.
     pub fn new(directory: &Directory) -> Self {
         let spec = LayoutSpec::of(directory);
@@ -88,7 +88,7 @@ impl Layout {
     }
 
     /// Whether the path is a lock, or something else that is never an entry.
-    pub fn keeps(&self, path: &Path) -> bool {
+    pub fn is_kept(&self, path: &Path) -> bool {
         self.kept.is_match(path)
     }
 

@@ -8,8 +8,8 @@ use rustix::fs::{FlockOperation, OFlags, flock};
 use rustix::io::Errno;
 
 use super::layout_specs::LockKind;
-use crate::host::checked;
 use crate::host::root::Root;
+use crate::host::syscall_result;
 
 /// Locks the file at `path` until the result is dropped. Fails with `EAGAIN` if someone else holds the lock.
 ///
@@ -20,7 +20,7 @@ pub fn try_lock(root: &Root, path: &Path, kind: LockKind) -> Result<Option<Owned
         LockKind::Fcntl => OFlags::RDWR,
         LockKind::Flock => OFlags::RDONLY,
     };
-    let file = match root.file(path, access) {
+    let file = match root.open_file(path, access) {
         Ok(file) => file,
         Err(Errno::NOENT) => return Ok(None),
         Err(errno) => return Err(errno),
@@ -39,5 +39,5 @@ fn try_fcntl_lock(file: &OwnedFd) -> Result<(), Errno> {
     let whole_file =
         libc::flock { l_type: libc::F_WRLCK as i16, l_whence: libc::SEEK_SET as i16, l_start: 0, l_len: 0, l_pid: 0 };
     // SAFETY: the descriptor is open, and `whole_file` outlives the call.
-    checked(unsafe { libc::fcntl(file.as_raw_fd(), libc::F_OFD_SETLK, &raw const whole_file) })
+    syscall_result(unsafe { libc::fcntl(file.as_raw_fd(), libc::F_OFD_SETLK, &raw const whole_file) })
 }

@@ -57,9 +57,9 @@ use gleaner_crds::Bytes;
 use gleaner_crds::conditions::{Problem, Reason};
 use gleaner_crds::shard::{self, Eviction};
 
-pub(super) use layout_matcher::Layout;
-pub(super) use open_files::Probe;
-pub(super) use walk::list;
+pub(super) use layout_matcher::LayoutMatcher;
+pub(super) use open_files::OpenFileProbe;
+pub(super) use walk::read_names;
 
 use super::listing::EntrySink;
 use super::{Driver, DriverContext, Report, Step, StepLimits, estimate_next_job};
@@ -153,8 +153,9 @@ impl DirectoryDriver {
         shortlist_bytes: usize,
     ) -> Result<Self, Problem> {
         let eviction = context.config.eviction.clone().unwrap_or_default();
-        let pins =
-            eviction.pins().map_err(|error| Problem::new(Reason::InvalidPin, format!("eviction.pinned: {error}")))?;
+        let pins = eviction
+            .compile_pins()
+            .map_err(|error| Problem::new(Reason::InvalidPin, format!("eviction.pinned: {error}")))?;
 
         let will_evict = context.allows_changes && eviction.has_limit();
         if will_evict && shard_dir.mount.has_option("ro") {
@@ -165,9 +166,9 @@ impl DirectoryDriver {
 
         let cache = CacheDir {
             root: shard_dir.root.clone(),
-            layout: Layout::new(spec),
+            layout: LayoutMatcher::new(spec),
             pins,
-            probe: Probe::new(&shard_dir.mount),
+            probe: OpenFileProbe::new(&shard_dir.mount),
         };
         let membership = shard_dir.filesystem.join(&eviction, context.allows_changes);
         let guarantee = guarantee::describe(&cache, &shard_dir.mount);
@@ -206,7 +207,7 @@ impl Driver for DirectoryDriver {
     }
 
     fn needs_survey(&mut self) -> Result<bool, Problem> {
-        self.shard_dir.observe()?;
+        self.shard_dir.refresh_usage()?;
         Ok(self.last_survey.as_ref().is_none_or(|survey| self.is_outdated(survey)))
     }
 
@@ -226,7 +227,7 @@ impl Driver for DirectoryDriver {
             reclaimable: Bytes(remaining.bytes),
             unrecognized: Bytes(survey.totals.unrecognized_bytes),
             next_job,
-            emergency: usage.above(self.eviction.emergency_percent),
+            emergency: usage.is_above_percent(self.eviction.emergency_percent),
             unfinished: survey.needs_follow_up(),
             usage: Some(usage),
             guarantee: Some(self.guarantee.clone()),

@@ -12,7 +12,7 @@ use rustix::io::Errno;
 use rustix::thread::{CapabilitySet, capabilities};
 
 use crate::host::mounts::Mount;
-use crate::host::{checked, lock};
+use crate::host::{lock, syscall_result};
 
 /// The filesystems on which the check works. Network filesystems refuse `F_SETLEASE` for reasons of their own, which
 /// would make every file seem open.
@@ -20,7 +20,7 @@ const LOCAL_FILESYSTEMS: [&str; 9] = ["ext4", "ext3", "xfs", "btrfs", "f2fs", "z
 
 /// Checks whether the files on one mount are open.
 #[derive(Debug)]
-pub struct Probe {
+pub struct OpenFileProbe {
     is_local_filesystem: bool,
     /// See [`Self::exclude_other_threads`].
     shared_file_lock: Mutex<()>,
@@ -30,10 +30,10 @@ pub struct Probe {
 #[derive(Debug)]
 pub struct FileInUse;
 
-impl Probe {
+impl OpenFileProbe {
     pub fn new(mount: &Mount) -> Self {
         Self {
-            is_local_filesystem: LOCAL_FILESYSTEMS.contains(&mount.kind.as_str()),
+            is_local_filesystem: LOCAL_FILESYSTEMS.contains(&mount.fs_type.as_str()),
             shared_file_lock: Mutex::default(),
         }
     }
@@ -48,7 +48,7 @@ impl Probe {
     pub fn is_in_use(&self, dir: BorrowedFd<'_>, name: &OsStr, is_reachable_twice: bool) -> bool {
         let _guard = self.exclude_other_threads(is_reachable_twice);
         // Declared after the guard, so that the file is closed before the guard is released.
-        let opened = self.seize(dir, name);
+        let opened = self.open_exclusively(dir, name);
         opened.is_err()
     }
 
@@ -56,7 +56,7 @@ impl Probe {
     ///
     /// Where there is no way to tell, the file counts as unused. The result is then `None` if the filesystem is not
     /// local or the file cannot be opened, and a descriptor that holds nobody back if the agent lacks the right.
-    pub fn seize(&self, dir: BorrowedFd<'_>, name: &OsStr) -> Result<Option<OwnedFd>, FileInUse> {
+    pub fn open_exclusively(&self, dir: BorrowedFd<'_>, name: &OsStr) -> Result<Option<OwnedFd>, FileInUse> {
         if !self.is_local_filesystem {
             return Ok(None);
         }
@@ -96,5 +96,5 @@ fn block_other_opens(file: &OwnedFd) -> Result<(), Errno> {
         unsafe { libc::signal(libc::SIGIO, libc::SIG_IGN) };
     });
     // SAFETY: the descriptor is open, and this command takes a plain integer.
-    checked(unsafe { libc::fcntl(file.as_raw_fd(), libc::F_SETLEASE, libc::F_WRLCK) })
+    syscall_result(unsafe { libc::fcntl(file.as_raw_fd(), libc::F_SETLEASE, libc::F_WRLCK) })
 }

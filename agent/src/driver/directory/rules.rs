@@ -6,7 +6,7 @@ use gleaner_crds::shard::Eviction;
 
 use super::entry::{Entry, EntryKind, EvictionKey, KeepReason};
 use crate::driver::listing::Verdict;
-use crate::host::clock::{Moment, Nanos, nanos};
+use crate::host::clock::{ClockReading, Nanos, to_nanos};
 
 /// A partial download that has not grown for this long is abandoned.
 const MAX_DOWNLOAD_IDLE_TIME: Duration = Duration::from_secs(3600);
@@ -34,15 +34,16 @@ pub struct EvictionRules {
 
 impl EvictionRules {
     /// The age limits of `eviction` as they apply at `moment`, with no cutoffs.
-    pub fn new(eviction: &Eviction, moment: &Moment) -> Self {
+    pub fn new(eviction: &Eviction, moment: &ClockReading) -> Self {
         // With no minAge nothing is young, not even a timestamp that is a tick or a layout's slack ahead of the clock.
-        let young_after = if eviction.min_age.0.is_zero() { Nanos::MAX } else { moment.ago(eviction.min_age.0) };
+        let young_after =
+            if eviction.min_age.0.is_zero() { Nanos::MAX } else { moment.cutoff_for_age(eviction.min_age.0) };
         let max_age = if is_age_eviction_paused(eviction, moment) { None } else { eviction.max_age };
         Self {
             now: moment.wall,
             young_after,
-            growing_after: moment.ago(MAX_DOWNLOAD_IDLE_TIME),
-            expired_before: max_age.map(|age| moment.ago(age.0)),
+            growing_after: moment.cutoff_for_age(MAX_DOWNLOAD_IDLE_TIME),
+            expired_before: max_age.map(|age| moment.cutoff_for_age(age.0)),
             has_limit: eviction.has_limit(),
             max_size_cutoff: None,
             filesystem_cutoff: None,
@@ -109,6 +110,6 @@ impl EvictionRules {
 }
 
 /// Whether the clock has jumped so far forward within the last `maxAge` that no entry's age can be believed.
-pub fn is_age_eviction_paused(eviction: &Eviction, moment: &Moment) -> bool {
-    eviction.max_age.is_some_and(|age| moment.error_within(age.0) > nanos(MAX_CORRECTED_CLOCK_JUMP))
+pub fn is_age_eviction_paused(eviction: &Eviction, moment: &ClockReading) -> bool {
+    eviction.max_age.is_some_and(|age| moment.forward_jumps_within(age.0) > to_nanos(MAX_CORRECTED_CLOCK_JUMP))
 }

@@ -40,7 +40,7 @@ pub fn count_links(root: &Root, blob: &Path) -> Option<u64> {
     let mut live_links = 0;
     for link in links {
         let name = link.file_name()?;
-        match root.dir(link.parent()?).and_then(|dir| read_link_target(dir.as_fd(), name)) {
+        match root.open_dir(link.parent()?).and_then(|dir| read_link_target(dir.as_fd(), name)) {
             Ok(Some(target)) if target == blob => live_links += 1,
             // The link points to another blob, is gone, or has been replaced by something that is not a link.
             Ok(Some(_)) | Err(Errno::NOENT | Errno::INVAL) => {}
@@ -63,7 +63,7 @@ pub fn add_linked_blob(
     if cache.layout.role(&blob, Shape::File) != PathRole::SharedBlob {
         return;
     }
-    let Some(blob_dir) = blob.parent().and_then(|parent| cache.root.dir(parent).ok()) else { return };
+    let Some(blob_dir) = blob.parent().and_then(|parent| cache.root.open_dir(parent).ok()) else { return };
     let Some(blob_name) = blob.file_name() else { return };
     let Ok(stat) = Stat::at(&blob_dir, blob_name) else { return };
 
@@ -87,7 +87,7 @@ fn read_link_target(dir: BorrowedFd<'_>, name: &OsStr) -> Result<Option<PathBuf>
 }
 
 fn read_text(root: &Root, path: &Path) -> Option<String> {
-    let file = File::from(root.file(path, OFlags::RDONLY).ok()?);
+    let file = File::from(root.open_file(path, OFlags::RDONLY).ok()?);
     let mut text = String::new();
     let length = file.take(MAX_TEXT_FILE_BYTES).read_to_string(&mut text).ok()?;
     let is_complete = length < MAX_TEXT_FILE_BYTES as usize;

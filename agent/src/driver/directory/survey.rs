@@ -74,7 +74,7 @@ impl DirectoryDriver {
             self.skipped_since = Instant::now();
             self.failures = None;
         }
-        self.shard_dir.observe()?;
+        self.shard_dir.refresh_usage()?;
 
         let has_size_limit = self.eviction.max_size.is_some()
             || self.eviction.max_filesystem_percent.is_some()
@@ -87,7 +87,7 @@ impl DirectoryDriver {
             inventory: Mutex::new(Inventory::new(self.shortlist_bytes, has_size_limit)),
             hard_links: Mutex::default(),
             rules: self.current_rules(),
-            gross_bytes_at_start: self.shard_dir.filesystem.gross(),
+            gross_bytes_at_start: self.shard_dir.filesystem.used_bytes_without_evictions(),
             scan_time: Duration::ZERO,
         })
     }
@@ -117,13 +117,13 @@ impl DirectoryDriver {
         let inventory = survey.inventory.into_inner().unwrap_or_else(PoisonError::into_inner);
         let totals = inventory.totals.clone();
 
-        self.shard_dir.observe()?;
+        self.shard_dir.refresh_usage()?;
         let freeable = match coverage {
             Coverage::Whole => totals.evictable - lock(&survey.hard_links).linked_from_outside(),
             // Part of a directory says nothing about what the whole could give to the filesystem.
             Coverage::Partial => Amount::ZERO,
         };
-        self.membership.offer(freeable);
+        self.membership.set_evictable(freeable);
 
         let size_excess = SizeExcess::of(&self.eviction, &totals, coverage, self.is_draining);
         let tier_count = self.cache.layout.tier_count();
@@ -150,7 +150,7 @@ impl DirectoryDriver {
     /// Whether the filesystem's usage shows that `survey` should be repeated. This reads no directory.
     pub(super) fn is_outdated(&self, survey: &CompletedSurvey) -> bool {
         let share = self.membership.demand().share;
-        let gross_bytes = self.shard_dir.filesystem.gross();
+        let gross_bytes = self.shard_dir.filesystem.used_bytes_without_evictions();
 
         if survey.has_work() {
             // The owner may have made room by itself.

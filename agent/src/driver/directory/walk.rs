@@ -95,7 +95,7 @@ pub enum NameSource {
 
 /// Reads the next `min_count` or more names from a directory, or all that are left. Returns them in inode order,
 /// which is the order on disk, together with whether the directory may have more.
-pub fn list(dir: &OwnedFd, min_count: usize) -> Result<(Vec<OsString>, bool), Errno> {
+pub fn read_names(dir: &OwnedFd, min_count: usize) -> Result<NameBatch, Errno> {
     let mut buffer = [MaybeUninit::uninit(); LIST_BUFFER_BYTES];
     let mut listing = RawDir::new(dir, &mut buffer);
     let mut names = Vec::new();
@@ -111,7 +111,14 @@ pub fn list(dir: &OwnedFd, min_count: usize) -> Result<(Vec<OsString>, bool), Er
         }
     };
     names.sort_unstable_by_key(|(inode, _)| *inode);
-    Ok((names.into_iter().map(|(_, name)| name).collect(), has_more))
+    Ok(NameBatch { names: names.into_iter().map(|(_, name)| name).collect(), has_more })
+}
+
+/// Some of the names in a directory.
+pub struct NameBatch {
+    pub names: Vec<OsString>,
+    /// Whether another call may find more.
+    pub has_more: bool,
 }
 
 /// The tasks that a walk has yet to do. The latest task is taken first, so the walk is depth first.

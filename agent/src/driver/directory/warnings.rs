@@ -4,7 +4,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use gleaner_crds::conditions::{Problem, Reason};
-use gleaner_crds::{Bytes, Span};
+use gleaner_crds::{Bytes, HumanDuration};
 
 use super::inventory::Totals;
 use super::rules::is_age_eviction_paused;
@@ -55,7 +55,7 @@ impl DirectoryDriver {
         if !is_age_eviction_paused(&self.eviction, &moment) {
             return None;
         }
-        let jump = Span(Duration::from_nanos(moment.error_within(max_age.0).unsigned_abs()));
+        let jump = HumanDuration(Duration::from_nanos(moment.forward_jumps_within(max_age.0).unsigned_abs()));
         let message = format!(
             "the clock jumped forward by {jump}, so eviction by age is paused for one maxAge. \
              If the new time is right, restart the agent"
@@ -65,8 +65,8 @@ impl DirectoryDriver {
 
     fn space_not_returned(&self) -> Option<Problem> {
         let usage = self.shard_dir.filesystem.usage();
-        let missing = Bytes(self.shard_dir.filesystem.unreturned().bytes);
-        let is_over_limit = self.eviction.max_filesystem_percent.is_some_and(|limit| usage.above(limit));
+        let missing = Bytes(self.shard_dir.filesystem.pending_free().bytes);
+        let is_over_limit = self.eviction.max_filesystem_percent.is_some_and(|limit| usage.is_above_percent(limit));
         let one_percent_of_filesystem = usage.capacity.bytes / 100;
         if !is_over_limit || missing.0 <= one_percent_of_filesystem {
             return None;

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use gleaner_crds::Span;
+use gleaner_crds::HumanDuration;
 use tokio::runtime::Handle;
 
 use super::command::RunningCommand;
@@ -47,7 +47,7 @@ impl RunningAction {
             }
             if self.elapsed() > self.timeout {
                 self.kind.stop(GRACE_AFTER_TIMEOUT);
-                return Some(Err(ActionError::TimedOut(Span(self.timeout))));
+                return Some(Err(ActionError::TimedOut(HumanDuration(self.timeout))));
             }
             if Instant::now() >= deadline {
                 return None;

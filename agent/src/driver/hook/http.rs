@@ -64,7 +64,7 @@ fn build_client(ca_file: Option<&Path>) -> Result<Client, ActionError> {
         None => String::new(),
     };
     let authorities = Certificate::from_pem_bundle(pem.as_bytes()).map_err(ActionError::Http)?;
-    gleaner_daemon::http::client(authorities).no_proxy().build().map_err(ActionError::Http)
+    gleaner_daemon::http::client_builder(authorities).no_proxy().build().map_err(ActionError::Http)
 }
 
 fn read_file(path: &Path) -> Result<String, ActionError> {

@@ -9,12 +9,12 @@ use gleaner_crds::conditions::{Problem, Reason};
 use gleaner_store::{Limits, ListedBlob, TrashAction};
 
 use super::contents::{Item, ItemIdentity, ItemStream, ShardContents, Zone};
-use crate::host::clock::{Nanos, nanos};
+use crate::host::clock::{Nanos, to_nanos};
 
 /// The blobs of a store, on a disk or in a bucket.
-pub struct Blobs(pub Arc<dyn Shard>);
+pub struct StoreBlobs(pub Arc<dyn Shard>);
 
-impl Blobs {
+impl StoreBlobs {
     fn apply_trash_action(&self, item: &Item, action: TrashAction) -> Result<bool, Problem> {
         let ItemIdentity::Blob(blob) = &item.identity else { return Ok(false) };
         self.0.apply_trash_action(blob, action).map_err(store_problem)
@@ -24,13 +24,13 @@ impl Blobs {
     ///
     /// Adding this to a blob's time gives it the younger of its ages by the two clocks.
     fn clock_lag(&self) -> Nanos {
-        let wall_time = SystemTime::UNIX_EPOCH.elapsed().map_or(0, nanos);
+        let wall_time = SystemTime::UNIX_EPOCH.elapsed().map_or(0, to_nanos);
         let store_time = micros_to_nanos(self.0.now());
         (wall_time - store_time).max(0)
     }
 }
 
-impl ShardContents for Blobs {
+impl ShardContents for StoreBlobs {
     fn list(&self, zone: Zone) -> ItemStream {
         let clock_lag = self.clock_lag();
         let pages = self.0.clone().list();
@@ -71,7 +71,7 @@ fn item_in_zone(blob: ListedBlob, zone: Zone, clock_lag: Nanos) -> Option<Item> 
     if blob_zone != zone {
         return None;
     }
-    let touched = micros_to_nanos(blob.touched).saturating_add(clock_lag);
+    let touched = micros_to_nanos(blob.last_used).saturating_add(clock_lag);
     Some(Item {
         path: blob.key.to_string().into(),
         bytes: blob.bytes,

@@ -5,7 +5,7 @@
 //!
 //! The `fetcher` downloads the filter that the controller has published, and verifies it. The [`Sweeper`] counts what
 //! that filter would remove, by the rules in `verdict`. If that is not too much, its jobs move the orphans to the
-//! `trash`, and later empty it. It reaches the shard through [`ShardContents`], which [`Files`] and [`Blobs`]
+//! `trash`, and later empty it. It reaches the shard through [`ShardContents`], which [`DirectoryFiles`] and [`StoreBlobs`]
 //! implement.
 
 mod blobs;
@@ -25,9 +25,9 @@ use gleaner_crds::{Bytes, CacheShard};
 
 use super::listing::EntrySink;
 use super::{Driver, Progress, Report, Step, StepLimits};
-pub use blobs::Blobs;
+pub use blobs::StoreBlobs;
 pub use contents::ShardContents;
-pub use files::Files;
+pub use files::DirectoryFiles;
 pub use sweeper::Sweeper;
 
 /// A `directory` or `store` driver with retain added.

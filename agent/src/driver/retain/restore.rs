@@ -10,16 +10,16 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail, ensure};
 use gleaner_cache::DiskShard;
-use gleaner_crds::conditions::printable;
+use gleaner_crds::conditions::escape_control_chars;
 use gleaner_crds::shard::{HostPath, Pins, ShardConfig};
 use gleaner_crds::{Bytes, names};
 use gleaner_daemon::output::OutputOptions;
 use gleaner_store::{Dir, Error, Limits, Store, system_clock};
 use serde::Serialize;
 
-use super::blobs::Blobs;
+use super::blobs::StoreBlobs;
 use super::contents::{Item, ShardContents, TrashLock, Zone};
-use super::files::Files;
+use super::files::DirectoryFiles;
 use super::state_dir::{STATE_DIR, TrashPath, has_bucket_marker};
 use crate::host::{Host, HostOptions, ShardDir};
 
@@ -72,7 +72,7 @@ pub fn run(options: &Options) -> anyhow::Result<ExitCode> {
     let only = Pins::new(&options.only).context("--only")?;
     let mut summary = Summary { dry_run: options.dry_run, ..Summary::default() };
 
-    let files = Files::new(shard_dir.clone(), Pins::new(&[])?);
+    let files = DirectoryFiles::new(shard_dir.clone(), Pins::new(&[])?);
     let _lock = wait_for_lock(&files)?;
     restore_all(&files, &only, &mut summary)?;
 
@@ -83,12 +83,12 @@ pub fn run(options: &Options) -> anyhow::Result<ExitCode> {
     }
 
     // A directory that is not a store opens as an empty one, and nothing is written to it.
-    let store_dir = match Dir::new(shard_dir.root.dir(Path::new(""))?) {
+    let store_dir = match Dir::new(shard_dir.root.open_dir(Path::new(""))?) {
         Err(Error::Held) => bail!("an agent is serving this store: {ask_the_agent}"),
         result => result?,
     };
     let store = Store::open(store_dir, Limits::new(u64::MAX), system_clock())?;
-    restore_all(&Blobs(Arc::new(DiskShard::new(store.clone()))), &only, &mut summary)?;
+    restore_all(&StoreBlobs(Arc::new(DiskShard::new(store.clone()))), &only, &mut summary)?;
     store.close()?;
 
     options.output.print(&summary, render)?;
@@ -103,13 +103,13 @@ fn open_shard_dir(options: &Options) -> anyhow::Result<ShardDir> {
     let config = ShardConfig { path: Some(HostPath(path.into())), ..ShardConfig::default() };
     let shard_dir = host.open_shard_dir(&config)?.context("the path is missing")?;
     ensure!(
-        shard_dir.root.dir(Path::new(STATE_DIR)).is_ok(),
+        shard_dir.root.open_dir(Path::new(STATE_DIR)).is_ok(),
         "{path} has no {STATE_DIR}, so retain has never run there: give the shard's own path"
     );
     Ok(shard_dir)
 }
 
-fn wait_for_lock(files: &Files) -> anyhow::Result<TrashLock> {
+fn wait_for_lock(files: &DirectoryFiles) -> anyhow::Result<TrashLock> {
     let started = Instant::now();
     loop {
         if let Some(lock) = files.try_lock_trash()? {
@@ -125,7 +125,7 @@ fn restore_all(contents: &dyn ShardContents, only: &Pins, summary: &mut Summary)
     let restored_before = summary.restored_files;
     for listed in contents.list(Zone::Trash) {
         match listed {
-            Ok(Some(item)) if only.is_empty() || only.hold(original_path(&item)) => {
+            Ok(Some(item)) if only.is_empty() || only.matches(original_path(&item)) => {
                 restore_item(contents, &item, summary);
             }
             Ok(_) => {}
@@ -159,10 +159,10 @@ fn original_path(item: &Item) -> &Path {
 fn render(summary: &Summary) -> String {
     let mut text = String::new();
     for path in &summary.paths {
-        text += &format!("{}\n", printable(path));
+        text += &format!("{}\n", escape_control_chars(path));
     }
     for failure in &summary.failures {
-        text += &format!("not restored: {}\n", printable(failure));
+        text += &format!("not restored: {}\n", escape_control_chars(failure));
     }
     let verb = if summary.dry_run { "would restore" } else { "restored" };
     text += &format!("{verb} {} files, {}\n", summary.restored_files, Bytes(summary.restored_bytes));

@@ -33,7 +33,7 @@ pub fn create_state_dir(root: &Root) -> Result<OwnedFd, Errno> {
 
 /// Opens a directory below the root, and creates whichever parts of its path are missing.
 pub fn create_dirs(root: &Root, path: &Path, mode: Mode) -> Result<OwnedFd, Errno> {
-    match root.dir(path) {
+    match root.open_dir(path) {
         Err(Errno::NOENT) => {}
         result => return result,
     }
@@ -41,7 +41,7 @@ pub fn create_dirs(root: &Root, path: &Path, mode: Mode) -> Result<OwnedFd, Errn
     let name = path.file_name().ok_or(Errno::NOENT)?;
     let parent_dir = create_dirs(root, parent, mode)?;
     match mkdirat(parent_dir, name, mode) {
-        Ok(()) | Err(Errno::EXIST) => root.dir(path),
+        Ok(()) | Err(Errno::EXIST) => root.open_dir(path),
         Err(errno) => Err(errno),
     }
 }
@@ -52,13 +52,13 @@ pub fn create_dirs(root: &Root, path: &Path, mode: Mode) -> Result<OwnedFd, Errn
 pub fn set_bucket_marker(root: &Root, is_in_bucket: bool) {
     if is_in_bucket {
         let _ = create_dirs(root, &bucket_marker_path(), Mode::RWXU);
-    } else if let Ok(state_dir) = root.dir(Path::new(STATE_DIR)) {
+    } else if let Ok(state_dir) = root.open_dir(Path::new(STATE_DIR)) {
         let _ = unlinkat(state_dir, BUCKET_MARKER, AtFlags::REMOVEDIR);
     }
 }
 
 pub fn has_bucket_marker(root: &Root) -> bool {
-    root.dir(&bucket_marker_path()).is_ok()
+    root.open_dir(&bucket_marker_path()).is_ok()
 }
 
 fn bucket_marker_path() -> PathBuf {

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use gleaner_crds::retain::{Filter, KeyMap, Retain};
+use gleaner_crds::retain::{Filter, KeyExtractor, Retain};
 use unicode_normalization::UnicodeNormalization;
 
 use super::contents::{Item, ItemTotal};
-use crate::host::clock::{Moment, Nanos, nanos};
+use crate::host::clock::{ClockReading, Nanos, to_nanos};
 
 /// The highest false positive rate that a filter is built with.
 const MAX_FALSE_POSITIVE_PERCENT: u32 = 50;
@@ -37,7 +37,7 @@ pub struct GracePeriods {
 /// Gives verdicts by one filter, as of one moment.
 pub struct Classifier<'a> {
     filter: &'a Filter,
-    key_map: &'a KeyMap,
+    key_extractor: &'a KeyExtractor,
     /// The listing is sure to have known of every item that was in use before this time.
     snapshot_cutoff: Nanos,
     /// What has been touched since this time is younger than `minAge`.
@@ -47,23 +47,23 @@ pub struct Classifier<'a> {
 impl<'a> Classifier<'a> {
     pub fn new(
         filter: &'a Filter,
-        key_map: &'a KeyMap,
+        key_extractor: &'a KeyExtractor,
         snapshot_time: Nanos,
         grace: GracePeriods,
-        now: &Moment,
+        now: &ClockReading,
     ) -> Self {
         // If the clock has jumped forward, what was written just before the jump looks older than it is.
         let snapshot_age = Duration::from_nanos(now.wall.saturating_sub(snapshot_time).max(0).unsigned_abs());
-        let clock_error = now.error_within(snapshot_age + grace.skew_margin);
+        let clock_error = now.forward_jumps_within(snapshot_age + grace.skew_margin);
         let snapshot_cutoff =
-            snapshot_time.min(now.wall).saturating_sub(nanos(grace.skew_margin)).saturating_sub(clock_error);
-        Self { filter, key_map, snapshot_cutoff, min_age_cutoff: now.ago(grace.min_age) }
+            snapshot_time.min(now.wall).saturating_sub(to_nanos(grace.skew_margin)).saturating_sub(clock_error);
+        Self { filter, key_extractor, snapshot_cutoff, min_age_cutoff: now.cutoff_for_age(grace.min_age) }
     }
 
     pub fn verdict(&self, item: &Item) -> Verdict {
         // A path that is not UTF-8 cannot be in a listing, whether or not its file is live.
         let Some(path) = item.path.to_str() else { return Verdict::Unknown };
-        let Some(key) = self.key_map.key(path) else { return Verdict::Unknown };
+        let Some(key) = self.key_extractor.key(path) else { return Verdict::Unknown };
         if self.is_listed(&key) {
             return Verdict::Listed;
         }
@@ -143,7 +143,7 @@ mod tests {
     use std::fs::File;
     use std::sync::Mutex;
 
-    use gleaner_crds::retain::{Audience, Heading, hash};
+    use gleaner_crds::retain::{Audience, FilterHeader, hash_key};
     use serde_json::json;
 
     use super::*;
@@ -154,12 +154,12 @@ mod tests {
     const HOUR: Nanos = 3_600_000_000_000;
 
     fn empty_filter(key_count: u64, false_positive_percent: u32) -> Filter {
-        let header = Heading { audience: Audience([0; 16]), sequence: 0, snapshot_micros: 0, seed: 0, key_count };
+        let header = FilterHeader { audience: Audience([0; 16]), sequence: 0, snapshot_micros: 0, seed: 0, key_count };
         Filter::new(header, false_positive_percent).unwrap()
     }
 
-    fn file_names_as_keys() -> KeyMap {
-        serde_json::from_value::<Retain>(json!({"source": "s"})).unwrap().key_map().unwrap()
+    fn file_names_as_keys() -> KeyExtractor {
+        serde_json::from_value::<Retain>(json!({"source": "s"})).unwrap().key_extractor().unwrap()
     }
 
     /// The latest hour at which an unlisted item can have been touched and be an orphan.
@@ -172,8 +172,8 @@ mod tests {
             min_age: Duration::from_hours(min_age_hours),
         };
         let filter = empty_filter(0, 10);
-        let key_map = file_names_as_keys();
-        let classifier = Classifier::new(&filter, &key_map, 100 * HOUR, grace, &now);
+        let key_extractor = file_names_as_keys();
+        let classifier = Classifier::new(&filter, &key_extractor, 100 * HOUR, grace, &now);
 
         let identity = ItemIdentity::File(Stat::of(File::open("/").unwrap()).unwrap().id);
         let touched_at = |hour| Item {
@@ -199,10 +199,10 @@ mod tests {
     fn a_name_is_listed_whichever_way_its_accents_are_written() {
         let mut filter = empty_filter(1000, 1);
         for key in ["caf\u{e9}", "nai\u{308}ve"] {
-            filter.insert(hash(key.as_bytes(), 0));
+            filter.insert(hash_key(key.as_bytes(), 0));
         }
-        let key_map = file_names_as_keys();
-        let classifier = Classifier::new(&filter, &key_map, 0, GracePeriods::default(), &Moment::default());
+        let key_extractor = file_names_as_keys();
+        let classifier = Classifier::new(&filter, &key_extractor, 0, GracePeriods::default(), &ClockReading::default());
         assert!(classifier.is_listed("cafe\u{301}"));
         assert!(classifier.is_listed("na\u{ef}ve"));
         assert!(!classifier.is_listed("cafe"));

@@ -132,20 +132,20 @@ impl StoreDriver {
     fn check_filesystem(&self) -> Result<u64, Problem> {
         let Some(disk) = &self.disk else { return Ok(0) };
         let Some(engine) = &self.store.disk else { return Ok(0) };
-        let usage = disk.dir.observe()?;
+        let usage = disk.dir.refresh_usage()?;
 
         // Whatever its own limits, a store stops growing halfway between `emergencyPercent` and a full disk.
         let percent_above_emergency = (100 - self.eviction.emergency_percent.clamp(0, 100)) as u64;
         let kept_free = usage.capacity.bytes / 200 * percent_above_emergency;
         let may_write = if kept_free == 0 { u64::MAX } else { usage.available().bytes.saturating_sub(kept_free) };
-        engine.set_filesystem_room(may_write);
+        engine.set_filesystem_allowance(may_write);
 
         Ok(disk.membership.demand().share.bytes)
     }
 
     /// Whether a tenant's quota has refused a write.
     fn has_tenant_at_quota(&self) -> bool {
-        self.store.shard.usage().iter().any(|usage| usage.wanted > 0)
+        self.store.shard.usage().iter().any(|usage| usage.refused_write_bytes > 0)
     }
 
     /// Whether writes have become blocked since the last survey began, so that its plan does not allow for them.
@@ -161,7 +161,7 @@ impl StoreDriver {
     }
 
     fn needs_rebalancing(&self) -> bool {
-        let members_hash = self.store.server().and_then(|server| server.pool.placement());
+        let members_hash = self.store.server().and_then(|server| server.pool.placement_fingerprint());
         self.spec.rebalance == Rebalance::Active
             && members_hash.is_some()
             && members_hash != *lock(&self.rebalanced_for)
@@ -186,16 +186,17 @@ impl StoreDriver {
         let SurveyResult { totals, task: collection } = result;
         if let Some(disk) = &self.disk {
             // The shards of one filesystem split its need in proportion to what each could give back.
-            disk.membership.offer(Amount { bytes: totals.evictable + totals.expired + totals.garbage, inodes: 0 });
+            disk.membership
+                .set_evictable(Amount { bytes: totals.evictable + totals.expired + totals.garbage, inodes: 0 });
         }
 
         self.tasks.collection = if collection.is_done() { None } else { Some(collection) };
         if let Some(server) = self.store.server() {
-            self.tasks.handoff = server.pool.handoff(&self.store.runtime);
+            self.tasks.handoff = server.pool.handoff_task(&self.store.runtime);
             if self.tasks.rebalance.is_none() && self.needs_rebalancing() {
                 let rebalanced_for = self.rebalanced_for.clone();
                 let on_finish = move |members_hash| *lock(&rebalanced_for) = Some(members_hash);
-                self.tasks.rebalance = server.pool.rebalance(&self.store.runtime, on_finish);
+                self.tasks.rebalance = server.pool.rebalance_task(&self.store.runtime, on_finish);
             }
         }
 
@@ -216,8 +217,8 @@ impl StoreDriver {
     fn record_freed(&self, bytes: u64) {
         if let Some(disk) = &self.disk {
             let freed = Amount { bytes, inodes: 0 };
-            disk.dir.filesystem.note_evicted(freed);
-            disk.membership.gave(freed, bytes);
+            disk.dir.filesystem.record_evicted(freed);
+            disk.membership.record_step(freed, bytes);
         }
         // The step has freed its space even if the path no longer leads here. The next call reports that error.
         let _ = self.check_filesystem();
@@ -309,7 +310,7 @@ impl Driver for StoreDriver {
     }
 
     fn has_blocked_writes(&self) -> bool {
-        self.store.shard.wanted() > 0
+        self.store.shard.refused_write_bytes() > 0
     }
 
     fn shard_updated(&mut self, shard: &CacheShard) {

@@ -26,21 +26,21 @@ impl StoreDriver {
         let emergency_percent = self.eviction.emergency_percent;
         let emergency_bytes = self.store.shard.limits().capacity / 100 * emergency_percent as u64;
         let is_nearly_full =
-            stats.disk_bytes > emergency_bytes || usage.is_some_and(|usage| usage.above(emergency_percent));
+            stats.disk_bytes > emergency_bytes || usage.is_some_and(|usage| usage.is_above_percent(emergency_percent));
         let needs_space_now =
-            || self.has_blocked_writes() || self.has_tenant_at_quota() || (is_nearly_full && whole_task.frees > 0);
+            || self.has_blocked_writes() || self.has_tenant_at_quota() || (is_nearly_full && whole_task.freed > 0);
 
         Report {
             used: Bytes(stats.disk_bytes + stats.reserve_bytes),
             protected: protected_bytes(&last_survey.totals),
-            reclaimable: Bytes(whole_task.frees),
+            reclaimable: Bytes(whole_task.freed),
             next_job: task.map(|task| self.next_job(task, whole_task)),
             emergency: emergency_percent < 100 && self.tasks.will_free_space() && needs_space_now(),
             unfinished: self.unfinished,
             usage,
             guarantee: Some("Every read and write is seen, and protects its blob for minAge.".into()),
             details: DriverStatus { store: self.status(stats.live_bytes, pool.replicas), ..DriverStatus::default() },
-            not_ready: pool.shortfall.map(|why| Problem::new(Reason::BelowQuorum, why)),
+            not_ready: pool.not_ready_cause.map(|why| Problem::new(Reason::BelowQuorum, why)),
             warnings: self.warnings(last_survey, pool.replicas),
             ..Report::default()
         }
@@ -51,7 +51,7 @@ impl StoreDriver {
         let bytes_per_second = self.rate_limiter.rate();
         let first_job = task.estimate((bytes_per_second * JOB_TIME.as_secs_f64()) as u64);
         let total_time = Duration::from_secs_f64(whole_task.effort as f64 / bytes_per_second);
-        NextJob { free_bytes: Bytes(first_job.frees).to_api(), ..estimate_next_job(0, total_time) }
+        NextJob { free_bytes: Bytes(first_job.freed).to_api(), ..estimate_next_job(0, total_time) }
     }
 
     /// The status's `store` section. A store that is not being served has none.
@@ -140,5 +140,5 @@ impl StoreDriver {
 }
 
 fn protected_bytes(totals: &Totals) -> Bytes {
-    Bytes(totals.leased + totals.trashed)
+    Bytes(totals.protected + totals.trashed)
 }

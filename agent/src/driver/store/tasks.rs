@@ -38,7 +38,7 @@ impl PendingTasks {
 
     /// Whether the work that is left makes room for writes. A patrol, a handoff and a rebalance do not.
     pub fn will_free_space(&self) -> bool {
-        self.collection.as_ref().is_some_and(|collection| collection.reclaims())
+        self.collection.as_ref().is_some_and(|collection| collection.frees_space())
     }
 
     /// Tells every task that no step will follow soon.

@@ -6,8 +6,8 @@ use std::os::fd::{AsFd, AsRawFd};
 
 use rustix::io::Errno;
 
-use crate::host::checked;
 use crate::host::root::Root;
+use crate::host::syscall_result;
 
 const FITRIM: libc::Ioctl = libc::_IOWR::<TrimRange>(b'X' as u32, 121);
 const XFS_IOC_FSGEOMETRY_V1: libc::Ioctl = libc::_IOR::<XfsGeometry>(b'X' as u32, 100);
@@ -141,5 +141,5 @@ const _: () = assert!(size_of::<BtrfsItemHeader>() == 32);
 fn ioctl<T>(root: &Root, request: libc::Ioctl, argument: &mut T) -> Result<(), Errno> {
     // SAFETY: each request in this file is built from, and called with, a `T` that has the kernel's
     // layout and in which any bit pattern is valid.
-    checked(unsafe { libc::ioctl(root.as_fd().as_raw_fd(), request, std::ptr::from_mut(argument)) })
+    syscall_result(unsafe { libc::ioctl(root.as_fd().as_raw_fd(), request, std::ptr::from_mut(argument)) })
 }

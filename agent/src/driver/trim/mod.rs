@@ -53,7 +53,7 @@ impl TrimDriver {
         shard_dir: ShardDir,
         helper_socket: Option<PathBuf>,
     ) -> Result<Self, Problem> {
-        shard_dir.observe()?;
+        shard_dir.refresh_usage()?;
 
         // If the shard's path has been edited, its old status may be about another filesystem.
         let previous_status =
@@ -92,7 +92,7 @@ impl TrimDriver {
 
     /// Reads the filesystem's usage, and adds what has been freed since the last call to `progress`.
     fn update_freed(&mut self) -> Result<(), Problem> {
-        let usage = self.shard_dir.observe()?;
+        let usage = self.shard_dir.refresh_usage()?;
         let counters = self.shard_dir.filesystem.free_counters();
         let newly_freed = counters.freed_bytes - self.last_counters.freed_bytes;
         let has_evicted = counters.evicting_steps > self.last_counters.evicting_steps;

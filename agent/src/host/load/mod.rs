@@ -1,7 +1,7 @@
 //! Measures the pressure on the disks under a shard, from the kernel's own counters.
 //!
 //! The counters only ever grow, so each measurement covers a *window*: the time since the previous sample.
-//! [`Load`] keeps the pressure that other programs cause, the *foreground*, apart from what the shard's own jobs add.
+//! [`PressureMeter`] keeps the pressure that other programs cause, the *foreground*, apart from what the shard's own jobs add.
 
 mod sample;
 
@@ -19,7 +19,7 @@ const MIN_WINDOW: Duration = Duration::from_millis(100);
 /// Measures the pressure on one shard's disks. A pressure is in percent, and is `None` where the kernel shows neither
 /// the disks nor pressure stall information (PSI).
 #[derive(Debug)]
-pub struct Load {
+pub struct PressureMeter {
     /// The kernel's names for the disks under the shard. If this is empty, the node's busiest disk is measured.
     pub disks: Vec<String>,
     /// Whether the shard is on a filesystem in memory, whose pressure is always zero.
@@ -30,14 +30,14 @@ pub struct Load {
     foreground: Option<f64>,
     foreground_measured_at: Instant,
     /// The pressure that the shard's last job added to the foreground.
-    pub of_job: Option<f64>,
+    pub job_pressure: Option<f64>,
 }
 
-impl Load {
+impl PressureMeter {
     /// Starts the first window. `mount` is `None` for a shard that has no path.
     pub fn new(mount: Option<&Mount>, hot_when: HotWhen) -> Self {
         let disks = mount.map(disks_under).unwrap_or_default();
-        let is_in_memory = mount.is_some_and(|mount| matches!(mount.kind.as_str(), "tmpfs" | "ramfs"));
+        let is_in_memory = mount.is_some_and(|mount| matches!(mount.fs_type.as_str(), "tmpfs" | "ramfs"));
         let window_start = Sample::take(&disks);
         Self {
             disks,
@@ -46,7 +46,7 @@ impl Load {
             window_start,
             foreground: None,
             foreground_measured_at: Instant::now(),
-            of_job: None,
+            job_pressure: None,
         }
     }
 
@@ -55,14 +55,14 @@ impl Load {
         self.foreground
     }
 
-    /// How long ago [`Load::foreground`] was measured.
+    /// How long ago [`PressureMeter::foreground`] was measured.
     pub fn foreground_age(&self) -> Duration {
         self.foreground_measured_at.elapsed()
     }
 
     /// Ends a window during which the shard ran no job. Returns its pressure, which becomes the foreground.
     /// This sleeps if the window is still too short to measure.
-    pub fn measure(&mut self) -> Option<f64> {
+    pub fn measure_foreground(&mut self) -> Option<f64> {
         self.foreground = self.end_window();
         self.foreground_measured_at = Instant::now();
         self.foreground
@@ -72,7 +72,7 @@ impl Load {
     /// This sleeps if the window is still too short to measure.
     pub fn measure_with_job(&mut self) -> Option<f64> {
         let total = self.end_window();
-        self.of_job = match (total, self.foreground) {
+        self.job_pressure = match (total, self.foreground) {
             (Some(total), Some(foreground)) => Some((total - foreground).max(0.0)),
             _ => None,
         };
@@ -81,25 +81,25 @@ impl Load {
 
     /// Ends the window in which a job ended, so that this job's I/O is no reason to refuse the next job.
     pub fn job_ended(&mut self) {
-        if self.window() >= 2 * MIN_WINDOW {
+        if self.window_length() >= 2 * MIN_WINDOW {
             self.measure_with_job();
         }
-        self.restart();
+        self.restart_window();
     }
 
     /// Starts a new window without measuring the current one.
-    pub fn restart(&mut self) {
+    pub fn restart_window(&mut self) {
         self.window_start = Sample::take(&self.disks);
     }
 
     /// How long the current window has been open.
-    pub fn window(&self) -> Duration {
+    pub fn window_length(&self) -> Duration {
         self.window_start.taken_at.elapsed()
     }
 
     /// Waits until the current window is long enough, returns its pressure, and starts the next.
     fn end_window(&mut self) -> Option<f64> {
-        std::thread::sleep(MIN_WINDOW.saturating_sub(self.window()));
+        std::thread::sleep(MIN_WINDOW.saturating_sub(self.window_length()));
         let window_end = Sample::take(&self.disks);
         let pressure =
             if self.is_in_memory { Some(0.0) } else { window_end.pressure_since(&self.window_start, self.hot_when) };

@@ -73,7 +73,7 @@ impl Sample {
             let before = earlier.disks.get(name)?;
             Some(after.pressure_since(before, window_ms, stall_share.unwrap_or(0.0), hot_when))
         });
-        disk_pressures.reduce(f64::max).or(stall_share.map(|share| hot_when.of_stall(share)))
+        disk_pressures.reduce(f64::max).or(stall_share.map(|share| hot_when.pressure_from_stall(share)))
     }
 }
 
@@ -99,9 +99,9 @@ impl DiskCounters {
         let stall_share = node_stall_share * busy_share;
 
         hot_when
-            .of_latency(latency_seconds)
-            .max(hot_when.of_queue_depth(queue_depth))
-            .max(hot_when.of_stall(stall_share))
+            .pressure_from_latency(latency_seconds)
+            .max(hot_when.pressure_from_queue_depth(queue_depth))
+            .max(hot_when.pressure_from_stall(stall_share))
     }
 }
 

@@ -92,25 +92,25 @@ impl Filesystem {
         Ok(usage)
     }
 
-    /// The usage at the latest reading. [`ShardDir::observe`](super::ShardDir::observe) takes a new one.
+    /// The usage at the latest reading. [`ShardDir::refresh_usage`](super::ShardDir::observe) takes a new one.
     pub fn usage(&self) -> Usage {
         lock(&self.state).usage
     }
 
     /// Records that `amount` has just been deleted. Every shard then counts it as free, before a reading shows it.
-    pub fn note_evicted(&self, amount: Amount) {
+    pub fn record_evicted(&self, amount: Amount) {
         let mut state = lock(&self.state);
         state.pending_free += amount;
         state.evicted_bytes += amount.bytes;
     }
 
     /// What has been evicted, but has not yet shown up as free in a reading.
-    pub fn unreturned(&self) -> Amount {
+    pub fn pending_free(&self) -> Amount {
         lock(&self.state).pending_free
     }
 
     /// The bytes that would be in use if Gleaner had never evicted anything. Only other programs change this figure.
-    pub fn gross(&self) -> u64 {
+    pub fn used_bytes_without_evictions(&self) -> u64 {
         let state = lock(&self.state);
         state.expected_used().bytes + state.evicted_bytes
     }
@@ -120,7 +120,7 @@ impl Filesystem {
     }
 
     /// Whether the filesystem is still above the goal of `demand`, after what every shard has evicted so far.
-    pub fn still_needs(&self, demand: &Demand) -> bool {
+    pub fn is_above_goal(&self, demand: &Demand) -> bool {
         let expected_used = lock(&self.state).expected_used();
         demand.is_unmet_at(expected_used)
     }
@@ -145,7 +145,7 @@ pub struct Membership {
 
 impl Membership {
     /// Sets how much the shard could evict. Its share of a drain is in proportion to this.
-    pub fn offer(&self, evictable: Amount) {
+    pub fn set_evictable(&self, evictable: Amount) {
         let mut state = lock(&self.filesystem.state);
         if let Some(member) = state.members.get_mut(&self.id) {
             member.evictable = evictable;
@@ -153,7 +153,7 @@ impl Membership {
     }
 
     /// Records, at the end of a step, that `evicted` of what the shard offered has gone, and freed `freed_bytes`.
-    pub fn gave(&self, evicted: Amount, freed_bytes: u64) {
+    pub fn record_step(&self, evicted: Amount, freed_bytes: u64) {
         let mut state = lock(&self.filesystem.state);
         if freed_bytes > 0 {
             state.free_counters.evicting_steps += 1;

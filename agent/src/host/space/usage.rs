@@ -124,7 +124,7 @@ impl Usage {
     }
 
     /// Whether more than `percent` of the space, or of the inodes, is used.
-    pub fn above(self, percent: i32) -> bool {
+    pub fn is_above_percent(self, percent: i32) -> bool {
         Resource::ALL.into_iter().any(|resource| {
             self.has_capacity_for(resource) && self.used[resource] > self.percent_of_capacity(resource, percent)
         })

@@ -68,11 +68,11 @@ fn claim_changed(old: &CacheShardStatus, new: &CacheShardStatus) -> bool {
 fn conditions_changed(old: &CacheShardStatus, new: &CacheShardStatus) -> bool {
     // A disk near the threshold can swing between these two reasons all day, so that counts as a change of pressure.
     let is_waiting = |status: &CacheShardStatus| {
-        let ready = conditions::holding(&status.conditions, conditions::READY);
+        let ready = conditions::find_true(&status.conditions, conditions::READY);
         ready.is_some_and(|ready| matches!(conditions::reason_of(ready), Reason::Hot | Reason::WaitingForToken))
     };
     let kept_waiting = is_waiting(old) && is_waiting(new);
-    !kept_waiting && !conditions::agree(&old.conditions, &new.conditions)
+    !kept_waiting && !conditions::same_apart_from_messages(&old.conditions, &new.conditions)
 }
 
 fn sizes_moved(old: &CacheShardStatus, new: &CacheShardStatus) -> bool {

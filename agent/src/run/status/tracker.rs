@@ -165,7 +165,7 @@ impl StatusTracker {
 
     /// Records that a job has left nothing to do.
     pub fn work_completed(&mut self, wall_time: Timestamp) {
-        self.status.last_completion_time = Some(conditions::whole_seconds(wall_time));
+        self.status.last_completion_time = Some(conditions::to_api_time(wall_time));
     }
 
     /// Brings the status up to date with `view`. `wall_time` is only for the conditions' transition times.
@@ -204,7 +204,7 @@ impl StatusTracker {
         let status = &mut self.status;
         status.observed_generation = generation;
         status.conditions = conditions::build(&health, &warnings, generation, &status.conditions, wall_time);
-        status.display = Some(Display::of(status.used_bytes, status.reclaimable_bytes, status.reclaimed_bytes));
+        status.display = Some(Display::from_bytes(status.used_bytes, status.reclaimable_bytes, status.reclaimed_bytes));
 
         if status.next_job.is_some() && status.active_jobs == 0 && shard.spec.allows_changes() {
             self.waiting_since.get_or_insert(now);
@@ -339,7 +339,7 @@ impl StatusTracker {
             return Update::Keep;
         }
 
-        for condition in conditions::news(&self.last_sent.conditions, &self.status.conditions) {
+        for condition in conditions::newly_true(&self.last_sent.conditions, &self.status.conditions) {
             if condition.type_ != READY && condition.type_ != RECONCILING {
                 self.events.push(Event::warning(&condition.reason, &condition.message));
             }

@@ -5,7 +5,7 @@ use std::time::Instant;
 use gleaner_crds::conditions::Problem;
 
 use crate::driver::Report;
-use crate::host::load::Load;
+use crate::host::load::PressureMeter;
 
 /// A shard at one moment, as its worker sees it.
 pub enum ShardView<'a> {
@@ -36,7 +36,7 @@ pub struct DiskLoad<'a> {
 }
 
 impl<'a> DiskLoad<'a> {
-    pub fn of(load: &'a Load) -> Self {
-        Self { pressure: load.foreground(), job_pressure: load.of_job, devices: &load.disks }
+    pub fn of(load: &'a PressureMeter) -> Self {
+        Self { pressure: load.foreground(), job_pressure: load.job_pressure, devices: &load.disks }
     }
 }

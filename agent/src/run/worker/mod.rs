@@ -209,7 +209,7 @@ impl<'a> Worker<'a> {
             ShardState::Closed => {}
             ShardState::Open(open_shard) => open_shard.publish(&self.shard, &mut self.publisher),
             ShardState::Stalled { problem, .. } => {
-                let holds_path = self.node.factory.host.held_paths.holds(&self.name);
+                let holds_path = self.node.factory.host.held_paths.is_held_by(&self.name);
                 self.publisher.publish(&self.shard, &ShardView::Stalled { problem, holds_path });
             }
         }

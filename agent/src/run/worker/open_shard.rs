@@ -10,7 +10,7 @@ use rustix::time::{ClockId, clock_gettime};
 
 use crate::driver::{Driver, DriverContext, Report, StepLimits};
 use crate::factory::OpenedDriver;
-use crate::host::load::Load;
+use crate::host::load::PressureMeter;
 use crate::run::job::is_hot;
 use crate::run::metrics::ShardMetrics;
 use crate::run::node::NodeContext;
@@ -49,7 +49,7 @@ impl SurveyState {
 /// A shard whose driver has been built.
 pub struct OpenShard {
     pub driver: Box<dyn Driver>,
-    pub load: Load,
+    pub load: PressureMeter,
     opened_at: Instant,
     survey_state: SurveyState,
     schedule: SurveySchedule,
@@ -74,8 +74,8 @@ impl OpenShard {
         })?;
 
         let mount = shard_dir.as_ref().map(|dir| &dir.mount);
-        let mut load = Load::new(mount, config.hot_when.unwrap_or_default());
-        load.measure();
+        let mut load = PressureMeter::new(mount, config.hot_when.unwrap_or_default());
+        load.measure_foreground();
         Ok(Self {
             driver,
             load,
@@ -110,7 +110,7 @@ impl OpenShard {
     /// When jobs follow each other closely, this is the only reading that is taken with no job running.
     pub fn is_disk_hot(&mut self) -> bool {
         let needs_new_reading = is_hot(self.load.foreground()) || self.load.foreground_age() > MAX_LOAD_READING_AGE;
-        needs_new_reading && is_hot(self.load.measure())
+        needs_new_reading && is_hot(self.load.measure_foreground())
     }
 
     /// Passes a user's run request to the driver, and surveys at once.
@@ -121,8 +121,8 @@ impl OpenShard {
 
     /// Reads the disk's load, and brings the next survey forward if the driver asks for one. Both cost very little.
     pub fn check_for_changes(&mut self) -> Result<(), Problem> {
-        if self.load.window() >= LOAD_READING_INTERVAL {
-            self.load.measure();
+        if self.load.window_length() >= LOAD_READING_INTERVAL {
+            self.load.measure_foreground();
         }
         let needs_survey = self.driver.needs_survey()?;
         if needs_survey && self.has_current_survey() && self.schedule.allows_early_survey(Instant::now()) {

@@ -58,7 +58,11 @@ pub fn evict_batch(store: &Store, victims: &[Victim]) -> BatchOutcome {
 
 /// Whether a blob is protected, or still has time left in the trash.
 fn must_be_kept(entry: &Entry, limits: &Limits, now: Micros) -> bool {
-    if entry.is_trashed() { limits.keeps_trashed(entry.last_used, now) } else { limits.is_leased(entry.last_used, now) }
+    if entry.is_trashed() {
+        limits.keeps_trashed(entry.last_used, now)
+    } else {
+        limits.is_protected(entry.last_used, now)
+    }
 }
 
 /// When a blob may first be evicted. It is worked out apart from [`must_be_kept`], so that it can catch a bug there.

@@ -22,14 +22,14 @@ mod selector;
 mod survey;
 mod verifier;
 
-pub use plan::{Leftovers, Plan};
+pub use plan::{Plan, UnfinishedWork};
 pub use survey::Survey;
 
 /// What a survey found. The sizes are in bytes, and each blob counts towards one of the first four.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Totals {
     /// Blobs that are protected, because they were used within `min_age`.
-    pub leased: u64,
+    pub protected: u64,
     /// Blobs that are in the trash, and are not yet due to leave it.
     pub trashed: u64,
     /// Blobs that are past `max_age`, or past their time in the trash.
@@ -59,7 +59,7 @@ pub struct WorkDone {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Estimate {
     /// The bytes that would be given back to the filesystem.
-    pub frees: u64,
+    pub freed: u64,
     /// The cost, in the unit of [`WorkDone::effort`].
     pub effort: u64,
 }

@@ -29,7 +29,7 @@ impl Patrol {
     pub fn start_if_due(store: &Store) -> Option<Self> {
         let progress = *store.patrol.lock();
         let is_under_way = progress.next_segment_id != 0;
-        if !is_under_way && store.now().saturating_sub(progress.last_ended) < micros(store.limits().patrol_every) {
+        if !is_under_way && store.now().saturating_sub(progress.last_ended) < micros(store.limits().patrol_interval) {
             return None;
         }
 

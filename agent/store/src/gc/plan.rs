@@ -15,7 +15,7 @@ use crate::{Error, Store};
 /// The work that one plan has left half done, for the next plan to resume.
 /// Copying or verifying a large blob may take longer than any one plan lasts.
 #[derive(Default)]
-pub struct Leftovers {
+pub struct UnfinishedWork {
     compaction: Option<Compaction>,
     patrol: Option<Patrol>,
 }
@@ -44,7 +44,7 @@ impl Plan {
         is_partial: bool,
     ) -> Self {
         // A writer that is waiting for space should not wait for the patrol too.
-        let patrol = if store.wanted() == 0 { Patrol::start_if_due(store) } else { None };
+        let patrol = if store.refused_write_bytes() == 0 { Patrol::start_if_due(store) } else { None };
         Self {
             totals,
             partial: is_partial,
@@ -57,17 +57,17 @@ impl Plan {
     }
 
     pub fn is_done(&self) -> bool {
-        !self.reclaims() && self.patrol.is_none()
+        !self.frees_space() && self.patrol.is_none()
     }
 
     /// Whether any eviction or compaction is left. If not, at most the patrol is.
-    pub fn reclaims(&self) -> bool {
+    pub fn frees_space(&self) -> bool {
         !self.victims.is_empty() || !self.compactions.is_empty()
     }
 
     /// What the remaining steps would achieve within about `max_effort`, if nothing else changed.
     pub fn estimate(&self, max_effort: u64) -> Estimate {
-        let mut estimate = Estimate { frees: 0, effort: self.victims.len() as u64 * EFFORT_PER_EVICTION };
+        let mut estimate = Estimate { freed: 0, effort: self.victims.len() as u64 * EFFORT_PER_EVICTION };
         self.compactions.add_to_estimate(&mut estimate, max_effort);
         if let Some(patrol) = &self.patrol {
             let effort_left = max_effort.saturating_sub(estimate.effort);
@@ -82,12 +82,12 @@ impl Plan {
     /// returns that error.
     pub fn step(&mut self, budget: u64) -> Result<WorkDone, Error> {
         let budget = budget.max(1);
-        if self.reclaims() { self.reclaim_step(budget) } else { self.patrol_step(budget) }
+        if self.frees_space() { self.reclaim_step(budget) } else { self.patrol_step(budget) }
     }
 
     fn reclaim_step(&mut self, budget: u64) -> Result<WorkDone, Error> {
         let work = if self.victims.is_empty() { self.compaction_step(budget)? } else { self.eviction_step(budget) };
-        if !self.reclaims() {
+        if !self.frees_space() {
             self.store.forget_refused_writes();
             self.return_reserve();
             if let Some(error) = self.compactions.take_deferred_error() {
@@ -135,13 +135,13 @@ impl Plan {
     }
 
     /// Takes the work that is half done out of this plan, for the next plan to [`Plan::resume`].
-    pub fn leftovers(&mut self) -> Leftovers {
-        Leftovers { compaction: self.compactions.take_current(), patrol: self.patrol.take() }
+    pub fn take_unfinished_work(&mut self) -> UnfinishedWork {
+        UnfinishedWork { compaction: self.compactions.take_current(), patrol: self.patrol.take() }
     }
 
     /// Takes over an earlier plan's unfinished work, as far as this plan has the same work to do.
     /// Call it before the first step.
-    pub fn resume(&mut self, unfinished: Leftovers) {
+    pub fn resume(&mut self, unfinished: UnfinishedWork) {
         if let Some(earlier_patrol) = unfinished.patrol
             && earlier_patrol.is_mid_batch()
             && self.patrol.is_some()

@@ -41,7 +41,7 @@ impl CompactionQueue {
             if estimate.effort >= max_effort {
                 break;
             }
-            estimate.frees += candidate.garbage_bytes();
+            estimate.freed += candidate.garbage_bytes();
             estimate.effort += candidate.live_bytes + EFFORT_PER_REMOVAL;
         }
     }

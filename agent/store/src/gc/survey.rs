@@ -40,7 +40,7 @@ struct JournalSpace {
 impl JournalSpace {
     fn new(blob_count: u64, limits: &Limits) -> Self {
         let max_bytes = blob_count * journal::MAX_BYTES_PER_BLOB;
-        let Some(fill) = limits.fill() else { return Self { max_bytes, excess_bytes: 0 } };
+        let Some(fill) = limits.fill_level() else { return Self { max_bytes, excess_bytes: 0 } };
         // The journal may have a third of the space between the fill level and the start of compaction.
         let allowance = limits.compaction_levels().start.saturating_sub(fill) / 3;
         Self { max_bytes, excess_bytes: max_bytes.saturating_sub(allowance) }
@@ -75,14 +75,15 @@ impl Survey {
     pub fn new(store: &Arc<Store>, filesystem_shortfall: u64) -> Self {
         let limits = store.limits();
         let now = store.now();
-        let refused_write_bytes = store.wanted();
+        let refused_write_bytes = store.refused_write_bytes();
         let tenants = store.tenants.usage();
-        let live_bytes = store.tenants.live();
+        let live_bytes = store.tenants.live_bytes();
         let blob_count = tenants.iter().map(|usage| usage.blobs).sum();
 
         let journal_space = JournalSpace::new(blob_count, &limits);
-        let is_over_fill =
-            limits.fill().is_some_and(|fill| live_bytes + journal_space.excess_bytes + refused_write_bytes > fill);
+        let is_over_fill = limits
+            .fill_level()
+            .is_some_and(|fill| live_bytes + journal_space.excess_bytes + refused_write_bytes > fill);
         // How much this selector must evict is known only after the first pass.
         let store_selector = (filesystem_shortfall > 0 || is_over_fill)
             .then(|| VictimSelector::new(Sample::new(live_bytes, blob_count, now), 0));
@@ -149,7 +150,7 @@ impl Survey {
             return if is_kept { BlobState::Trashed } else { BlobState::Expired };
         }
         let was_used_during_survey = entry.last_used > self.now;
-        if was_used_during_survey || self.limits.is_leased(entry.last_used, self.now) {
+        if was_used_during_survey || self.limits.is_protected(entry.last_used, self.now) {
             BlobState::Protected
         } else if self.limits.is_expired(entry.last_used, self.now) {
             BlobState::Expired
@@ -162,7 +163,7 @@ impl Survey {
     fn count(&mut self, entry: &Entry) {
         let bytes = entry.length();
         match self.state_of(entry) {
-            BlobState::Protected => self.totals.leased += bytes,
+            BlobState::Protected => self.totals.protected += bytes,
             BlobState::Trashed => self.totals.trashed += bytes,
             BlobState::Expired => {
                 self.totals.expired += bytes;
@@ -186,7 +187,7 @@ impl Survey {
     /// Works out from the totals how much must go, and prepares the selectors for the second pass.
     /// Returns true if anything is to be evicted.
     fn finish_first_pass(&mut self) -> bool {
-        let Totals { leased: protected, trashed, expired, evictable, garbage, .. } = self.totals;
+        let Totals { protected, trashed, expired, evictable, garbage, .. } = self.totals;
         // A write that would not fit even with every evictable blob gone is no reason to evict anything.
         if protected + trashed + self.refused_write_bytes > self.limits.write_ceiling() {
             self.refused_write_bytes = 0;
@@ -215,7 +216,7 @@ impl Survey {
 
     /// How many bytes of evictable blobs must go to bring the store within its fill level.
     fn goal_for_fill_level(&self) -> EvictionGoal {
-        let Totals { leased: protected, trashed, expired, evictable, .. } = self.totals;
+        let Totals { protected, trashed, expired, evictable, .. } = self.totals;
         let unexpired = protected + trashed + evictable;
         // Where blobs are so small that the journal counts, each one that goes frees its share of the journal too.
         let freed_per_byte_evicted = if self.journal_space.excess_bytes > 0 {
@@ -226,7 +227,7 @@ impl Survey {
 
         let used = unexpired + self.journal_space.excess_bytes + self.refused_write_bytes;
         let freeable = (evictable as f64 * freed_per_byte_evicted) as u64;
-        let goal = self.limits.need(used, freeable);
+        let goal = self.limits.eviction_goal(used, freeable);
         EvictionGoal { bytes: (goal.bytes as f64 / freed_per_byte_evicted).ceil() as u64, ..goal }
     }
 
@@ -296,7 +297,7 @@ impl Survey {
 fn tenant_selectors(tenants: &[Usage], limits: &Limits, now: Micros) -> HashMap<u16, VictimSelector> {
     let mut selectors = HashMap::new();
     for (slot, usage) in (0..=u16::MAX).zip(tenants) {
-        let bytes_to_evict = limits.tenant_need(&usage.tenant, usage.bytes + usage.wanted);
+        let bytes_to_evict = limits.tenant_bytes_to_evict(&usage.tenant, usage.bytes + usage.refused_write_bytes);
         if bytes_to_evict > 0 {
             let sample = Sample::new(usage.bytes, usage.blobs, now);
             selectors.insert(slot, VictimSelector::new(sample, bytes_to_evict));

@@ -48,7 +48,7 @@ enum Occasion {
 
 impl Store {
     /// Takes a checkpoint or syncs, if either is due. Call it about once a second.
-    pub fn housekeep(&self) -> Result<(), Error> {
+    pub fn wait_and_housekeep(&self) -> Result<(), Error> {
         let mut state = self.sync_state.lock();
         let max_journal_bytes = self.max_journal_bytes();
         let is_sync_due = self.now().saturating_sub(state.last_sync_started) >= SYNC_INTERVAL;
@@ -71,8 +71,11 @@ impl Store {
     fn max_journal_bytes(&self) -> u64 {
         let blob_count: u64 = self.tenants.usage().iter().map(|usage| usage.blobs).sum();
         let slack = (self.limits().capacity / JOURNAL_SLACK_DIVISOR).min(MAX_JOURNAL_SLACK_BYTES);
-        let bytes_per_blob =
-            if self.wanted() > 0 { MAX_JOURNAL_BYTES_PER_BLOB_WHEN_FULL } else { journal::MAX_BYTES_PER_BLOB };
+        let bytes_per_blob = if self.refused_write_bytes() > 0 {
+            MAX_JOURNAL_BYTES_PER_BLOB_WHEN_FULL
+        } else {
+            journal::MAX_BYTES_PER_BLOB
+        };
         blob_count * bytes_per_blob + slack
     }
 

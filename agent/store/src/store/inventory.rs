@@ -31,7 +31,7 @@ pub struct ListedBlob {
     pub bytes: u64,
     pub version: u64,
     /// When the blob was last used. For a blob in the trash, this is when it was put there.
-    pub touched: Micros,
+    pub last_used: Micros,
     /// Whether the blob is in the trash.
     pub trashed: bool,
 }
@@ -64,7 +64,7 @@ impl Store {
                     key: record.key,
                     bytes: entry.length(),
                     version: entry.version,
-                    touched: entry.last_used,
+                    last_used: entry.last_used,
                     trashed: entry.is_trashed(),
                 }),
                 Ok(None) => {}
@@ -107,7 +107,7 @@ impl Store {
         let mut partition = self.index.lock_for(blob.key.id());
         let now = self.now();
         let Some(entry) = partition.get(blob.key.id()).copied() else { return Ok(false) };
-        let is_unchanged = entry.last_used == blob.touched && entry.version == blob.version;
+        let is_unchanged = entry.last_used == blob.last_used && entry.version == blob.version;
         if !is_unchanged || !self.allows_action(action, &entry, now) {
             return Ok(false);
         }
@@ -132,7 +132,7 @@ impl Store {
         match action {
             TrashAction::Restore => entry.is_trashed(),
             TrashAction::Trash | TrashAction::Evict => {
-                !entry.is_trashed() && !self.limits().is_leased(entry.last_used, now)
+                !entry.is_trashed() && !self.limits().is_protected(entry.last_used, now)
             }
         }
     }

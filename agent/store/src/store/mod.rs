@@ -129,7 +129,7 @@ impl Store {
     }
 
     /// Refuses writes once the segments have grown by `bytes` from their present size, whatever the capacity.
-    pub fn set_filesystem_room(&self, bytes: u64) {
+    pub fn set_filesystem_allowance(&self, bytes: u64) {
         let ceiling = self.segments.total_bytes().saturating_add(bytes);
         self.filesystem_ceiling.store(ceiling, SeqCst);
     }
@@ -140,7 +140,7 @@ impl Store {
     }
 
     /// The size of the largest write that was lately refused and is waiting for space, or zero if there is none.
-    pub fn wanted(&self) -> u64 {
+    pub fn refused_write_bytes(&self) -> u64 {
         let refused = *self.refused_write.lock();
         let is_recent = self.now().saturating_sub(refused.last_refused) < REFUSED_WRITE_LIFETIME;
         if is_recent { refused.bytes } else { 0 }
@@ -150,7 +150,7 @@ impl Store {
     fn track_refusal<T>(&self, bytes: u64, write: impl FnOnce() -> Result<T, Error>) -> Result<T, Error> {
         let result = write();
         if matches!(result, Err(Error::Full | Error::DiskFull)) {
-            let largest = self.wanted().max(bytes);
+            let largest = self.refused_write_bytes().max(bytes);
             let refused = RefusedWrite { bytes: largest, last_refused: self.now() };
             *self.refused_write.lock() = refused;
         }
@@ -160,7 +160,7 @@ impl Store {
     /// Forgets the writes that were refused, once garbage collection has done what it can for them.
     pub(crate) fn forget_refused_writes(&self) {
         *self.refused_write.lock() = RefusedWrite::default();
-        self.tenants.forget_wants();
+        self.tenants.forget_refused_writes();
     }
 
     /// Takes an entry out of the index, and releases what it held. The caller must journal the removal.
@@ -197,7 +197,7 @@ impl Store {
 
     /// Blocks until a read or a write finds the memory tier above its watermark, or until `timeout` has passed.
     /// The caller should then call [`Store::evict_memory`].
-    pub fn wait_for_chores(&self, timeout: Duration) {
+    pub fn wait_for_memory_pressure(&self, timeout: Duration) {
         let mut guard = self.memory_pressure_lock.lock();
         self.memory_pressure.wait_for(&mut guard, timeout);
     }

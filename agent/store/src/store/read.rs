@@ -49,7 +49,7 @@ impl Store {
     }
 
     /// Whether the blob has not been verified since an unclean stop, so that [`Store::stat`] would read the disk.
-    pub fn is_unsure(&self, key: &Key) -> bool {
+    pub fn is_unverified(&self, key: &Key) -> bool {
         self.index.lock_for(key.id()).get(key.id()).is_some_and(Entry::is_unverified)
     }
 

@@ -27,7 +27,7 @@ impl Stat {
     fn from_header_length(entry: &Entry, header_length: u64) -> Self {
         let framed_length = entry.length().saturating_sub(header_length);
         let size = if entry.is_large() {
-            frame::unframed(framed_length)
+            frame::blob_size(framed_length)
         } else {
             framed_length.saturating_sub(frame::CHECKSUM as u64)
         };
@@ -83,7 +83,7 @@ impl Reader {
 
     /// Returns one frame's data if it is intact and can be had without waiting for the disk.
     /// Otherwise the caller should use [`Reader::read`], which waits, and which reports errors.
-    pub fn read_at_once(&self, frame_number: u64) -> Option<Bytes> {
+    pub fn read_if_cached(&self, frame_number: u64) -> Option<Bytes> {
         let range = self.range_to_read(frame_number);
         match &self.source {
             Source::Memory(record) => self.extract_data(frame_number, record),

@@ -49,7 +49,7 @@ impl Store {
             disk_bytes: self.segments.total_bytes() + self.journal.total_bytes(),
             journal_bytes: self.journal.total_bytes(),
             reserve_bytes: self.reserve.bytes(),
-            live_bytes: self.tenants.live(),
+            live_bytes: self.tenants.live_bytes(),
             memory_bytes: self.memory.resident_bytes(),
             memory_hits: counters.memory_hits.load(Relaxed),
             disk_hits: counters.disk_hits.load(Relaxed),

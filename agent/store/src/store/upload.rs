@@ -35,8 +35,8 @@ impl Store {
     pub fn upload(self: &Arc<Self>, key: &Key, version: u64, size: Option<u64>) -> Result<Upload, Error> {
         let limits = self.limits();
         let known_size = size.unwrap_or(0);
-        if known_size > limits.largest() {
-            return Err(Error::TooLarge(limits.largest()));
+        if known_size > limits.max_blob_bytes() {
+            return Err(Error::TooLarge(limits.max_blob_bytes()));
         }
         // A refused write of zero bytes would look like no refused write at all.
         self.track_refusal(known_size.max(1), || Upload::start(self, key, version, known_size, limits))
@@ -69,12 +69,12 @@ impl Upload {
     /// Makes sure that space is reserved for `bytes` more data. After a refusal it may be called again.
     pub fn reserve(&mut self, bytes: u64) -> Result<(), Error> {
         let new_size = self.size + bytes;
-        if new_size > self.limits.largest() {
-            return Err(Error::TooLarge(self.limits.largest()));
+        if new_size > self.limits.max_blob_bytes() {
+            return Err(Error::TooLarge(self.limits.max_blob_bytes()));
         }
         let record_length = self.record_length(new_size);
-        let shortfall = record_length.saturating_sub(self.reservation.bytes);
-        if shortfall == 0 {
+        let not_ready_cause = record_length.saturating_sub(self.reservation.bytes);
+        if not_ready_cause == 0 {
             return Ok(());
         }
 
@@ -82,7 +82,7 @@ impl Upload {
         // The tenant may have been charged already, by an earlier call for which the store then had no space.
         charge.grow(record_length.saturating_sub(charge.bytes()), &self.limits)?;
         self.store.track_refusal(new_size, || {
-            self.store.extend_reservation(&mut self.reservation, shortfall, Stream::NewBlobs, &self.limits)
+            self.store.extend_reservation(&mut self.reservation, not_ready_cause, Stream::NewBlobs, &self.limits)
         })
     }
 
@@ -126,7 +126,7 @@ impl Upload {
 
     /// The length that the record has if the blob has `size` bytes of data.
     fn record_length(&self, size: u64) -> u64 {
-        record::header_length(&self.key) as u64 + frame::framed(size)
+        record::header_length(&self.key) as u64 + frame::framed_length(size)
     }
 
     /// Writes the buffer as the next frame, and empties it.

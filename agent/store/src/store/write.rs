@@ -28,13 +28,13 @@ impl Store {
     /// Stores a blob under a version. The store does not check that content matches its digest: the caller must.
     pub fn put(self: &Arc<Self>, key: &Key, version: u64, data: &[u8]) -> Result<Put, Error> {
         let limits = self.limits();
-        if let Some(outcome) = self.settled(key, version)? {
+        if let Some(outcome) = self.outcome_without_writing(key, version)? {
             return Ok(outcome);
         }
 
         // A blob that is over the limit on size takes this path too, and `upload` refuses it.
         let size = data.len() as u64;
-        if data.len() > limits.max_small_blob_bytes() || size > limits.largest() {
+        if data.len() > limits.max_small_blob_bytes() || size > limits.max_blob_bytes() {
             let mut upload = self.upload(key, version, Some(size))?;
             upload.write(data)?;
             return upload.finish();
@@ -58,7 +58,7 @@ impl Store {
     ///
     /// A write is not needed if the store already has the content, or has a value that is no older. For content, the
     /// question counts as a use, as the write would have.
-    pub fn settled(self: &Arc<Self>, key: &Key, version: u64) -> Result<Option<Put>, Error> {
+    pub fn outcome_without_writing(self: &Arc<Self>, key: &Key, version: u64) -> Result<Option<Put>, Error> {
         let is_content = key.kind() == Kind::Content;
         let Some(stat) = self.stat(key, is_content)? else { return Ok(None) };
         if is_content {

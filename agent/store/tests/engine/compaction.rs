@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::mpsc::channel;
 use std::sync::{Arc, Mutex};
 
-use gleaner_store::{Io, Key, Kind, Leftovers, Limits, SegmentChoice, Survey};
+use gleaner_store::{Io, Key, Kind, Limits, SegmentChoice, Survey, UnfinishedWork};
 
 use crate::support::*;
 
@@ -31,7 +31,7 @@ fn nothing_is_copied_below_the_trigger_and_the_survey_knows_what_a_plan_frees() 
         let _ = store.try_set(&key(number), &value(number, 4000));
     }
     let mut plan = survey(&store);
-    let promised = plan.estimate(u64::MAX).frees;
+    let promised = plan.estimate(u64::MAX).freed;
     let mut freed = 0;
     while !plan.is_done() {
         let copied_before = store.stats().copied_bytes;
@@ -66,7 +66,7 @@ fn a_placement_is_compacted_only_with_a_whole_segment_of_garbage() {
         assert!(store.remove(&key(number)).unwrap());
         assert!(store.remove(&action_key(number)).unwrap());
     }
-    assert!(Survey::new(&store, 20_000).finish().estimate(u64::MAX).frees < 30_000);
+    assert!(Survey::new(&store, 20_000).finish().estimate(u64::MAX).freed < 30_000);
     let action_segments_before = action_segments(&store);
     store.set_limits(Limits { min_age: HOUR, ..without_eviction(8 * MIB) });
     assert!(Survey::new(&store, MIB).finish().is_done());
@@ -182,7 +182,7 @@ fn skewed_write_amplification(segment_choice: SegmentChoice) -> f64 {
         let number = if is_hot { random.u64(..150) } else { random.u64(150..1500) };
         while store.try_set(&key(number), &value(number, 2000)).is_err() {
             store.collect_garbage();
-            store.housekeep().unwrap();
+            store.wait_and_housekeep().unwrap();
         }
     }
     let stats = store.stats();
@@ -203,13 +203,13 @@ fn work_on_a_large_blob_goes_on_from_one_plan_to_the_next() {
     store.advance_clock(DAY * 91);
 
     // Each plan gets only one step.
-    let mut unfinished = Leftovers::default();
+    let mut unfinished = UnfinishedWork::default();
     let mut steps_with_work = 0;
     for _ in 0..100 {
         let mut plan = survey(&store);
         plan.resume(unfinished);
         let effort = plan.step(300_000).unwrap().effort;
-        unfinished = plan.leftovers();
+        unfinished = plan.take_unfinished_work();
         if effort == 0 {
             break;
         }

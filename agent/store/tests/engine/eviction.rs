@@ -188,7 +188,7 @@ fn a_blob_in_the_trash_yields_neither_to_an_older_value_nor_to_a_plan_made_befor
 
     store.advance_clock(DAY * 8);
     let mut plan = survey(&store);
-    assert!(plan.reclaims());
+    assert!(plan.frees_space());
     store.set_limits(Limits { trash_for: Duration::MAX, ..without_protection(4 * MIB) });
     assert_eq!(plan.step(MIB).unwrap().evicted, 0);
     assert_eq!(list_all(&store)[0].version, 2);
@@ -222,7 +222,7 @@ fn tiny_blobs_are_evicted_before_their_journal_fills_the_store() {
     for number in 0..20_000 {
         if store.try_set(&key(number), &[1; 20]).is_err() {
             store.collect_garbage();
-            store.housekeep().unwrap();
+            store.wait_and_housekeep().unwrap();
             store.set(number, 20);
         }
     }

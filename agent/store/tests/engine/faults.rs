@@ -19,7 +19,7 @@ const JOURNAL_RECORD_LENGTH: usize = 56;
 type AllowedValues = BTreeMap<u64, Vec<Option<Vec<u8>>>>;
 
 fn limits() -> Limits {
-    Limits { fill_percent: None, patrol_every: HOUR, rotate_after: HOUR * 2, ..Limits::new(MIB) }
+    Limits { fill_percent: None, patrol_interval: HOUR, rotate_after: HOUR * 2, ..Limits::new(MIB) }
 }
 
 /// Does a little of everything: small and large writes, overwrites, deletes, compaction, patrols, rotation and
@@ -46,7 +46,7 @@ fn run_workload(store: &TestStore) -> AllowedValues {
         if turn % 13 == 12 {
             store.advance_clock(HOUR * 3 / 2);
             let _ = try_collect_garbage(store);
-            let _ = store.housekeep();
+            let _ = store.wait_and_housekeep();
         }
         if let Ok(found) = read(store, &key(number)) {
             assert!(allowed[&number].contains(&found), "key {number} at turn {turn}");

@@ -62,7 +62,7 @@ fn limits() -> Limits {
         min_age: MIN_AGE,
         max_age: Some(MIN_AGE * 4),
         memory: 100_000,
-        patrol_every: MIN_AGE * 3,
+        patrol_interval: MIN_AGE * 3,
         rotate_after: MIN_AGE * 5,
         ..Limits::new(MIB)
     }
@@ -124,7 +124,7 @@ fn run_against_model(operations: Vec<Operation>) -> Result<(), TestCaseError> {
                 });
             }
             Operation::Housekeep => {
-                store.housekeep().unwrap();
+                store.wait_and_housekeep().unwrap();
                 store.evict_memory();
             }
             Operation::Restart => {

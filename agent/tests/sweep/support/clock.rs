@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicI64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
-use gleaner_agent::host::clock::{Clock, Nanos, nanos};
+use gleaner_agent::host::clock::{Clock, Nanos, to_nanos};
 
 pub const NANOS_PER_DAY: Nanos = 86_400_000_000_000;
 
@@ -46,5 +46,5 @@ impl FakeTime {
 }
 
 fn real_time() -> Nanos {
-    nanos(SystemTime::UNIX_EPOCH.elapsed().unwrap())
+    to_nanos(SystemTime::UNIX_EPOCH.elapsed().unwrap())
 }

@@ -3,7 +3,7 @@
 use std::process::Command;
 
 use gleaner_e2e::fleet::policy;
-use gleaner_e2e::process::{Output, feed};
+use gleaner_e2e::process::{Output, run_with_input};
 use serde_json::{Value, json};
 
 const AGENT_PROGRAM: &str = env!("CARGO_BIN_EXE_gleaner-agent");
@@ -24,7 +24,7 @@ pub fn agent_without_capabilities(capabilities: &str) -> Command {
 /// Has `agent` sweep a policy named `p` that holds these shards. The sweep may fail.
 pub fn sweep_with(agent: &mut Command, shards: &[Value], flags: &[&str]) -> Output {
     let manifest = policy("p", shards, json!({})).to_string();
-    feed(agent.args(["sweep", "-f", "-"]).args(flags), manifest)
+    run_with_input(agent.args(["sweep", "-f", "-"]).args(flags), manifest)
 }
 
 /// Has `agent` sweep one shard, which must succeed, and returns the shard's summary.

@@ -41,7 +41,7 @@ pub enum ReadError {
 }
 
 /// Parses every document in `text`, and leaves out the empty ones.
-pub fn documents(text: &str) -> Result<Vec<Value>, ReadError> {
+pub fn parse_documents(text: &str) -> Result<Vec<Value>, ReadError> {
     check_depth(text)?;
 
     let mut size_left = MAX_EXPANSION_FACTOR * text.len() + EXPANSION_ALLOWANCE;
@@ -86,14 +86,15 @@ mod tests {
     #[test]
     fn scalars_mean_what_they_mean_to_kubectl() {
         let read =
-            documents("{a: yes, b: 'yes', c: \"off\", d: off, e: 010, f: 1_000, g: 1e9, h: 22:00, i: 14d}").unwrap();
+            parse_documents("{a: yes, b: 'yes', c: \"off\", d: off, e: 010, f: 1_000, g: 1e9, h: 22:00, i: 14d}")
+                .unwrap();
         let expected = json!({"a": true, "b": "yes", "c": "off", "d": false, "e": 8, "f": 1000, "g": 1_000_000_000, "h": "22:00", "i": "14d"});
         assert_eq!(read, [expected]);
     }
 
     #[test]
     fn merge_keys_fill_in_what_is_not_set() {
-        let read = documents("a: &base {p: 1, q: 2}\nb: {<<: *base, q: 3}").unwrap();
+        let read = parse_documents("a: &base {p: 1, q: 2}\nb: {<<: *base, q: 3}").unwrap();
         assert_eq!(read[0]["b"], json!({"p": 1, "q": 3}));
     }
 
@@ -110,24 +111,24 @@ mod tests {
             utf16(&marked, u16::to_be_bytes),
             utf16(&crlf, u16::to_le_bytes),
         ] {
-            assert_eq!(documents(&decode(&bytes).unwrap()).unwrap(), [json!({"a": 1}), json!({"b": "text\n"})]);
+            assert_eq!(parse_documents(&decode(&bytes).unwrap()).unwrap(), [json!({"a": 1}), json!({"b": "text\n"})]);
         }
         assert!(matches!(decode(b"a: 1\n# caf\xe9"), Err(ReadError::Encoding { line: 2 })));
     }
 
     #[test]
     fn files_that_would_never_finish_are_refused() {
-        assert!(matches!(documents(&"[".repeat(1 << 20)), Err(ReadError::TooDeep)));
+        assert!(matches!(parse_documents(&"[".repeat(1 << 20)), Err(ReadError::TooDeep)));
         let mut bomb = "a0: &a0 [lol, lol]\n".to_string();
         for level in 1..40 {
             bomb += &format!("a{level}: &a{level} [*a{0}, *a{0}]\n", level - 1);
         }
-        assert!(documents(&bomb).is_err());
+        assert!(parse_documents(&bomb).is_err());
         assert!(matches!(read_text(Path::new("/dev/zero"), MAX_BYTES), Err(ReadError::TooLarge(_))));
     }
 
     #[test]
     fn a_repeated_key_is_named() {
-        assert!(documents("a: 1\na: 2").unwrap_err().to_string().contains("\"a\" is given twice"));
+        assert!(parse_documents("a: 1\na: 2").unwrap_err().to_string().contains("\"a\" is given twice"));
     }
 }

@@ -64,7 +64,7 @@ fn measure_rollout(fleet: &Fleet, nodes: usize) {
     let shard = directory("s", "/cache", json!({"hotWhen": null}));
     fleet.apply(&policy("p", &[shard], json!({"scheduling": {"fleetTokens": FLEET_TOKENS, "rescoreInterval": "20s"}})));
     wait_eq(|| fleet.skips("p"), format!("NothingToReclaim={nodes}"));
-    println!("every shard stamped out and reported after {:.0} s", began.elapsed().as_secs_f64());
+    println!("every shard created and reported after {:.0} s", began.elapsed().as_secs_f64());
     assert_eq!(fleet.policy_status("p").signal_source, Some(SignalSource::Prometheus));
 }
 

@@ -1,6 +1,6 @@
 //! Tests which filters an agent accepts, and which it refuses.
 
-use gleaner_crds::retain::{HELD_HEADER, RetainState};
+use gleaner_crds::retain::{FILTER_AGE_HEADER, RetainState};
 use gleaner_e2e::cache::Client;
 use gleaner_e2e::fleet::{Fleet, policy};
 use gleaner_e2e::retain::{StaticServer, listing};
@@ -56,7 +56,7 @@ fn a_damaged_stale_misaddressed_or_expired_filter_is_refused_and_a_sound_one_out
     damaged.bytes[60..].fill(0);
     damaged.publication["digest"] = json!(gleaner_e2e::cache::sha256(b"what the controller saw"));
     let server = StaticServer::start("");
-    server.set_header(HELD_HEADER, "1");
+    server.set_header(FILTER_AGE_HEADER, "1");
     for (session, PublishedFilter { bytes, mut publication }, expected) in [
         ("one", stale, "no newer than the last"),
         ("two", misaddressed, "another shard"),

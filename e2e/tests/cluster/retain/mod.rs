@@ -87,7 +87,7 @@ fn wait_for_state(fleet: &Fleet, node: &str, state: RetainState) -> RetainStatus
 }
 
 fn shard_name(node: &str) -> String {
-    gleaner_crds::names::shard("p", "pieces", node)
+    gleaner_crds::names::shard_name("p", "pieces", node)
 }
 
 /// The annotation with which the controller tells a node's agent about its filter, or `null` if there is none.

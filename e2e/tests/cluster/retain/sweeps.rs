@@ -9,7 +9,7 @@ use std::process::Command;
 use gleaner_crds::retain::RetainState;
 use gleaner_e2e::cache::{Client, blob, sha256};
 use gleaner_e2e::fleet::{Fleet, policy};
-use gleaner_e2e::process::{Daemon, Output, feed};
+use gleaner_e2e::process::{Daemon, Output, run_with_input};
 use gleaner_e2e::retain::{StaticServer, listing};
 use gleaner_e2e::s3::S3;
 use gleaner_e2e::{binary, files, wait_eq, wait_for, wait_until};
@@ -20,7 +20,7 @@ use serde_json::json;
 use super::*;
 
 fn restore(fleet: &Fleet, node: &str, arguments: &[&str]) -> Output {
-    feed(
+    run_with_input(
         Command::new(binary("gleaner-agent"))
             .arg("restore")
             .args(arguments)

@@ -58,7 +58,7 @@ struct Resource {
 
 impl GrpcHandler {
     fn parse_resource(&self, name: &str, form: ResourceForm) -> Result<Resource, Status> {
-        let parts: Vec<&str> = name.splitn(Key::LONGEST, '/').collect();
+        let parts: Vec<&str> = name.splitn(Key::MAX_LENGTH, '/').collect();
         let keyword_position = parts.iter().position(|part| KEYWORDS.contains(part));
         let (instance_parts, other_parts) = parts.split_at(keyword_position.unwrap_or(0));
 

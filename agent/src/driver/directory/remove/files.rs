@@ -22,7 +22,7 @@ impl Remover<'_> {
         let opened_files: Vec<Option<OwnedFd>> = scanned
             .names
             .iter()
-            .map(|name| probe.seize(scanned.dir_fd, name))
+            .map(|name| probe.open_exclusively(scanned.dir_fd, name))
             .collect::<Result<_, _>>()
             .map_err(|FileInUse| NotRemoved::InUse)?;
 
@@ -38,7 +38,7 @@ impl Remover<'_> {
             self.unlink_file(scanned.dir_fd, name, &stat)?;
 
             // Neither can be true unless a guard has a bug. Testing for no pins first saves building the path.
-            let was_pinned = !self.cache.pins.is_empty() && self.cache.pins.hold(&scanned.dir.join(name));
+            let was_pinned = !self.cache.pins.is_empty() && self.cache.pins.matches(&scanned.dir.join(name));
             if was_pinned || self.was_young(&stat) {
                 self.record_evicted_while_protected();
             }

@@ -80,7 +80,7 @@ impl Visitor for Remover<'_> {
             Verdict::InUse => return self.record_skip(entry.inode, KeepReason::InUse),
             Verdict::Obstructed => return self.record_skip(entry.inode, KeepReason::Obstructed),
             // This job, another shard or another program may have met the filesystem's target since the survey.
-            Verdict::FilesystemFull => self.filesystem.still_needs(&self.demand),
+            Verdict::FilesystemFull => self.filesystem.is_above_goal(&self.demand),
             verdict => verdict.removes(),
         };
         if !should_remove {
@@ -132,7 +132,7 @@ impl Remover<'_> {
     /// and owes nothing to the verdict, so that it can catch a wrong one.
     fn was_young(&self, removed: &Stat) -> bool {
         // Unlinking one name moves the ctime of the file's other names, so here the ctime cannot serve as the arrival.
-        let stat = Stat { born: Some(removed.born.unwrap_or(Nanos::MIN)), ..*removed };
+        let stat = Stat { created: Some(removed.created.unwrap_or(Nanos::MIN)), ..*removed };
         self.rules.is_young(FileTimes::of(&stat, self.rules.now).last_activity())
     }
 
@@ -147,7 +147,7 @@ impl Remover<'_> {
     }
 
     fn record_freed(&self, stat: &Stat) {
-        self.filesystem.note_evicted(Amount { bytes: stat.bytes, inodes: 1 });
+        self.filesystem.record_evicted(Amount { bytes: stat.bytes, inodes: 1 });
         lock(self.outcome).done.freed += stat.bytes;
     }
 

@@ -60,8 +60,8 @@ impl Remover<'_> {
     fn remove_any_one_file(&self, tree: &Path) -> bool {
         let mut pending_dirs = vec![tree.to_path_buf()];
         while let Some(dir) = pending_dirs.pop() {
-            let Ok(dir_fd) = self.cache.root.dir(&dir) else { continue };
-            let Ok((names, _has_more)) = walk::list(&dir_fd, 1) else { continue };
+            let Ok(dir_fd) = self.cache.root.open_dir(&dir) else { continue };
+            let Ok(walk::NameBatch { names, .. }) = walk::read_names(&dir_fd, 1) else { continue };
             for name in names {
                 let Ok(stat) = Stat::at(&dir_fd, &name) else { continue };
                 if stat.kind == FileType::Directory {
@@ -93,7 +93,7 @@ impl Remover<'_> {
         let dirs_in_tree = start.ancestors().take_while(|dir| dir.as_os_str().len() >= tree.top_path_len);
         for dir in dirs_in_tree {
             let Some(parent) = dir.parent() else { return };
-            let Ok(parent_fd) = self.cache.root.dir(parent) else { return };
+            let Ok(parent_fd) = self.cache.root.open_dir(parent) else { return };
             let Some(name) = dir.file_name() else { return };
             let Ok(stat) = Stat::at(&parent_fd, name) else { continue };
 

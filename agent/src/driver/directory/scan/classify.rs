@@ -94,7 +94,7 @@ impl<V: Visitor> Scan<'_, V> {
     }
 
     fn report_non_entry(&self, file: &ScannedFile<'_>, verdict: Verdict) {
-        let verdict = if self.cache.pins.hold(file.path) { Verdict::Pinned } else { verdict };
+        let verdict = if self.cache.pins.matches(file.path) { Verdict::Pinned } else { verdict };
         self.visitor.visit_non_entry(file.path, self.count_size(file.stat).bytes, verdict);
     }
 }

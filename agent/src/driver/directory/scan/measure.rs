@@ -33,9 +33,9 @@ impl<V: Visitor> Scan<'_, V> {
 
         // A young file is kept anyway, so the calls to find out whether it is open are saved.
         let needs_open_check = should_check_open && file.is_regular() && !self.rules.is_young(entry.last_activity);
-        if self.cache.pins.hold(file.path) {
+        if self.cache.pins.matches(file.path) {
             entry.keep(KeepReason::Pinned);
-        } else if file.stat.frozen || (file.is_dir() && cannot_be_emptied(file)) {
+        } else if file.stat.is_immutable || (file.is_dir() && cannot_be_emptied(file)) {
             entry.keep(KeepReason::Obstructed);
         } else if needs_open_check && self.cache.probe.is_in_use(file.dir_fd, file.name, entry.is_reachable_twice()) {
             entry.keep(KeepReason::InUse);
@@ -83,7 +83,7 @@ impl<V: Visitor> Scan<'_, V> {
     fn stat_use_proxy(&self, path: &Path) -> Option<Stat> {
         let proxy_of = self.cache.layout.spec.use_proxy?;
         let proxy = proxy_of(path)?;
-        let proxy_dir = self.cache.root.dir(proxy.parent()?).ok()?;
+        let proxy_dir = self.cache.root.open_dir(proxy.parent()?).ok()?;
         Stat::at(proxy_dir, proxy.file_name()?).ok()
     }
 }

@@ -180,7 +180,7 @@ impl<'a, V: Visitor> Scan<'a, V> {
         if dir.as_os_str().len() > MAX_PATH_BYTES {
             return Err(Errno::NAMETOOLONG);
         }
-        let dir_fd = self.cache.root.dir(dir)?;
+        let dir_fd = self.cache.root.open_dir(dir)?;
         let mut names = match source {
             NameSource::NewListing => {
                 let listing = dir_fd.try_clone().map_err(|_| Errno::MFILE)?;
@@ -220,7 +220,7 @@ impl<'a, V: Visitor> Scan<'a, V> {
     fn list_batch(&self, dir: &Arc<PathBuf>, location: &Location, listing: OwnedFd) -> Result<Vec<OsString>, Errno> {
         let has_stems = self.cache.layout.spec.stem_of.is_some();
         let min_count = if has_stems { NAMES_PER_BATCH_WITH_STEMS } else { NAMES_PER_BATCH };
-        let (names, has_more) = walk::list(&listing, min_count)?;
+        let walk::NameBatch { names, has_more } = walk::read_names(&listing, min_count)?;
         if has_more {
             self.queue_rest(dir, location, NameSource::OpenListing(listing));
         }
@@ -298,7 +298,7 @@ impl<'a, V: Visitor> Scan<'a, V> {
     /// Gives the visitor a tree whose files have all been measured.
     fn complete_tree(&self, tree: PendingTree) {
         let entry = tree.entry.into_inner().unwrap_or_else(PoisonError::into_inner);
-        let Ok(dir_fd) = self.cache.root.dir(&tree.parent_dir) else { return };
+        let Ok(dir_fd) = self.cache.root.open_dir(&tree.parent_dir) else { return };
         let names = [tree.name];
         self.visitor.visit_entry(ScannedEntry { entry, dir: &tree.parent_dir, dir_fd: dir_fd.as_fd(), names: &names });
     }

@@ -1,12 +1,11 @@
 //! Downloads a published filter from the worker that built it, without blocking the shard's thread.
 
-use std::fmt;
 use std::sync::mpsc::{Receiver, channel};
 use std::time::Duration;
 
-use gleaner_crds::retain::{HELD_HEADER, Publication};
+use gleaner_crds::retain::{FILTER_AGE_HEADER, Publication};
 use gleaner_daemon::http;
-use gleaner_daemon::process::describe;
+use gleaner_daemon::process::error_chain;
 use reqwest::Response;
 use tokio::runtime::Handle;
 
@@ -16,28 +15,15 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const READ_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Why a filter could not be downloaded.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
 pub enum DownloadError {
-    Http(reqwest::Error),
+    #[error("{}", error_chain(.0))]
+    Http(#[from] reqwest::Error),
     /// The response lacks the header that every worker sends.
+    #[error("what answers is not a worker")]
     NotAWorker,
+    #[error("it is longer than the controller said")]
     TooLong,
-}
-
-impl fmt::Display for DownloadError {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Http(error) => formatter.write_str(&describe(error)),
-            Self::NotAWorker => formatter.write_str("what answers is not a worker"),
-            Self::TooLong => formatter.write_str("it is longer than the controller said"),
-        }
-    }
-}
-
-impl From<reqwest::Error> for DownloadError {
-    fn from(error: reqwest::Error) -> Self {
-        Self::Http(error)
-    }
 }
 
 /// A worker's answer, which has not been verified yet.
@@ -61,8 +47,11 @@ pub fn start(runtime: &Handle, publication: Publication) -> Receiver<Result<Down
 }
 
 async fn download(publication: &Publication) -> Result<Downloaded, DownloadError> {
-    let client =
-        http::client(Vec::new()).no_proxy().connect_timeout(CONNECT_TIMEOUT).read_timeout(READ_TIMEOUT).build()?;
+    let client = http::client_builder(Vec::new())
+        .no_proxy()
+        .connect_timeout(CONNECT_TIMEOUT)
+        .read_timeout(READ_TIMEOUT)
+        .build()?;
     let request = client.get(&publication.url).bearer_auth(&publication.ticket);
     let mut response = request.send().await?.error_for_status()?;
     let time_at_worker = time_at_worker(&response).ok_or(DownloadError::NotAWorker)?;
@@ -79,6 +68,6 @@ async fn download(publication: &Publication) -> Result<Downloaded, DownloadError
 }
 
 fn time_at_worker(response: &Response) -> Option<Duration> {
-    let milliseconds = response.headers().get(HELD_HEADER)?.to_str().ok()?.parse().ok()?;
+    let milliseconds = response.headers().get(FILTER_AGE_HEADER)?.to_str().ok()?.parse().ok()?;
     Some(Duration::from_millis(milliseconds))
 }

@@ -6,23 +6,21 @@
 mod download;
 mod stored;
 
-use std::error::Error;
-use std::fmt;
 use std::sync::Arc;
 use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
 
 use gleaner_crds::CacheShard;
-use gleaner_crds::retain::{Audience, Filter, LARGEST_FILTER, Publication};
+use gleaner_crds::retain::{Audience, Filter, FilterError, MAX_FILTER_BYTES, Publication, PublicationError};
 use tokio::runtime::Handle;
 
 use crate::host::Host;
-use crate::host::clock::{Nanos, nanos};
+use crate::host::clock::{Nanos, to_nanos};
 use crate::host::root::Root;
 use download::{DownloadError, Downloaded};
 
 /// The most that is read from a worker or from the stored copy: the largest filter, with room for the headers.
-const MAX_READ_BYTES: u64 = LARGEST_FILTER + 4096;
+const MAX_READ_BYTES: u64 = MAX_FILTER_BYTES + 4096;
 /// After this many failed attempts the filter is reported as refused, so that the controller makes another.
 /// The attempts go on.
 const FAILURES_BEFORE_REFUSAL: u32 = 3;
@@ -31,28 +29,22 @@ const BASE_RETRY_DELAY: Duration = Duration::from_millis(250);
 const MAX_RETRY_DOUBLINGS: u32 = 12;
 
 /// Why the published filter is not used. Each message completes "the retain filter is not used, as".
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
 pub enum Refusal {
-    /// The annotation or the filter cannot be parsed.
-    Unreadable(Box<dyn Error + Send + Sync>),
+    #[error(transparent)]
+    BadAnnotation(#[from] PublicationError),
+    #[error(transparent)]
+    BadFilter(#[from] FilterError),
+    #[error("it cannot be fetched: {0}")]
     Download(DownloadError),
+    #[error("it does not have the digest that the controller published")]
     WrongDigest,
+    #[error("it was made for another shard, or from another source")]
     WrongAudience,
+    #[error("it is no newer than the last")]
     NotNewer,
+    #[error("it is more than two intervals old")]
     Expired,
-}
-
-impl fmt::Display for Refusal {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Unreadable(error) => write!(formatter, "{error}"),
-            Self::Download(error) => write!(formatter, "it cannot be fetched: {error}"),
-            Self::WrongDigest => formatter.write_str("it does not have the digest that the controller published"),
-            Self::WrongAudience => formatter.write_str("it was made for another shard, or from another source"),
-            Self::NotNewer => formatter.write_str("it is no newer than the last"),
-            Self::Expired => formatter.write_str("it is more than two intervals old"),
-        }
-    }
 }
 
 /// A filter that has passed every check.
@@ -69,7 +61,7 @@ impl AcceptedFilter {
     /// The time of the source's snapshot. If the wall clock has been set back since the filter was accepted, this is
     /// set back as far, so that files written since then still count as newer than the snapshot.
     pub fn snapshot_time(&self, now: Nanos) -> Nanos {
-        let elapsed = nanos(self.accepted_on_monotonic_clock.elapsed());
+        let elapsed = to_nanos(self.accepted_on_monotonic_clock.elapsed());
         let expected_now = self.accepted_on_wall_clock.saturating_add(elapsed);
         let set_back_by = expected_now.saturating_sub(now).max(0);
         self.snapshot_time.saturating_sub(set_back_by)
@@ -139,12 +131,12 @@ impl FilterFetcher {
     /// stop using the filter that it has.
     pub fn shard_updated(&mut self, shard: &CacheShard) -> bool {
         let mut refusal = None;
-        let published = match Publication::of(shard) {
+        let published = match shard.publication() {
             None => Published::Nothing,
             Some(Ok(publication)) => Published::Filter(publication),
             Some(Err(error)) => {
                 let message = error.to_string();
-                refusal = Some(Refusal::Unreadable(error.into()));
+                refusal = Some(Refusal::BadAnnotation(error));
                 Published::Unreadable { message }
             }
         };
@@ -224,7 +216,7 @@ impl FilterFetcher {
 
         // Counting back by the snapshot's age needs no two machines' clocks to agree.
         let age_at_publication = Duration::from_millis(publication.age_milliseconds);
-        let age = nanos(downloaded.time_at_worker).saturating_add(nanos(age_at_publication));
+        let age = to_nanos(downloaded.time_at_worker).saturating_add(to_nanos(age_at_publication));
         let result = self.verify(downloaded.bytes, download.started.saturating_sub(age), publication);
         if let Ok(accepted) = &result {
             self.store(accepted);
@@ -249,7 +241,7 @@ impl FilterFetcher {
         if Filter::digest(&bytes) != publication.digest {
             return Err(Refusal::WrongDigest);
         }
-        let filter = Filter::from_bytes(bytes).map_err(|error| Refusal::Unreadable(error.into()))?;
+        let filter = Filter::from_bytes(bytes)?;
         if !self.is_for_this_shard(&filter) {
             return Err(Refusal::WrongAudience);
         }
@@ -261,7 +253,7 @@ impl FilterFetcher {
         }
 
         // The earlier of the two times is the safe one, because an older snapshot spares more files.
-        let controller_snapshot_time = nanos(Duration::from_micros(filter.header.snapshot_micros));
+        let controller_snapshot_time = to_nanos(Duration::from_micros(filter.header.snapshot_micros));
         Ok(AcceptedFilter {
             filter,
             publication: publication.clone(),

@@ -31,7 +31,7 @@ pub struct StoredFilter {
 
 /// Returns `None` if the file is missing, unreadable or damaged.
 pub fn load(root: &Root) -> Option<StoredFilter> {
-    let file = File::from(root.file(&Path::new(STATE_DIR).join(FILTER_FILE), OFlags::RDONLY).ok()?);
+    let file = File::from(root.open_file(&Path::new(STATE_DIR).join(FILTER_FILE), OFlags::RDONLY).ok()?);
     let mut bytes = Vec::new();
     file.take(MAX_READ_BYTES).read_to_end(&mut bytes).ok()?;
     decode(bytes)

@@ -17,7 +17,7 @@ use rustix::io::Errno;
 use super::contents::{Item, ItemIdentity, ItemStream, ShardContents, TrashLock, Zone};
 use super::state_dir::{STATE_DIR, TRASH_DIR, TrashPath, create_dirs, create_state_dir};
 use crate::driver::DriverContext;
-use crate::driver::directory::Probe;
+use crate::driver::directory::OpenFileProbe;
 use crate::host::ShardDir;
 use crate::host::clock::Nanos;
 use crate::host::space::Amount;
@@ -30,11 +30,11 @@ const TRASH_DIR_MODE: Mode = Mode::RWXU;
 const RESTORED_DIR_MODE: Mode = Mode::from_raw_mode(0o755);
 
 /// The files below a shard's path.
-pub struct Files {
+pub struct DirectoryFiles {
     shard_dir: ShardDir,
     pins: Arc<Pins>,
     /// Tells whether another process has a file open.
-    probe: Probe,
+    probe: OpenFileProbe,
 }
 
 /// A file that has just been found to be as it was listed.
@@ -44,16 +44,16 @@ struct VerifiedFile<'a> {
     stat: &'a Stat,
 }
 
-impl Files {
+impl DirectoryFiles {
     /// The files of the shard that `context` describes, with that shard's pins.
     pub fn open(context: &DriverContext<'_>, shard_dir: ShardDir) -> Result<Self, Problem> {
         let eviction = context.config.eviction.clone().unwrap_or_default();
-        let pins = eviction.pins().map_err(|error| Problem::new(Reason::InvalidPin, error.to_string()))?;
+        let pins = eviction.compile_pins().map_err(|error| Problem::new(Reason::InvalidPin, error.to_string()))?;
         Ok(Self::new(shard_dir, pins))
     }
 
     pub fn new(shard_dir: ShardDir, pins: Pins) -> Self {
-        Self { probe: Probe::new(&shard_dir.mount), pins: Arc::new(pins), shard_dir }
+        Self { probe: OpenFileProbe::new(&shard_dir.mount), pins: Arc::new(pins), shard_dir }
     }
 
     /// Calls `change` if the item is still the file that was listed, is untouched, and is not open.
@@ -80,9 +80,9 @@ impl Files {
         let ItemIdentity::File(listed_id) = &item.identity else { return Ok(None) };
 
         // The directory is opened afresh, because it may have been replaced since the file was listed.
-        let dir = self.shard_dir.root.dir(parent)?;
+        let dir = self.shard_dir.root.open_dir(parent)?;
         // Until `seized` is dropped, after the change, any other process that opens the file has to wait.
-        let Ok(seized) = self.probe.seize(dir.as_fd(), name) else { return Ok(None) };
+        let Ok(seized) = self.probe.open_exclusively(dir.as_fd(), name) else { return Ok(None) };
         let stat = match &seized {
             Some(file) => Stat::of(file)?,
             None => Stat::at(&dir, name)?,
@@ -116,13 +116,13 @@ impl Files {
 
     fn remove_if_empty(&self, folder: &Path) -> bool {
         let Some(parent) = folder.parent() else { return false };
-        let Ok(parent_dir) = self.shard_dir.root.dir(parent) else { return false };
+        let Ok(parent_dir) = self.shard_dir.root.open_dir(parent) else { return false };
         let Some(name) = folder.file_name() else { return false };
         unlinkat(parent_dir, name, AtFlags::REMOVEDIR).is_ok()
     }
 }
 
-impl ShardContents for Files {
+impl ShardContents for DirectoryFiles {
     fn list(&self, zone: Zone) -> ItemStream {
         Box::new(Walk::new(self.shard_dir.root.clone(), self.pins.clone(), zone))
     }
@@ -140,7 +140,7 @@ impl ShardContents for Files {
     }
 
     fn sync_restored(&self) -> Result<(), Problem> {
-        let root_dir = self.shard_dir.root.dir(Path::new(""));
+        let root_dir = self.shard_dir.root.open_dir(Path::new(""));
         root_dir.and_then(syncfs).map_err(|errno| io_problem(Path::new(TRASH_DIR), errno))
     }
 
@@ -148,14 +148,14 @@ impl ShardContents for Files {
         let is_in_trash = TrashPath::parse(&item.path).is_some();
         let freed_bytes = if is_in_trash { self.change_if_unused(item, unlink)? } else { None };
         let freed = Amount { bytes: freed_bytes.unwrap_or(0), inodes: u64::from(freed_bytes.is_some()) };
-        self.shard_dir.filesystem.note_evicted(freed);
+        self.shard_dir.filesystem.record_evicted(freed);
         self.remove_empty_folders(item);
         Ok(freed_bytes)
     }
 
     fn try_lock_trash(&self) -> Result<Option<TrashLock>, Problem> {
         // This fails if the shard's path no longer leads to the directory that was opened.
-        self.shard_dir.observe()?;
+        self.shard_dir.refresh_usage()?;
         let to_problem = |errno| io_problem(Path::new(STATE_DIR), errno);
         let state_dir = create_state_dir(&self.shard_dir.root).map_err(to_problem)?;
         match flock(&state_dir, FlockOperation::NonBlockingLockExclusive) {
@@ -188,7 +188,7 @@ fn unlink(file: VerifiedFile<'_>) -> Result<u64, Errno> {
 /// The ctime counts too. A rename, a new link and a change of owner move only that, and any of them may come with a
 /// new reference to the file.
 fn last_touched(stat: &Stat) -> Nanos {
-    stat.accessed.max(stat.modified).max(stat.changed).max(stat.born.unwrap_or(Nanos::MIN))
+    stat.accessed.max(stat.modified).max(stat.changed).max(stat.created.unwrap_or(Nanos::MIN))
 }
 
 fn io_problem(path: &Path, errno: Errno) -> Problem {

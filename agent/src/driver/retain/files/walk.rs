@@ -13,7 +13,7 @@ use rustix::fs::FileType;
 use rustix::io::Errno;
 
 use super::{io_problem, last_touched};
-use crate::driver::directory::{Layout, list};
+use crate::driver::directory::{LayoutMatcher, read_names};
 use crate::driver::retain::contents::{Item, ItemIdentity, Zone};
 use crate::driver::retain::state_dir::{TRASH_DIR, TrashPath};
 use crate::host::clock::Nanos;
@@ -28,7 +28,7 @@ pub struct Walk {
     root: Arc<Root>,
     pins: Arc<Pins>,
     /// The default layout, which knows the names that are never removed, such as lock files and retain's own directory.
-    layout: Layout,
+    layout: LayoutMatcher,
     zone: Zone,
     /// The directories that have been found and not opened yet. The last is opened first.
     pending: Vec<Directory>,
@@ -58,11 +58,11 @@ impl Walk {
             Zone::Trash => PathBuf::from(TRASH_DIR),
         };
         let pending = vec![Directory { path, moved_in: Nanos::MIN }];
-        Self { root, pins, layout: Layout::new(&Default::default()), zone, pending, current: None }
+        Self { root, pins, layout: LayoutMatcher::new(&Default::default()), zone, pending, current: None }
     }
 
     fn open_directory(&mut self, directory: Directory) -> Result<Option<Item>, Problem> {
-        let fd = match self.root.dir(&directory.path) {
+        let fd = match self.root.open_dir(&directory.path) {
             Ok(fd) => fd,
             Err(errno) => return self.skip_or_fail(&directory.path, errno),
         };
@@ -76,12 +76,12 @@ impl Walk {
         if !open.has_more_names {
             return Ok(None);
         }
-        let (names, has_more_names) = match list(&open.fd, NAMES_PER_READ) {
-            Ok(listed) => listed,
+        let batch = match read_names(&open.fd, NAMES_PER_READ) {
+            Ok(batch) => batch,
             Err(errno) => return self.skip_or_fail(&open.directory.path, errno),
         };
-        open.names = names;
-        open.has_more_names = has_more_names;
+        open.names = batch.names;
+        open.has_more_names = batch.has_more;
 
         // With this sorting, the latest batch of the trash ends up last in `pending` and is walked first. So of two
         // files that had the same path, the later one is restored.
@@ -100,7 +100,7 @@ impl Walk {
 
     /// Returns the item for a regular file, and queues a directory. `moved_in` is that of the directory it is in.
     fn examine(&mut self, path: PathBuf, stat: &Stat, moved_in: Nanos) -> Option<Item> {
-        let is_always_kept = self.zone == Zone::Live && self.layout.keeps(&path);
+        let is_always_kept = self.zone == Zone::Live && self.layout.is_kept(&path);
         let is_on_another_mount = stat.mount_id != self.root.stat.mount_id;
         if is_always_kept || is_on_another_mount {
             return None;
@@ -125,11 +125,11 @@ impl Walk {
             // Not every filesystem moves the ctime on a rename, so the time in the batch's name counts too.
             Zone::Trash => stat.changed.max(TrashPath::parse(&path)?.batch_time()?),
         };
-        let is_pinned = stat.frozen || self.pins.hold(&path);
+        let is_pinned = stat.is_immutable || self.pins.matches(&path);
         Some(Item {
             path,
             bytes: stat.bytes,
-            arrived: stat.born.unwrap_or(stat.changed).max(moved_in),
+            arrived: stat.created.unwrap_or(stat.changed).max(moved_in),
             touched,
             spared_until: if is_pinned { Nanos::MAX } else { moved_in },
             identity: ItemIdentity::File(stat.id),

@@ -197,7 +197,7 @@ impl Sweeper {
 
     /// An item that was moved to the trash before this time has been there for `trashFor`.
     fn expiry_cutoff(&self) -> Nanos {
-        self.host.clock.now().ago(self.rules.spec.trash_for.0)
+        self.host.clock.now().cutoff_for_age(self.rules.spec.trash_for.0)
     }
 
     /// The part of the trash that the sweeper's own jobs should delete now.

@@ -11,7 +11,7 @@
 use std::time::Duration;
 
 use gleaner_crds::conditions::{Problem, Reason};
-use gleaner_crds::retain::{Filter, KeyMap, Retain};
+use gleaner_crds::retain::{Filter, KeyExtractor, Retain};
 
 use crate::driver::retain::contents::{ItemStream, ItemTotal, ShardContents, Zone, visit_items};
 use crate::driver::retain::fetcher::AcceptedFilter;
@@ -19,7 +19,7 @@ use crate::driver::retain::state_dir::batch_name;
 use crate::driver::retain::trash::Trash;
 use crate::driver::retain::verdict::{Classifier, GracePeriods, Verdict, VerdictTotals};
 use crate::driver::{DriverContext, StepLimits, WorkDone};
-use crate::host::clock::{Moment, Nanos, nanos};
+use crate::host::clock::{ClockReading, Nanos, to_nanos};
 
 /// A filter is used for two intervals from its cycle, or for this long if that is more.
 const MIN_FILTER_LIFETIME: Duration = Duration::from_secs(86_400);
@@ -27,21 +27,21 @@ const MIN_FILTER_LIFETIME: Duration = Duration::from_secs(86_400);
 /// The settings of a shard that apply to each of its sweeps.
 pub struct SweepRules {
     pub spec: Retain,
-    key_map: KeyMap,
+    key_extractor: KeyExtractor,
     grace: GracePeriods,
 }
 
 impl SweepRules {
     pub fn new(spec: &Retain, context: &DriverContext<'_>) -> Result<Self, Problem> {
-        let key_map = spec
-            .key_map()
+        let key_extractor = spec
+            .key_extractor()
             .map_err(|error| Problem::new(Reason::InvalidKeyPattern, format!("retain.keyPattern: {error}")))?;
         let min_age = context.config.eviction.clone().unwrap_or_default().min_age.0;
-        Ok(Self { spec: spec.clone(), key_map, grace: GracePeriods { skew_margin: spec.skew_margin.0, min_age } })
+        Ok(Self { spec: spec.clone(), key_extractor, grace: GracePeriods { skew_margin: spec.skew_margin.0, min_age } })
     }
 
-    fn classifier<'a>(&'a self, filter: &'a Filter, snapshot_time: Nanos, now: &Moment) -> Classifier<'a> {
-        Classifier::new(filter, &self.key_map, snapshot_time, self.grace, now)
+    fn classifier<'a>(&'a self, filter: &'a Filter, snapshot_time: Nanos, now: &ClockReading) -> Classifier<'a> {
+        Classifier::new(filter, &self.key_extractor, snapshot_time, self.grace, now)
     }
 }
 
@@ -110,7 +110,7 @@ impl Sweep {
         &mut self,
         rules: &SweepRules,
         is_approved: bool,
-        now: &Moment,
+        now: &ClockReading,
         limits: &StepLimits<'_>,
     ) -> Result<bool, Problem> {
         let snapshot_time = self.accepted.snapshot_time(now.wall);
@@ -127,7 +127,7 @@ impl Sweep {
             self.phase = if self.remaining.count == 0 { Phase::Swept } else { Phase::NeedsApproval };
         }
 
-        let has_expired = now.wall.saturating_sub(snapshot_time) > nanos(self.max_snapshot_age(rules));
+        let has_expired = now.wall.saturating_sub(snapshot_time) > to_nanos(self.max_snapshot_age(rules));
         let may_sweep = is_approved || !self.totals.needs_approval(&rules.spec);
         match self.phase {
             Phase::NeedsApproval | Phase::Sweeping(_) if has_expired => self.phase = Phase::Expired,
@@ -150,7 +150,7 @@ impl Sweep {
         rules: &SweepRules,
         contents: &dyn ShardContents,
         trash: &mut Trash,
-        now: &Moment,
+        now: &ClockReading,
         limits: &StepLimits<'_>,
         last_problem: &mut Option<Problem>,
     ) -> Result<WorkDone, Problem> {

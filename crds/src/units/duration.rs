@@ -36,23 +36,23 @@ const MAX_SECONDS: u64 = 36_525 * DAY.seconds;
 
 /// A duration in whole seconds, which is parsed, displayed and serialized in the form `1d12h`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Span(pub Duration);
+pub struct HumanDuration(pub Duration);
 
-impl Span {
-    pub const fn seconds(seconds: u64) -> Self {
+impl HumanDuration {
+    pub const fn from_secs(seconds: u64) -> Self {
         Self(Duration::from_secs(seconds))
     }
 
     pub(crate) const fn minutes(minutes: u64) -> Self {
-        Self::seconds(minutes * MINUTE.seconds)
+        Self::from_secs(minutes * MINUTE.seconds)
     }
 
     pub(crate) const fn hours(hours: u64) -> Self {
-        Self::seconds(hours * HOUR.seconds)
+        Self::from_secs(hours * HOUR.seconds)
     }
 
     pub(crate) const fn days(days: u64) -> Self {
-        Self::seconds(days * DAY.seconds)
+        Self::from_secs(days * DAY.seconds)
     }
 
     /// A CEL expression for the number of seconds in the duration at `field`.
@@ -73,7 +73,7 @@ impl Span {
     }
 }
 
-impl FromStr for Span {
+impl FromStr for HumanDuration {
     type Err = UnitError;
 
     fn from_str(text: &str) -> Result<Self, UnitError> {
@@ -90,11 +90,11 @@ impl FromStr for Span {
             let count: u64 = digits.and_then(|digits| digits.as_str().parse().ok()).unwrap_or(0);
             seconds += count * unit.seconds;
         }
-        Ok(Self::seconds(seconds.min(MAX_SECONDS)))
+        Ok(Self::from_secs(seconds.min(MAX_SECONDS)))
     }
 }
 
-impl fmt::Display for Span {
+impl fmt::Display for HumanDuration {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut seconds_left = self.0.as_secs();
         if seconds_left <= MINUTE.seconds {
@@ -111,21 +111,21 @@ impl fmt::Display for Span {
     }
 }
 
-impl Serialize for Span {
+impl Serialize for HumanDuration {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_str(self)
     }
 }
 
-impl<'de> Deserialize<'de> for Span {
+impl<'de> Deserialize<'de> for HumanDuration {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         String::deserialize(deserializer)?.parse().map_err(de::Error::custom)
     }
 }
 
-impl JsonSchema for Span {
+impl JsonSchema for HumanDuration {
     fn schema_name() -> Cow<'static, str> {
-        "Span".into()
+        "HumanDuration".into()
     }
 
     fn json_schema(_: &mut SchemaGenerator) -> Schema {
