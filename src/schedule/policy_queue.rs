@@ -90,7 +90,7 @@ pub struct PolicyQueue {
 impl PolicyQueue {
     /// Chooses the next shard to get a token, from any domain but `excluded_domains`. The shard stays in the queue.
     ///
-    /// The steps are those under "Who goes next" in `docs/scheduling.md`.
+    /// The steps are those under "Which shard goes next" in `docs/scheduling.md`.
     pub fn choose_next(&mut self, now: Duration, excluded_domains: &[Name]) -> Option<Name> {
         let rules = self.rules.as_ref()?;
         let held_in = |domain: &Name| self.held_by_domain.get(domain).copied().unwrap_or(0);

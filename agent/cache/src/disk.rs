@@ -176,7 +176,7 @@ impl Shard for DiskShard {
     fn wait_and_housekeep(&self) -> Result<(), Error> {
         self.store.wait_for_memory_pressure(HOUSEKEEPING_INTERVAL);
         self.store.evict_memory();
-        Ok(self.store.wait_and_housekeep()?)
+        Ok(self.store.housekeep()?)
     }
 
     fn close(&self) -> Result<(), Error> {

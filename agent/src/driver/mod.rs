@@ -1,8 +1,8 @@
 //! Drivers: the code that knows how to reclaim one kind of storage.
 //!
 //! A [`Driver`] does two things, each in short calls. It *surveys* its shard to find out what is there and what should
-//! go, and it does that work in *steps*. A driver knows nothing of tokens, disk load, dry runs, metrics or the API
-//! server. The caller handles those: `run` in a cluster, and `sweep` or `serve` outside one.
+//! go, and it does that work in *steps*. A driver does not handle tokens, disk load, dry runs, metrics or the API
+//! server. Its caller does: `run` in a cluster, and `sweep` or `serve` outside one.
 //!
 //! [`crate::factory::DriverFactory`] builds the driver that a shard's configuration names.
 //! `CONTRIBUTING.md` lists the steps for adding a driver.
@@ -30,13 +30,14 @@ pub const JOB_TIME: Duration = Duration::from_secs(10);
 
 /// Reclaims space from one shard.
 ///
-/// All calls come from one thread. After any call returns an error, the caller drops the driver and later builds a
-/// new one.
+/// All calls come from one thread. After any call returns an error, the caller ends any job, drops the driver, and
+/// later builds a new one.
 pub trait Driver {
     /// Continues the survey, or starts one, and changes nothing. Returns true once the survey is complete.
     fn survey(&mut self, limits: &StepLimits<'_>) -> Result<bool, Problem>;
 
-    /// Whether so much has changed that the last survey should be repeated before it is acted on.
+    /// Whether so much has changed that the next survey should be brought forward. The caller limits how often that
+    /// happens, and until it does, jobs go on from the last survey.
     /// The caller asks every few seconds, so the answer must cost next to nothing.
     fn needs_survey(&mut self) -> Result<bool, Problem>;
 
@@ -56,7 +57,8 @@ pub trait Driver {
         Ok(false)
     }
 
-    /// Whether a client's write is waiting for this driver to free space.
+    /// Whether a client's write has recently found the shard full, and no space has been freed for it since.
+    /// A write that a tenant's quota refused does not count.
     fn has_blocked_writes(&self) -> bool {
         false
     }
@@ -91,6 +93,8 @@ pub struct DriverContext<'a> {
 /// The deadline, thread count and cancellation check for one call to a driver.
 pub struct StepLimits<'a> {
     pub deadline: Instant,
+    /// How many threads the driver may use. In a cluster a job gets one for each of its tokens.
+    /// The store driver uses one thread, and multiplies its `maxRate` by this number instead.
     pub threads: usize,
     /// The job's time is up. The driver finishes what is under way, and starts nothing new.
     pub winding_down: bool,
@@ -119,7 +123,8 @@ pub struct Report {
     pub unrecognized: Bytes,
     /// What the next job would free and cost. `None` if there is nothing to do.
     pub next_job: Option<NextJob>,
-    /// The filesystem, or a store, is above `emergencyPercent`.
+    /// The next job may run without a token. That is so when the filesystem or a store is above `emergencyPercent`,
+    /// and when a store has refused a write for lack of space or of quota.
     pub emergency: bool,
     /// The last survey was partial or its plan fell short, so another survey should follow at once.
     pub unfinished: bool,
@@ -160,7 +165,7 @@ pub enum Progress {
     Midway,
     /// A process outside the agent is doing the work, and cannot be paused.
     Running,
-    /// No work is left.
+    /// The job should end. A driver that still has work sets [`Report::unfinished`], and gets a new survey.
     Done,
     /// The program that owns the cache holds its lock, so nothing could be done.
     Locked,

@@ -46,7 +46,8 @@ impl EmergencyGate {
             self.last_answer = Some(policy.is_some_and(|policy| policy_allows_job(&policy, shard)));
         }
         // With no answer yet, a shard that the controller created goes by its own spec, which was copied from the
-        // policy. A hand-written shard's spec says nothing about the policy, so that shard waits.
+        // policy. A CacheShard that a user wrote may name a policy too. But it has no owning policy, and none of the
+        // policy's settings are in its spec, so it waits.
         let is_allowed = self.last_answer.unwrap_or(shard.owning_policy().is_some());
         if !is_allowed {
             self.back_off();
@@ -60,6 +61,7 @@ impl EmergencyGate {
 }
 
 fn policy_allows_job(policy: &GcPolicy, shard: &CacheShard) -> bool {
+    // A policy with an invalid query is stalled and gets no tokens. Its shards do not act on it in an emergency either.
     let stalled = policy.status.as_ref().and_then(|status| conditions::find_true(&status.conditions, STALLED));
     let has_invalid_query = stalled.is_some_and(|stalled| conditions::reason_of(stalled) == Reason::InvalidQuery);
 

@@ -1,9 +1,11 @@
 //! Reads the node's Lease, and works out how long its grant may be trusted.
 //!
 //! The agent's wall clock may differ from the controller's by any amount, so only this process's monotonic clock is
-//! used. A watch event can arrive any time late, so the watch only prompts a direct read. If a read finds a new epoch,
-//! the controller wrote that epoch after the previous read was sent. The grant is then valid for one lease duration
-//! from the moment that the previous read was sent.
+//! used. A watch event can arrive any time late, so the watch only prompts a direct read.
+//!
+//! The controller changes the grant's `epoch` number with every write. If a read finds a new epoch, that write came
+//! after the previous read was sent, and it may have come at once. So the grant is taken to be valid for one lease
+//! duration from the moment when the previous read was sent.
 
 use std::sync::Mutex;
 use std::thread::{Thread, ThreadId};

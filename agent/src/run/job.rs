@@ -31,7 +31,7 @@ pub struct JobLimits<'a> {
 /// How a job ended.
 pub struct JobResult {
     pub outcome: Outcome,
-    /// Whether the driver said that no work is left.
+    /// Whether the driver ended the job itself, with [`Progress::Done`].
     pub is_complete: bool,
     /// The driver's error, if the outcome is `Failed`.
     pub problem: Option<Problem>,

@@ -5,13 +5,13 @@
 
 use std::time::{Duration, Instant};
 
-/// Routine surveys may use one part in this many of one core.
-const CPU_SHARE: u32 = 400;
-/// Surveys that a driver asks for ahead of their time may take one part in this many of the time.
-const EARLY_SURVEY_SHARE: u32 = 10;
+/// The gap after a routine survey is at least this many times the CPU time that it took: 0.25% of one core.
+const MIN_GAP_PER_CPU_TIME: u32 = 400;
+/// A survey that the driver asks for waits at least this many times as long as the last survey took.
+const MIN_EARLY_GAP_PER_BUSY_TIME: u32 = 10;
 /// A survey runs without rests until it has worked for this long.
 const TIME_WITHOUT_RESTS: Duration = Duration::from_secs(1);
-/// A shard's first survey then waits a random time up to this, since a new policy starts one on every node at once.
+/// The first rest of a shard's first survey is a random time up to this. A new policy starts a survey on every node at once.
 const MAX_FIRST_REST: Duration = Duration::from_secs(30);
 /// How many times the interval may double while surveys find nothing new.
 const MAX_DOUBLINGS: u32 = 2;
@@ -80,7 +80,7 @@ impl SurveySchedule {
     pub fn allows_early_survey(&self, now: Instant) -> bool {
         let Some(last) = self.last else { return true };
         let doublings = self.unchanged_surveys.min(MAX_DOUBLINGS_WHEN_UNCHANGED);
-        now >= last.ended_at + last.cost.busy * (EARLY_SURVEY_SHARE << doublings)
+        now >= last.ended_at + last.cost.busy * (MIN_EARLY_GAP_PER_BUSY_TIME << doublings)
     }
 
     /// When to call the driver's `survey` next, to start a survey or to go on with one.
@@ -97,13 +97,14 @@ impl SurveySchedule {
         let max_doublings = if filesystem_unchanged { MAX_DOUBLINGS_WHEN_UNCHANGED } else { MAX_DOUBLINGS };
         let backed_off = last.interval * (1 << self.unchanged_surveys.min(max_doublings));
 
-        // The gap that the CPU share demands is randomised too, and only upwards.
+        // The interval's random factor is reused to stretch this gap too, by 1.19 to 1.31.
         let stretch = 1.0 + last.interval.div_duration_f64(self.base_interval) / 4.0;
-        let within_cpu_share = (last.cost.cpu * CPU_SHARE).mul_f64(stretch);
+        let within_cpu_share = (last.cost.cpu * MIN_GAP_PER_CPU_TIME).mul_f64(stretch);
         backed_off.max(within_cpu_share)
     }
 
     /// Records a call that did not finish the survey. The survey then rests `rest_factor` times as long as the call took.
+    /// A factor of zero is for an emergency, in which the survey does not rest at all.
     pub fn paused(&mut self, cost: SurveyCost, rest_factor: u32, now: Instant) {
         let busy_before = self.running.unwrap_or_default().busy;
         let busy_after = self.add_cost(cost).busy;

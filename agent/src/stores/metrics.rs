@@ -61,9 +61,9 @@ struct Snapshot {
 impl Snapshot {
     fn of(store: &OpenStore) -> Option<Self> {
         let server = store.server()?;
-        let mut tenants = store.shard.usage();
+        let mut tenants = store.blobs.usage();
         tenants.sort_by_key(|tenant| std::cmp::Reverse(tenant.bytes));
-        Some(Self { stats: store.shard.stats(), pool: server.pool.health(), server, tenants })
+        Some(Self { stats: store.blobs.stats(), pool: server.pool.health(), server, tenants })
     }
 
     fn count(&self, event: Event) -> u64 {

@@ -41,7 +41,7 @@ pub struct Stores {
     /// How the stores are served, if they are.
     pub server_options: Option<ServerOptions>,
     by_shard: Mutex<BTreeMap<String, Arc<OpenStore>>>,
-    /// The stores' own Tokio runtime, so that no load of requests can make the agent miss the renewal of its Lease.
+    /// The stores' own Tokio runtime, so that no load of requests can delay the agent's reads of its Lease.
     /// It is started with the first store, and is `None` if that failed.
     runtime: OnceLock<Option<Runtime>>,
 }

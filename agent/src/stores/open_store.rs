@@ -1,4 +1,6 @@
 //! One open store: its blobs, its housekeeping thread, and its server if it has one.
+//!
+//! Housekeeping is the periodic sync and checkpoint, and the eviction from the memory tier. It needs no token.
 
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -19,9 +21,9 @@ use crate::host::{ShardDir, lock};
 /// A store that stays open for as long as its shard exists and its location stays the same.
 pub struct OpenStore {
     /// The blobs, on disk or in a bucket.
-    pub shard: Arc<dyn Shard>,
-    /// The engine behind `shard`, if the blobs are on disk.
-    pub disk: Option<Arc<Store>>,
+    pub blobs: Arc<dyn Shard>,
+    /// The engine behind `blobs`, if the blobs are on disk.
+    pub engine: Option<Arc<Store>>,
     /// The runtime on which the store's network calls run.
     pub runtime: Handle,
     pub(super) location: Location,
@@ -39,8 +41,8 @@ impl OpenStore {
         runtime: &Handle,
         is_served: bool,
     ) -> Result<Arc<Self>, Problem> {
-        let mut disk = None;
-        let shard: Arc<dyn Shard> = match &settings.location {
+        let mut engine = None;
+        let blobs: Arc<dyn Shard> = match &settings.location {
             // Only the process that serves a bucket knows which blobs are protected, and nothing shows whether one is running.
             Location::Bucket(_) if !is_served => {
                 let message = "a bucket is collected by the process that serves it: use `run` or `serve`";
@@ -53,14 +55,14 @@ impl OpenStore {
             }
             Location::Disk(_) => {
                 let shard_dir = request.shard_dir.expect("a location on disk comes from a shard's directory");
-                let engine = open_on_disk(shard_dir, settings)?;
-                disk = Some(engine.clone());
-                Arc::new(DiskShard::new(engine))
+                let opened = open_on_disk(shard_dir, settings)?;
+                engine = Some(opened.clone());
+                Arc::new(DiskShard::new(opened))
             }
         };
         let store = Arc::new(Self {
-            shard,
-            disk,
+            blobs,
+            engine,
             runtime: runtime.clone(),
             location: settings.location.clone(),
             server: Mutex::default(),
@@ -71,7 +73,7 @@ impl OpenStore {
         if is_served {
             let store = store.clone();
             thread::Builder::new()
-                .name("store-upkeep".into())
+                .name("housekeeping".into())
                 .spawn(move || store.run_housekeeping())
                 .map_err(|error| Problem::new(Reason::NoThreads, format!("cannot start a thread: {error}")))?;
         }
@@ -97,13 +99,13 @@ impl OpenStore {
 
     /// Applies `settings`. The server is restarted only if its port or its pool has changed.
     pub(super) fn configure(&self, settings: &Settings, options: Option<&ServerOptions>) -> Result<(), Problem> {
-        self.shard.set_limits(settings.limits.clone());
+        self.blobs.set_limits(settings.limits.clone());
         let Some(options) = options else { return Ok(()) };
 
         let can_keep_server = lock(&self.server).as_ref().is_some_and(|server| server.can_serve(settings));
         if !can_keep_server {
             self.stop_server();
-            let started = RunningServer::start(self.shard.clone(), settings, options, &self.runtime)?;
+            let started = RunningServer::start(self.blobs.clone(), settings, options, &self.runtime)?;
             *lock(&self.server) = Some(started);
         }
         if let Some(server) = &mut *lock(&self.server) {
@@ -115,7 +117,7 @@ impl OpenStore {
     pub(super) fn close(&self) {
         self.is_closed.store(true, Relaxed);
         self.stop_server();
-        if let Err(error) = self.shard.close() {
+        if let Err(error) = self.blobs.close() {
             tracing::warn!(%error, "the store was not closed cleanly, and will open as after a kill");
         }
     }
@@ -130,7 +132,7 @@ impl OpenStore {
     /// Each call of `wait_and_housekeep` first waits for up to a second, so this loop does not spin.
     fn run_housekeeping(&self) {
         while !self.is_closed.load(Relaxed) {
-            let error = self.shard.wait_and_housekeep().err().map(|error| error.to_string());
+            let error = self.blobs.wait_and_housekeep().err().map(|error| error.to_string());
             let mut last_error = lock(&self.housekeeping_error);
             if let Some(error) = &error
                 && last_error.is_none()

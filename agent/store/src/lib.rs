@@ -5,7 +5,7 @@
 //! used. The *journal* (`journal`) logs the changes to the index, so that the index can be rebuilt when the store is
 //! next opened (`recover`). A blob that was used within [`Limits::min_age`] is *protected*, and is never evicted.
 //!
-//! The store starts no thread and reclaims nothing by itself. Its owner calls [`Store::wait_and_housekeep`] and
+//! The store starts no thread and reclaims nothing by itself. Its owner calls [`Store::housekeep`] and
 //! [`Store::evict_memory`] regularly, and collects garbage when it sees fit: a [`Survey`] yields a [`Plan`], which is
 //! carried out in steps.
 //!

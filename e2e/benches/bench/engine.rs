@@ -52,7 +52,7 @@ fn reclaim(store: &Arc<Store>) {
     while !plan.is_done() {
         plan.step(STEP_BYTES).unwrap();
     }
-    store.wait_and_housekeep().unwrap();
+    store.housekeep().unwrap();
 }
 
 /// How overwrites are spread over the keys.

@@ -2,7 +2,7 @@
 //!
 //! The way out:
 //!
-//! 1. [`Leader::plan_tokens`] gets a grant from `Planner::plan`, and passes it to `Ledger::offer`.
+//! 1. [`Leader::plan_tokens`] gets a decision from `Planner::plan`, and passes it to `Ledger::offer`.
 //! 2. [`Leader::start_lease_writes`] gets the node's new grant from `Ledger::take_due_writes`, and
 //!    `Writer::write_lease` stores it in the node's Lease. The token is `Offered`.
 //! 3. The agent claims the token in its shard's status. The watch brings that to `State::set_shard`, which passes it

@@ -60,7 +60,7 @@ impl DirectoryDriver {
         let outcome = survey.remove_planned_entries(&self.cache, &self.shard_dir.filesystem, rules, limits);
         let step = Step { progress: survey.progress(), done: outcome.done };
 
-        self.membership.record_step(outcome.evicted, outcome.done.freed);
+        self.filesystem_share.record_step(outcome.evicted, outcome.done.freed);
         let thread_time = started.elapsed() * limits.threads as u32;
         self.record_outcome(outcome, thread_time);
 

@@ -12,8 +12,9 @@
 //!
 //! 1. [`DirectoryDriver::run_step`] checks that the shard's path still leads to the same directory, and takes the
 //!    owner's [`locks`]. It uses the survey's age limits or the present ones, whichever keep more.
-//! 2. [`Walk::run`] gives the plan's tasks to threads, for as long as the deadline and the token allow.
-//! 3. [`scan::Scan::run`] opens each task's directory from the shard's root, so the kernel refuses symlinks, other
+//! 2. It calls [`scan::Scan::run`], which has [`Walk::run`] give the plan's tasks to threads, for as long as the
+//!    deadline and the token allow.
+//! 3. The scan opens each task's directory from the shard's root, so the kernel refuses symlinks, other
 //!    mounts and any way out of the shard. It checks the deadline and the token again between entries, and passes
 //!    over every name that is on another mount or that the layout does not call an entry.
 //! 4. `scan::measure` reads the entry's timestamps, and marks the entry if it is pinned or cannot be removed whole.
@@ -63,7 +64,7 @@ pub(super) use walk::read_names;
 
 use super::listing::EntrySink;
 use super::{Driver, DriverContext, Report, Step, StepLimits, estimate_next_job};
-use crate::host::space::{Amount, Membership};
+use crate::host::space::{Amount, FilesystemShare};
 use crate::host::{Host, ShardDir};
 use cache_dir::CacheDir;
 use inventory::Totals;
@@ -84,7 +85,7 @@ pub struct DirectoryDriver {
     shard_dir: ShardDir,
     host: Arc<Host>,
     /// This shard's place among those that share its filesystem's limit.
-    membership: Membership,
+    filesystem_share: FilesystemShare,
     allows_changes: bool,
     lists_entries: bool,
     /// A job has found an entry in use, and so has every survey since. Surveys then check for open files.
@@ -170,14 +171,14 @@ impl DirectoryDriver {
             pins,
             probe: OpenFileProbe::new(&shard_dir.mount),
         };
-        let membership = shard_dir.filesystem.join(&eviction, context.allows_changes);
+        let filesystem_share = shard_dir.filesystem.join(&eviction, context.allows_changes);
         let guarantee = guarantee::describe(&cache, &shard_dir.mount);
         Ok(Self {
             cache,
             eviction,
             shard_dir,
             host,
-            membership,
+            filesystem_share,
             allows_changes: context.allows_changes,
             lists_entries: context.lists_entries,
             has_met_open_entry: false,

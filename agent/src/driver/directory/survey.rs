@@ -123,11 +123,11 @@ impl DirectoryDriver {
             // Part of a directory says nothing about what the whole could give to the filesystem.
             Coverage::Partial => Amount::ZERO,
         };
-        self.membership.set_evictable(freeable);
+        self.filesystem_share.set_evictable(freeable);
 
         let size_excess = SizeExcess::of(&self.eviction, &totals, coverage, self.is_draining);
         let tier_count = self.cache.layout.tier_count();
-        let mut plan = Plan::new(inventory, survey.rules, size_excess, self.membership.demand(), tier_count);
+        let mut plan = Plan::new(inventory, survey.rules, size_excess, self.filesystem_share.demand(), tier_count);
         if coverage == Coverage::Partial {
             plan.extend_to_whole_shard(tier_count);
         }
@@ -149,7 +149,7 @@ impl DirectoryDriver {
 
     /// Whether the filesystem's usage shows that `survey` should be repeated. This reads no directory.
     pub(super) fn is_outdated(&self, survey: &CompletedSurvey) -> bool {
-        let share = self.membership.demand().share;
+        let share = self.filesystem_share.demand().share;
         let gross_bytes = self.shard_dir.filesystem.used_bytes_without_evictions();
 
         if survey.has_work() {

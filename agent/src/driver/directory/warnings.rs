@@ -37,7 +37,7 @@ impl DirectoryDriver {
                 "maxSize is {max_size} and cannot be met: {young} is younger than minAge or in use, {pinned} is pinned \
                  and {rest} is not evictable. Raise maxSize or lower minAge"
             )
-        } else if self.membership.demand().unreachable {
+        } else if self.filesystem_share.demand().unreachable {
             let evictable = Bytes(totals.evictable.bytes);
             format!(
                 "the filesystem is over its limit, and removing all {evictable} that may go would not get it under, \

@@ -4,9 +4,12 @@
 //! store what should be evicted and compacted, and asks the pool what should be copied to peers. The answers are
 //! [`PendingTasks`], which jobs work through a step at a time.
 //!
+//! Those tasks are the store's *maintenance*: its own collection (eviction, compaction and the patrol), hinted handoff,
+//! and rebalancing.
+//!
 //! A client's write that finds the store full is *blocked*: it waits for a few seconds, and wakes the worker's thread.
-//! The driver then surveys at once and reports an emergency, so that space is freed without waiting for a token. It
-//! also tells blocked writes when no space is coming, so that they fail at once.
+//! The driver then asks for a survey and reports an emergency, so that space is freed without waiting for a token. It
+//! also tells blocked writes when no space is coming, so that they are refused at once.
 
 mod rate;
 mod report;
@@ -23,7 +26,7 @@ use gleaner_store::Totals;
 use kube::ResourceExt;
 
 use super::{Driver, DriverContext, Progress, Report, Step, StepLimits, WorkDone};
-use crate::host::space::{Amount, Membership};
+use crate::host::space::{Amount, FilesystemShare};
 use crate::host::{ShardDir, lock};
 use crate::stores::{OpenStore, Stores};
 use rate::RateLimiter;
@@ -47,7 +50,8 @@ pub struct StoreDriver {
     running_survey: Option<SurveyInProgress>,
     last_survey: Option<FinishedSurvey>,
     tasks: PendingTasks,
-    /// A hash of the pool's members when this store last finished rebalancing. The rebalance task sets it as it ends.
+    /// The pool's placement fingerprint when this store last finished rebalancing. The rebalance task sets it as it ends.
+    /// The fingerprint is a hash of all that decides which members own which keys.
     rebalanced_for: Arc<Mutex<Option<String>>>,
     /// Another survey should follow at once. This is [`Report::unfinished`].
     unfinished: bool,
@@ -57,7 +61,7 @@ pub struct StoreDriver {
 /// The directory of a store on disk, and its part in the limits of the filesystem that it shares with other shards.
 struct Disk {
     dir: ShardDir,
-    membership: Membership,
+    filesystem_share: FilesystemShare,
 }
 
 /// How things were when a survey began. A large change from this calls for a new survey.
@@ -91,12 +95,12 @@ impl StoreDriver {
         stores: &Stores,
     ) -> Self {
         let worker_thread = std::thread::current();
-        store.shard.space_waiter().set_wake_callback(move || worker_thread.unpark());
+        store.blobs.space_waiter().set_wake_callback(move || worker_thread.unpark());
 
         let eviction = context.config.eviction.clone().unwrap_or_default();
         let disk = match shard_dir {
-            Some(dir) if store.disk.is_some() => {
-                Some(Disk { membership: dir.filesystem.join(&eviction, context.allows_changes), dir })
+            Some(dir) if store.engine.is_some() => {
+                Some(Disk { filesystem_share: dir.filesystem.join(&eviction, context.allows_changes), dir })
             }
             _ => None,
         };
@@ -131,7 +135,7 @@ impl StoreDriver {
     /// Returns how many bytes the filesystem's limit asks this store to give back.
     fn check_filesystem(&self) -> Result<u64, Problem> {
         let Some(disk) = &self.disk else { return Ok(0) };
-        let Some(engine) = &self.store.disk else { return Ok(0) };
+        let Some(engine) = &self.store.engine else { return Ok(0) };
         let usage = disk.dir.refresh_usage()?;
 
         // Whatever its own limits, a store stops growing halfway between `emergencyPercent` and a full disk.
@@ -140,12 +144,12 @@ impl StoreDriver {
         let may_write = if kept_free == 0 { u64::MAX } else { usage.available().bytes.saturating_sub(kept_free) };
         engine.set_filesystem_allowance(may_write);
 
-        Ok(disk.membership.demand().share.bytes)
+        Ok(disk.filesystem_share.demand().share.bytes)
     }
 
     /// Whether a tenant's quota has refused a write.
     fn has_tenant_at_quota(&self) -> bool {
-        self.store.shard.usage().iter().any(|usage| usage.refused_write_bytes > 0)
+        self.store.blobs.usage().iter().any(|usage| usage.refused_write_bytes > 0)
     }
 
     /// Whether writes have become blocked since the last survey began, so that its plan does not allow for them.
@@ -157,14 +161,15 @@ impl StoreDriver {
     fn notify_blocked_writes(&self) {
         let survey_knew_of_them = self.last_survey.as_ref().is_some_and(|last| last.baseline.had_blocked_writes);
         let found_nothing_to_free = survey_knew_of_them && !self.tasks.will_free_space() && !self.unfinished;
-        self.store.shard.space_waiter().notify_writers(self.can_collect_without_token && !found_nothing_to_free);
+        self.store.blobs.space_waiter().notify_writers(self.can_collect_without_token && !found_nothing_to_free);
     }
 
     fn needs_rebalancing(&self) -> bool {
-        let members_hash = self.store.server().and_then(|server| server.pool.placement_fingerprint());
+        // There is no fingerprint while any member is unreachable, so no rebalancing starts then.
+        let placement_fingerprint = self.store.server().and_then(|server| server.pool.placement_fingerprint());
         self.spec.rebalance == Rebalance::Active
-            && members_hash.is_some()
-            && members_hash != *lock(&self.rebalanced_for)
+            && placement_fingerprint.is_some()
+            && placement_fingerprint != *lock(&self.rebalanced_for)
     }
 
     /// Whether the pool has work that no pending task covers.
@@ -176,17 +181,17 @@ impl StoreDriver {
     fn start_survey(&self) -> Result<SurveyInProgress, Problem> {
         let baseline = SurveyBaseline {
             filesystem_demand: self.check_filesystem()?,
-            written_bytes: self.store.shard.stats().written_bytes,
+            written_bytes: self.store.blobs.stats().written_bytes,
             had_blocked_writes: self.has_blocked_writes(),
         };
-        Ok(SurveyInProgress { survey: self.store.shard.clone().survey(baseline.filesystem_demand), baseline })
+        Ok(SurveyInProgress { survey: self.store.blobs.clone().survey(baseline.filesystem_demand), baseline })
     }
 
     fn finish_survey(&mut self, result: SurveyResult, baseline: SurveyBaseline) {
         let SurveyResult { totals, task: collection } = result;
         if let Some(disk) = &self.disk {
-            // The shards of one filesystem split its need in proportion to what each could give back.
-            disk.membership
+            // The shards of one filesystem split its demand in proportion to what each could give back.
+            disk.filesystem_share
                 .set_evictable(Amount { bytes: totals.evictable + totals.expired + totals.garbage, inodes: 0 });
         }
 
@@ -195,7 +200,7 @@ impl StoreDriver {
             self.tasks.handoff = server.pool.handoff_task(&self.store.runtime);
             if self.tasks.rebalance.is_none() && self.needs_rebalancing() {
                 let rebalanced_for = self.rebalanced_for.clone();
-                let on_finish = move |members_hash| *lock(&rebalanced_for) = Some(members_hash);
+                let on_finish = move |placement_fingerprint| *lock(&rebalanced_for) = Some(placement_fingerprint);
                 self.tasks.rebalance = server.pool.rebalance_task(&self.store.runtime, on_finish);
             }
         }
@@ -218,7 +223,7 @@ impl StoreDriver {
         if let Some(disk) = &self.disk {
             let freed = Amount { bytes, inodes: 0 };
             disk.dir.filesystem.record_evicted(freed);
-            disk.membership.record_step(freed, bytes);
+            disk.filesystem_share.record_step(freed, bytes);
         }
         // The step has freed its space even if the path no longer leads here. The next call reports that error.
         let _ = self.check_filesystem();
@@ -247,8 +252,8 @@ impl Driver for StoreDriver {
         let demand = self.check_filesystem()?;
         let Some(last) = &self.last_survey else { return Ok(true) };
 
-        let written_since = self.store.shard.stats().written_bytes - last.baseline.written_bytes;
-        let has_grown = written_since > self.store.shard.limits().capacity / 100;
+        let written_since = self.store.blobs.stats().written_bytes - last.baseline.written_bytes;
+        let has_grown = written_since > self.store.blobs.limits().capacity / 100;
         let last_demand = last.baseline.filesystem_demand;
         let demand_has_changed = demand.abs_diff(last_demand) > demand.max(last_demand) / 10;
         if has_grown || demand_has_changed || self.has_newly_blocked_writes() {
@@ -259,9 +264,9 @@ impl Driver for StoreDriver {
         if last.ended_at.elapsed() <= MIN_RESURVEY_INTERVAL {
             return Ok(false);
         }
-        let writes_are_stuck =
+        let has_writes_with_no_remedy =
             !self.tasks.will_free_space() && (self.has_blocked_writes() || self.has_tenant_at_quota());
-        Ok(writes_are_stuck || self.has_new_pool_work())
+        Ok(has_writes_with_no_remedy || self.has_new_pool_work())
     }
 
     fn report(&self) -> Report {
@@ -294,7 +299,7 @@ impl Driver for StoreDriver {
         let progress = if has_freed_all || self.tasks.is_empty() { Progress::Done } else { Progress::More };
         self.unfinished |= has_freed_all || left_work_out;
 
-        self.store.shard.space_waiter().notify_writers(true);
+        self.store.blobs.space_waiter().notify_writers(true);
         let done = WorkDone {
             freed: work.freed,
             removed: work.evicted,
@@ -310,7 +315,7 @@ impl Driver for StoreDriver {
     }
 
     fn has_blocked_writes(&self) -> bool {
-        self.store.shard.refused_write_bytes() > 0
+        self.store.blobs.refused_write_bytes() > 0
     }
 
     fn shard_updated(&mut self, shard: &CacheShard) {
@@ -321,6 +326,6 @@ impl Driver for StoreDriver {
 impl Drop for StoreDriver {
     fn drop(&mut self) {
         // With no driver, nothing will free space, so blocked writes should not wait.
-        self.store.shard.space_waiter().notify_writers(false);
+        self.store.blobs.space_waiter().notify_writers(false);
     }
 }

@@ -17,14 +17,14 @@ const MAX_TENANTS_IN_STATUS: usize = 16;
 
 impl StoreDriver {
     pub(super) fn build_report(&self, last_survey: &FinishedSurvey) -> Report {
-        let stats = self.store.shard.stats();
+        let stats = self.store.blobs.stats();
         let usage = self.disk.as_ref().map(|disk| disk.dir.filesystem.usage());
         let pool = self.store.server().map(|server| server.pool.health()).unwrap_or_default();
         let task = self.tasks.first();
         let whole_task = task.map_or(Estimate::default(), |task| task.estimate(u64::MAX));
 
         let emergency_percent = self.eviction.emergency_percent;
-        let emergency_bytes = self.store.shard.limits().capacity / 100 * emergency_percent as u64;
+        let emergency_bytes = self.store.blobs.limits().capacity / 100 * emergency_percent as u64;
         let is_nearly_full =
             stats.disk_bytes > emergency_bytes || usage.is_some_and(|usage| usage.is_above_percent(emergency_percent));
         let needs_space_now =
@@ -51,13 +51,14 @@ impl StoreDriver {
         let bytes_per_second = self.rate_limiter.rate();
         let first_job = task.estimate((bytes_per_second * JOB_TIME.as_secs_f64()) as u64);
         let total_time = Duration::from_secs_f64(whole_task.effort as f64 / bytes_per_second);
+        // Only the job's time and size come from the general estimate.
         NextJob { free_bytes: Bytes(first_job.freed).to_api(), ..estimate_next_job(0, total_time) }
     }
 
     /// The status's `store` section. A store that is not being served has none.
-    fn status(&self, live_bytes: u64, replicas: usize) -> Option<StoreStatus> {
+    fn status(&self, live_bytes: u64, achievable_replicas: usize) -> Option<StoreStatus> {
         let server = self.store.server()?;
-        let mut tenants = self.store.shard.usage();
+        let mut tenants = self.store.blobs.usage();
         tenants.sort_by_key(|usage| std::cmp::Reverse(usage.bytes));
         let largest_tenants = tenants.iter().take(MAX_TENANTS_IN_STATUS).map(|usage| TenantUsage {
             name: usage.tenant.clone(),
@@ -66,23 +67,23 @@ impl StoreDriver {
         });
         Some(StoreStatus {
             address: server.address.to_string(),
-            capacity_bytes: Bytes(self.store.shard.limits().capacity).to_api(),
+            capacity_bytes: Bytes(self.store.blobs.limits().capacity).to_api(),
             blobs: tenants.iter().map(|usage| usage.blobs as i64).sum(),
             physical_bytes: Bytes(live_bytes).to_api(),
-            logical_bytes: Bytes(live_bytes / replicas.max(1) as u64).to_api(),
+            logical_bytes: Bytes(live_bytes / achievable_replicas.max(1) as u64).to_api(),
             tenants: largest_tenants.collect(),
             rebalanced_for: lock(&self.rebalanced_for).clone(),
         })
     }
 
     /// The most serious comes first, because an idle shard shows its first warning in `kubectl get`.
-    fn warnings(&self, last_survey: &FinishedSurvey, replicas: usize) -> Vec<Problem> {
+    fn warnings(&self, last_survey: &FinishedSurvey, achievable_replicas: usize) -> Vec<Problem> {
         let warnings = [
             self.writes_refused(last_survey),
             self.target_unreachable(&last_survey.totals),
             self.store.housekeeping_error().map(|error| Problem::new(Reason::SyncFailed, error)),
             self.no_write_token(),
-            self.too_few_shards(replicas),
+            self.too_few_shards(achievable_replicas),
         ];
         warnings.into_iter().flatten().collect()
     }
@@ -111,7 +112,7 @@ impl StoreDriver {
             );
             return Some(Problem::new(Reason::TargetUnreachable, message));
         }
-        if self.disk.as_ref().is_some_and(|disk| disk.membership.demand().unreachable) {
+        if self.disk.as_ref().is_some_and(|disk| disk.filesystem_share.demand().unreachable) {
             let message = "the filesystem is over its limit, and emptying the store would not get it under. \
                            Free space elsewhere or raise the limit";
             return Some(Problem::new(Reason::TargetUnreachable, message));
@@ -128,13 +129,14 @@ impl StoreDriver {
         Some(Problem::new(Reason::NoWriteToken, message))
     }
 
-    /// `replicas` is how many copies the pool can keep. It is 0 until the pool's members are known.
-    fn too_few_shards(&self, replicas: usize) -> Option<Problem> {
+    /// `achievable_replicas` is how many copies the pool can keep. It is 0 until the pool's members are known.
+    fn too_few_shards(&self, achievable_replicas: usize) -> Option<Problem> {
         let wanted = self.spec.replicas;
-        if replicas == 0 || replicas >= wanted as usize {
+        if achievable_replicas == 0 || achievable_replicas >= wanted as usize {
             return None;
         }
-        let message = format!("replicas is {wanted}, and the pool has only {replicas} shards to keep copies on");
+        let message =
+            format!("replicas is {wanted}, and the pool has only {achievable_replicas} shards to keep copies on");
         Some(Problem::new(Reason::TooFewShards, message))
     }
 }

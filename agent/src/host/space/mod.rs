@@ -1,7 +1,7 @@
 //! Tracks the free space and inodes of each filesystem, for all the shards on it.
 //!
 //! Shards that each acted alone on a filesystem's limit would each evict the whole excess. So they share one
-//! [`Filesystem`]. A shard that evicts holds a [`Membership`] of it, and is told its share as a [`Demand`].
+//! [`Filesystem`]. A shard that evicts holds a [`FilesystemShare`] of it, and is told its share as a [`Demand`].
 //! A shard that trims takes its [`TrimLock`].
 
 mod drain;
@@ -127,23 +127,23 @@ impl Filesystem {
 
     /// Adds a shard with the limits in `eviction` to those that share the work of freeing space.
     /// `allows_changes` is false for a shard that only reports what it would evict.
-    pub fn join(self: &Arc<Self>, eviction: &Eviction, allows_changes: bool) -> Membership {
+    pub fn join(self: &Arc<Self>, eviction: &Eviction, allows_changes: bool) -> FilesystemShare {
         let mut state = lock(&self.state);
         state.last_member_id += 1;
         let id = state.last_member_id;
         state.members.insert(id, Member::new(eviction, allows_changes));
-        Membership { filesystem: self.clone(), id }
+        FilesystemShare { filesystem: self.clone(), id }
     }
 }
 
-/// One shard's membership of a [`Filesystem`]. Once it is dropped, the other shards no longer count on this one.
+/// One shard's part in meeting the limits of a [`Filesystem`]. Once it is dropped, the other shards no longer count on this one.
 #[derive(Debug)]
-pub struct Membership {
+pub struct FilesystemShare {
     filesystem: Arc<Filesystem>,
     id: u64,
 }
 
-impl Membership {
+impl FilesystemShare {
     /// Sets how much the shard could evict. Its share of a drain is in proportion to this.
     pub fn set_evictable(&self, evictable: Amount) {
         let mut state = lock(&self.filesystem.state);
@@ -170,7 +170,7 @@ impl Membership {
     }
 }
 
-impl Drop for Membership {
+impl Drop for FilesystemShare {
     fn drop(&mut self) {
         lock(&self.filesystem.state).members.remove(&self.id);
     }

@@ -14,7 +14,8 @@ use gleaner_crds::shard::{CacheShardStatus, DriverStatus, HOT_PERCENT, StoreStat
 const MIN_GAP: Duration = Duration::from_secs(10);
 /// The same while no work is waiting. Nothing then depends on the sizes, so they may lag for longer.
 const MIN_GAP_WHEN_IDLE: Duration = Duration::from_secs(30);
-/// A change of pressure is noticeable when it crosses one of these.
+/// A change of pressure is noticeable when it crosses one of these. With the default `nodeTokens`, a node drops to
+/// one token at 65, and a hot node gets a token again below 70.
 const PRESSURE_STEPS: [f64; 4] = [WARM_PERCENT, 65.0, 70.0, HOT_PERCENT];
 
 /// How soon a change should be written.

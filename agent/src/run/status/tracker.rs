@@ -8,7 +8,7 @@ mod tests;
 use std::time::{Duration, Instant};
 
 use gleaner_crds::conditions::{self, Health, Problem, READY, RECONCILING, Reason};
-use gleaner_crds::shard::{CacheShardStatus, Claim, Display, Filesystem, HOT_PERCENT, Outcome};
+use gleaner_crds::shard::{CacheShardStatus, Claim, Display, DriverConfig, Filesystem, HOT_PERCENT, Outcome};
 use gleaner_crds::{Bytes, CacheShard};
 use jiff::Timestamp;
 
@@ -105,7 +105,7 @@ impl StatusTracker {
         std::mem::take(&mut self.events)
     }
 
-    /// The id of the token that this process last claimed or returned.
+    /// The id of the token that this process last answered. The status's `claim` holds any answer, a refusal too.
     pub fn answered_token(&self) -> Option<i64> {
         self.status.claim.as_ref().map(|claim| claim.token)
     }
@@ -174,10 +174,10 @@ impl StatusTracker {
         let mut warnings = Vec::new();
         let health = match *view {
             ShardView::FirstSurvey { opened_at, .. } => {
-                let has_new_claim = self.status.claim.is_some() && self.status.claim != self.last_sent.claim;
+                let has_unsent_answer = self.status.claim.is_some() && self.status.claim != self.last_sent.claim;
                 let is_slow = now - opened_at > ANNOUNCE_SURVEY_AFTER;
                 let should_announce = is_slow && self.last_sent.observed_generation != generation;
-                if !has_new_claim && !should_announce {
+                if !has_unsent_answer && !should_announce {
                     return Update::NothingToSay;
                 }
                 self.status.next_job = None;
@@ -260,10 +260,10 @@ impl StatusTracker {
     /// `nextJob` is what asks the controller for a token. This takes it out where a token would be wasted.
     fn withhold_next_job(&mut self, report: &Report, is_outdated: bool, now: Instant) {
         if is_outdated {
-            // A job that is already on show stays, since withdrawing it for a quick survey would cost two writes.
+            // A `nextJob` that has been written stays, since withdrawing it for a quick survey would cost two writes.
             // After a token has been answered, the shard waits for the new survey before it asks for another.
-            let has_answered_token = self.status.claim != self.last_sent.claim;
-            self.status.next_job = if has_answered_token { None } else { self.last_sent.next_job };
+            let has_unsent_answer = self.status.claim != self.last_sent.claim;
+            self.status.next_job = if has_unsent_answer { None } else { self.last_sent.next_job };
         }
         if let Some(dry_run) = self.last_dry_run
             && (dry_run.reclaimable == report.reclaimable || now - dry_run.at < DRY_RUN_GAP)
@@ -302,7 +302,7 @@ impl StatusTracker {
     /// its helper, and a store must not leave its pool over a passing error.
     fn report_while_stalled(&self, shard: &CacheShard) -> Report {
         let mut details = self.last_sent.details.clone();
-        // Other programs act on these two sections, so each goes when the spec no longer asks for it.
+        // Peers read `store` and the controller reads `retain`, so a section that the spec no longer asks for is removed.
         if shard.spec.config.driver.store().is_none() {
             details.store = None;
         }
@@ -318,10 +318,11 @@ impl StatusTracker {
             ShardView::FirstSurvey { .. } | ShardView::Surveyed { .. } => true,
             ShardView::Stalled { holds_path, .. } => *holds_path,
         };
+        // A stalled trim keeps `heldPath`, which says what path its stored progress is for.
+        let is_trim = matches!(config.driver, DriverConfig::Trim(_));
         if holds_path {
             self.status.held_path = config.path.as_ref().map(|path| path.0.clone());
-        } else if !config.driver.works_on_free_space() {
-            // A stalled trim keeps `heldPath`, which says what path its stored progress is for.
+        } else if !is_trim {
             self.status.held_path = None;
         }
     }

@@ -87,6 +87,7 @@ impl Worker<'_> {
             may_continue: &may_continue,
             pauses_when_hot: !work.emergency,
             // The controller waits a third of a lease duration after expiry before it reuses the token.
+            // Half of that is allowed here, so that the process has been killed by then.
             stop_grace: (offer.lease_duration / 6).min(MAX_STOP_GRACE),
         };
         self.run_job(&limits, Some(&offer.token))

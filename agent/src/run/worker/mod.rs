@@ -15,11 +15,12 @@
 //!
 //! On each turn of its loop, an open worker does the first of these that applies, and then publishes its status:
 //!
-//! 1. It answers a token that is on offer, and runs that token's job.
-//! 2. It runs a job without a token, if the disk is above `emergencyPercent`.
+//! 1. It answers a token that is on offer, and runs that token's job. A stalled worker also answers, to return it.
+//! 2. It runs a job without a token, if the driver reports an emergency.
 //! 3. It goes on with its survey and its background work, which need no token.
 //!
-//! The first two are in [`jobs`], and the third is in [`open_shard`]. The rules that they follow are in [`decisions`].
+//! The first two are in [`jobs`], and the third is in [`open_shard`]. The rules that they follow are in
+//! [`decisions`], [`super::emergency`] and [`super::survey_schedule`].
 
 mod decisions;
 mod inbox;
@@ -162,7 +163,8 @@ impl<'a> Worker<'a> {
     }
 
     fn open(&mut self) {
-        // The old driver is dropped first. It holds the filesystem membership and the trim lock that the new one needs.
+        // The old driver is dropped first. Until then it counts as one of its filesystem's shards (`FilesystemShare`),
+        // or as the one shard that trims it (`TrimLock`), and the new driver would compete with it.
         self.state = ShardState::Closed;
         match OpenShard::open(self.node, &self.shard, self.publisher.tracker.status()) {
             Ok(open_shard) => self.state = ShardState::Open(Box::new(open_shard)),

@@ -27,7 +27,10 @@ const LOAD_READING_INTERVAL: Duration = Duration::from_secs(1);
 /// A token is not claimed on a reading of the load that is older than this.
 const MAX_LOAD_READING_AGE: Duration = Duration::from_secs(2);
 
-/// Whether the driver's report may be acted on. Each report held here is the one from the end of the last survey.
+/// Whether the driver's report may be acted on.
+///
+/// The report held here is from the end of the last survey, and serves only to notice changes.
+/// Present figures come from [`Driver::report`].
 enum SurveyState {
     /// No survey has finished yet.
     First,

@@ -48,7 +48,7 @@ enum Occasion {
 
 impl Store {
     /// Takes a checkpoint or syncs, if either is due. Call it about once a second.
-    pub fn wait_and_housekeep(&self) -> Result<(), Error> {
+    pub fn housekeep(&self) -> Result<(), Error> {
         let mut state = self.sync_state.lock();
         let max_journal_bytes = self.max_journal_bytes();
         let is_sync_due = self.now().saturating_sub(state.last_sync_started) >= SYNC_INTERVAL;

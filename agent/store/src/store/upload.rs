@@ -73,8 +73,8 @@ impl Upload {
             return Err(Error::TooLarge(self.limits.max_blob_bytes()));
         }
         let record_length = self.record_length(new_size);
-        let not_ready_cause = record_length.saturating_sub(self.reservation.bytes);
-        if not_ready_cause == 0 {
+        let missing_bytes = record_length.saturating_sub(self.reservation.bytes);
+        if missing_bytes == 0 {
             return Ok(());
         }
 
@@ -82,7 +82,7 @@ impl Upload {
         // The tenant may have been charged already, by an earlier call for which the store then had no space.
         charge.grow(record_length.saturating_sub(charge.bytes()), &self.limits)?;
         self.store.track_refusal(new_size, || {
-            self.store.extend_reservation(&mut self.reservation, not_ready_cause, Stream::NewBlobs, &self.limits)
+            self.store.extend_reservation(&mut self.reservation, missing_bytes, Stream::NewBlobs, &self.limits)
         })
     }
 

@@ -182,7 +182,7 @@ fn skewed_write_amplification(segment_choice: SegmentChoice) -> f64 {
         let number = if is_hot { random.u64(..150) } else { random.u64(150..1500) };
         while store.try_set(&key(number), &value(number, 2000)).is_err() {
             store.collect_garbage();
-            store.wait_and_housekeep().unwrap();
+            store.housekeep().unwrap();
         }
     }
     let stats = store.stats();

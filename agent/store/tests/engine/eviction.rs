@@ -222,7 +222,7 @@ fn tiny_blobs_are_evicted_before_their_journal_fills_the_store() {
     for number in 0..20_000 {
         if store.try_set(&key(number), &[1; 20]).is_err() {
             store.collect_garbage();
-            store.wait_and_housekeep().unwrap();
+            store.housekeep().unwrap();
             store.set(number, 20);
         }
     }

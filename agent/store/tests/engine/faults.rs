@@ -46,7 +46,7 @@ fn run_workload(store: &TestStore) -> AllowedValues {
         if turn % 13 == 12 {
             store.advance_clock(HOUR * 3 / 2);
             let _ = try_collect_garbage(store);
-            let _ = store.wait_and_housekeep();
+            let _ = store.housekeep();
         }
         if let Ok(found) = read(store, &key(number)) {
             assert!(allowed[&number].contains(&found), "key {number} at turn {turn}");

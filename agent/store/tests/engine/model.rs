@@ -124,7 +124,7 @@ fn run_against_model(operations: Vec<Operation>) -> Result<(), TestCaseError> {
                 });
             }
             Operation::Housekeep => {
-                store.wait_and_housekeep().unwrap();
+                store.housekeep().unwrap();
                 store.evict_memory();
             }
             Operation::Restart => {
