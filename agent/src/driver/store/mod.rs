@@ -53,7 +53,8 @@ pub struct StoreDriver {
     /// The pool's placement fingerprint when this store last finished rebalancing. The rebalance task sets it as it ends.
     /// The fingerprint is a hash of all that decides which members own which keys.
     rebalanced_for: Arc<Mutex<Option<String>>>,
-    /// Another survey should follow at once. This is [`Report::unfinished`].
+    /// Another survey should follow at once, because a job has freed all that it planned to, a task has left work
+    /// out, or writes have become blocked since the last survey. This is [`Report::unfinished`].
     unfinished: bool,
     rate_limiter: RateLimiter,
 }
