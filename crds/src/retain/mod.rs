@@ -12,7 +12,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 pub use filter::{Audience, Filter, FilterError, FilterHeader, MAX_FILTER_BYTES, hash_key};
-pub use publication::{FILTER_AGE_HEADER, Publication, PublicationError};
+pub use publication::{FILTER_AGE_HEADER, ListingSample, OtherNode, Publication, PublicationError};
 pub use status::{Cycle, CyclePhase, RetainState, RetainStatus, SkippedNode};
 
 use crate::HumanDuration;

@@ -41,6 +41,49 @@ pub struct Publication {
     /// The run request that the cycle answered.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub request: Option<String>,
+    /// Some of the listing's keys, against which the agent checks that the listing describes its shard.
+    #[serde(default, skip_serializing_if = "ListingSample::is_empty")]
+    pub sample: ListingSample,
+}
+
+/// A few keys of a listing. A Bloom filter cannot give its keys back, so these travel beside it.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct ListingSample {
+    /// Up to [`Self::MAX_KEYS`] keys, drawn evenly from those in the shard's filter.
+    /// The agent shows the ones that match no file as examples.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub keys: Vec<String>,
+    /// Up to [`Self::MAX_OTHER_NODES`] other names in the listing's `node` column, the likeliest first to stand for
+    /// this shard's own directory.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub other_nodes: Vec<OtherNode>,
+}
+
+/// Keys that are listed for another node. If the shard holds nearly all of them, it shares its directory with that
+/// node, or that name is another way to write its own node's.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct OtherNode {
+    /// The name, as the listing has it.
+    pub node: String,
+    /// [`ListingSample::short_hash`] of up to [`ListingSample::MAX_HASHES_PER_NODE`] keys, drawn evenly from that node's.
+    pub hashes: Vec<u32>,
+}
+
+impl ListingSample {
+    pub const MAX_KEYS: usize = 16;
+    pub const MAX_OTHER_NODES: usize = 8;
+    pub const MAX_HASHES_PER_NODE: usize = 8;
+
+    pub fn is_empty(&self) -> bool {
+        self.keys.is_empty() && self.other_nodes.is_empty()
+    }
+
+    /// Shortens a key's [`super::hash_key`] under the filter's seed. It keeps the low bits.
+    pub fn short_hash(key_hash: u64) -> u32 {
+        key_hash as u32
+    }
 }
 
 /// Why a shard's annotation cannot be used as a publication.

@@ -49,6 +49,11 @@ pub struct RetainStatus {
     /// not emptied while any are left and the annotation `gleaner.dev/restore` remains.
     #[serde(default)]
     pub unrestored_files: i64,
+    /// `directoryId` is a hash of the identity of the shard's directory. Two nodes that report the same value may have
+    /// mounted one directory, so the controller has each of them check for the other's files.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 32))]
+    pub directory_id: Option<String>,
 }
 
 /// What retain is doing on a shard. [`RetainStatus::state`] explains each value.

@@ -147,6 +147,7 @@ fn publication_for(delivery: &Delivery<'_>, assignment: &Assignment, snapshot_ag
         url: format!("http://{}/filters/{}", delivery.worker_address, filter.digest),
         ticket: filter.ticket.clone(),
         request: delivery.recipient.run_request.clone(),
+        sample: Default::default(),
     }
 }
 

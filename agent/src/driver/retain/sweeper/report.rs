@@ -56,6 +56,7 @@ impl Sweeper {
             trash_files: trash.count as i64,
             trash_bytes: Bytes(trash.bytes).to_api(),
             approval: if state == RetainState::NeedsApproval { self.required_approval() } else { None },
+            directory_id: None,
             revoked_session: self.restore.revoked_session.clone(),
             handled_restore: self.restore.handled_request.clone(),
             unrestored_files: self.restore.unrestored_count as i64,
