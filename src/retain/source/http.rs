@@ -10,6 +10,7 @@ use reqwest::header::{ACCEPT, AGE, CACHE_CONTROL, DATE, HeaderMap, HeaderName, L
 use reqwest::{Certificate, Client, StatusCode, Url};
 use rustls::pki_types::CertificateDer;
 
+use super::definition;
 use super::listing::{ListingError, ListingReader};
 use crate::retain::router::KeyRouter;
 
@@ -49,6 +50,10 @@ impl HttpSource {
         let builder = gleaner_daemon::http::client_builder(extra_roots).connect_timeout(CONNECT_TIMEOUT);
         let client = builder.build().map_err(HttpConfigError::Client)?;
         Ok(Self { client, url: url.parse().map_err(HttpConfigError::InvalidUrl)? })
+    }
+
+    pub fn definition_hash(&self) -> String {
+        definition::hash_listing(&self.url)
     }
 
     /// Gives every row to the router. Returns how old the listing was when it was requested.

@@ -3,6 +3,7 @@
 //! A source streams every live pair of node and key to the router, or else it fails. It never skips a row, because
 //! that row's file would be taken for an orphan.
 
+mod definition;
 mod http;
 mod listing;
 mod postgres;
@@ -93,6 +94,14 @@ impl Source {
         let source = Self { name: name.into(), backend, secret_file };
         source.secret()?;
         Ok(source)
+    }
+
+    /// A short hash in hex of everything that defines what the source lists. No secret goes into it.
+    pub fn definition_hash(&self) -> String {
+        match &self.backend {
+            Backend::Http(source) => source.definition_hash(),
+            Backend::Postgres(source) => source.definition_hash(),
+        }
     }
 
     /// Gives every row to the router. Returns how much older than this call the source's snapshot may be.

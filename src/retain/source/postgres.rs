@@ -14,6 +14,7 @@ use tokio_postgres::types::Type;
 use tokio_postgres::{Client, Config};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
+use super::definition;
 use crate::retain::router::{KeyRouter, RowError};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -83,6 +84,10 @@ impl PostgresSource {
         let mut config: Config = url.parse().map_err(PostgresConfigError::InvalidUrl)?;
         config.application_name("gleaner").connect_timeout(CONNECT_TIMEOUT).keepalives_idle(KEEPALIVE_IDLE_TIME);
         Ok(Self { config, tls: tls_connector(extra_roots)?, query: query.trim_end().trim_end_matches(';').into() })
+    }
+
+    pub fn definition_hash(&self) -> String {
+        definition::hash_database(&self.config, &[&self.query])
     }
 
     /// Gives every row to the router. Returns how far the database is behind its primary, which is zero for a primary.
