@@ -166,6 +166,13 @@ fn render_retain_cycle(cycle: &Cycle) -> Vec<String> {
     }
     let shard_states: Vec<String> = cycle.shards.iter().map(|(state, count)| format!("{count} {state}")).collect();
     lines.push(format!("  shards: {}", shard_states.join(", ")));
+    if cycle.unused_keys > 0 {
+        lines.push(format!(
+            "  unusedKeys: {} of the keys are for nodes that were not due or have no shard. \
+             The controller's log names some that have none: compare them with `kubectl get nodes`",
+            cycle.unused_keys
+        ));
+    }
     lines
 }
 

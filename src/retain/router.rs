@@ -13,6 +13,7 @@ use hashbrown::HashTable;
 use memchr::memchr;
 use tokio::sync::mpsc::Sender;
 
+use super::sample::{Sampler, Threshold};
 use super::wire::{EndOfKeys, KeyChecksum, Payload, Row};
 
 /// A batch is sent once it has this many bytes.
@@ -79,6 +80,8 @@ struct Route {
     worker: u32,
     filter_index: u32,
     sent: SentKeys,
+    /// Which keys the sampler wants. Only the first route of a node, and of the pools, uses this.
+    threshold: Threshold,
 }
 
 /// Hashes the keys of one cycle, and collects them into batches for the workers.
@@ -94,6 +97,7 @@ pub struct KeyRouter {
     keys_read: u64,
     keys_unused: u64,
     counters: Arc<KeyCounters>,
+    sampler: Sampler,
 }
 
 impl KeyRouter {
@@ -106,15 +110,20 @@ impl KeyRouter {
     ) -> Self {
         let mut routes = Vec::new();
         let mut node_routes = Vec::new();
+        let mut sampler = Sampler::new(seed);
         for Destination { node, location } in destinations {
             let route = Route {
                 node_hash: node.map_or(0, |node| hash_key(node.as_bytes(), seed)),
                 worker: location.worker as u32,
                 filter_index: location.index as u32,
                 sent: SentKeys::default(),
+                threshold: Threshold::OPEN,
             };
             match node {
-                Some(_) => node_routes.push(route),
+                Some(node) => {
+                    sampler.expect_node(node);
+                    node_routes.push(route);
+                }
                 None => routes.push(route),
             }
         }
@@ -132,7 +141,20 @@ impl KeyRouter {
             keys_read: 0,
             keys_unused: 0,
             counters,
+            sampler,
         }
+    }
+
+    /// Names the nodes that have a shard, so that those that are not due are told from names that no node has.
+    pub fn expect_nodes<'a>(&mut self, nodes: impl Iterator<Item = &'a str>) {
+        for node in nodes {
+            self.sampler.expect_node(node);
+        }
+    }
+
+    /// Returns the samples of the keys that have been routed. Call it once, after the last key.
+    pub fn take_sampler(&mut self) -> Sampler {
+        std::mem::take(&mut self.sampler)
     }
 
     /// Adds the key to the batches for each filter of its node, and for the filter of every pool.
@@ -158,6 +180,17 @@ impl KeyRouter {
             let batch = &mut self.workers[route.worker as usize].batch;
             Row { filter_index: route.filter_index, key_hash }.append_to(batch);
             self.has_full_batch |= batch.len() >= FULL_BATCH_BYTES;
+        }
+
+        match first_route {
+            Some(first) if self.routes[first].threshold.admits(key_hash, key) => {
+                self.routes[first].threshold = self.sampler.add_own_key(node_hash, key_hash, key);
+            }
+            None if self.pool_count < self.routes.len() => self.sampler.add_other_key(node, node_hash, key_hash),
+            Some(_) | None => {}
+        }
+        if self.pool_count > 0 && self.routes[0].threshold.admits(key_hash, key) {
+            self.routes[0].threshold = self.sampler.add_pool_key(key_hash, key);
         }
 
         self.keys_read += 1;

@@ -26,6 +26,9 @@ pub struct Publication {
     /// The audience in the filter's header. From it the controller can see when the shard or its source has changed.
     #[serde(with = "hex")]
     pub audience: [u8; 16],
+    /// A hash of the source's address and query. The controller withdraws a filter that lacks the present one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub definition: Option<String>,
     /// When the cycle began.
     pub time: Timestamp,
     /// How old the source's snapshot was at publication, measured on monotonic clocks.
@@ -43,7 +46,7 @@ pub struct Publication {
     pub request: Option<String>,
     /// Some of the listing's keys, against which the agent checks that the listing describes its shard.
     #[serde(default, skip_serializing_if = "ListingSample::is_empty")]
-    pub sample: ListingSample,
+    pub sample: Box<ListingSample>,
 }
 
 /// A few keys of a listing. A Bloom filter cannot give its keys back, so these travel beside it.

@@ -35,7 +35,7 @@ use super::ledger::{Ledger, WriteResult};
 use super::shard_write::Origin;
 use super::state::State;
 use super::writer::Writer;
-use crate::retain::Manager;
+use crate::retain::{Definitions, Manager};
 use crate::schedule::{Name, Now};
 use crate::signals::{Answers, Queries, SignalsError};
 use watches::SyncedWatches;
@@ -141,10 +141,12 @@ impl<'a> Leader<'a> {
     fn new(context: &'a Context, inherited_leases: Vec<Lease>) -> Self {
         let start = Now { elapsed: Duration::ZERO, wall: Timestamp::now() };
         let ledger = Ledger::new(context.lease_duration, fastrand::i64(FIRST_TOKEN_IDS));
+        let mut state = State::new(ledger, start);
+        state.definitions = Definitions::of(&context.retain);
         Self {
             context,
             writer: Writer::new(context),
-            state: State::new(ledger, start),
+            state,
             retain: Manager::new(context.retain.clone(), context.retain_metrics.clone()),
             calls: JoinSet::new(),
             started: Instant::now(),

@@ -21,6 +21,7 @@ use super::policy::{Policy, Signals};
 use super::shard_report;
 use super::shard_write::{self, Origin, ShardWrite};
 use super::summary::ShardSummary;
+use crate::retain::Definitions;
 use crate::schedule::{Name, Now, Planner, ShardReport};
 
 /// For how long after a policy's edit its grants may wait for its agents to report.
@@ -34,7 +35,9 @@ pub struct State {
     pub planner: Planner,
     pub ledger: Ledger,
     pub backlog: Backlog,
-    /// The shards whose spec has yet to catch up with their policy. They get no token.
+    /// The definitions of retain's sources, which do not change while the process runs.
+    pub definitions: Definitions,
+    /// The shards whose spec has yet to catch up with their policy, or that may use a void filter. They get no token.
     outdated_shards: HashSet<Name>,
 }
 
@@ -47,6 +50,7 @@ impl State {
             planner: Planner::default(),
             ledger,
             backlog: Backlog::default(),
+            definitions: Definitions::default(),
             outdated_shards: HashSet::new(),
         }
     }
@@ -161,7 +165,12 @@ impl State {
         if policy.is_some_and(|policy| policy.is_unreadable) {
             return None;
         }
-        shard_write::needed(name, origin, policy.map(|policy| &policy.object), &self.fleet)
+        let write = shard_write::needed(name, origin, policy.map(|policy| &policy.object), &self.fleet)?;
+
+        // In an emergency the agent needs no token, so a void filter must go before a dry run or a suspension ends.
+        let allows_changes = matches!(&write, ShardWrite::Update(updated) if updated.spec.allows_changes());
+        let must_wait = allows_changes && self.definitions.publishes_void_filter(self.fleet.shard(name)?);
+        (!must_wait).then_some(write)
     }
 
     /// Whether any policy's first queries are still running.
@@ -278,6 +287,9 @@ impl State {
                 self.outdated_shards.insert(name.clone());
             }
             self.backlog.push(name.clone(), origin);
+        }
+        if self.definitions.may_use_void_filter(shard) {
+            self.outdated_shards.insert(name.clone());
         }
         let report = self.build_report(name, shard);
         self.planner.set_report(name, report, now);

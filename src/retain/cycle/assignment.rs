@@ -8,6 +8,7 @@ use gleaner_crds::retain::Audience;
 use jiff::Timestamp;
 use kube::ResourceExt;
 
+use crate::retain::sample::ShardNodes;
 use crate::retain::source::Source;
 
 /// The work of one cycle. The manager fixes it before the cycle starts.
@@ -19,6 +20,7 @@ pub struct Assignment {
     /// The sequence number of the cycle's filters, which is above that of any filter that their shards have.
     pub sequence: u64,
     pub filters: BTreeMap<Audience, PlannedFilter>,
+    pub shard_nodes: ShardNodes,
 }
 
 /// One filter to be built. The shards of a pool share one.
@@ -37,6 +39,8 @@ pub struct Recipient {
     pub name: String,
     pub uid: String,
     pub node: String,
+    /// The identity of its directory, if its agent has reported one.
+    pub directory_id: Option<String>,
     /// The shard's run request, which this cycle answers.
     pub run_request: Option<String>,
 }
@@ -57,6 +61,7 @@ pub fn plan_filters<'a>(shards: impl Iterator<Item = &'a CacheShard>) -> BTreeMa
             name: shard.name_any(),
             uid: shard.uid().unwrap_or_default(),
             node: shard.spec.node_name.clone(),
+            directory_id: ShardNodes::directory_id_of(shard).map(String::from),
             run_request: shard.run_request(),
         });
     }

@@ -22,6 +22,7 @@ use super::connection::{SessionResult, WorkerConnection};
 use super::discovery::{self, DiscoveryError};
 use super::random::random_u64;
 use super::router::{Destination, FilterLocation, KeyCounters, KeyRouter, SentKeys};
+use super::sample::Sampler;
 use super::setup::Setup;
 use super::source::SourceError;
 use super::wire::{FilterSpec, Payload, Plan};
@@ -49,6 +50,7 @@ struct BuildOutcome {
     workers: Vec<WorkerOutcome>,
     /// How old the source's snapshot was when the last session ended.
     snapshot_age: Duration,
+    sampler: Sampler,
 }
 
 /// What one worker was sent, and what it made of that.
@@ -104,6 +106,7 @@ async fn build_filters(
         location: filter_location(position, addresses.len()),
     });
     let mut router = KeyRouter::new(seed, senders, destinations, progress.key_counters.clone());
+    router.expect_nodes(assignment.shard_nodes.names());
     let snapshot_lag = tokio::select! {
         lag = assignment.source.read(&mut router) => lag?,
         () = wait_until_idle(&progress.key_counters) => return Err(CycleError::SourceIdle),
@@ -112,6 +115,7 @@ async fn build_filters(
     progress.set_phase(CyclePhase::Building);
     let start_micros = assignment.start_time.as_microsecond().unsigned_abs();
     let snapshot_micros = start_micros.saturating_sub(snapshot_lag.as_micros() as u64);
+    let sampler = router.take_sampler();
     let sent_by_worker = router.finish(snapshot_micros).await;
     let results_by_worker: BTreeMap<usize, SessionResult> = tasks.join_all().await.into_iter().collect();
     let build_time = started.elapsed();
@@ -121,7 +125,7 @@ async fn build_filters(
     for ((worker, result), sent) in results_by_worker.into_iter().zip(sent_by_worker) {
         workers.push(WorkerOutcome { address: addresses[worker], sent, result });
     }
-    Ok(BuildOutcome { workers, snapshot_age: build_time + snapshot_lag })
+    Ok(BuildOutcome { workers, snapshot_age: build_time + snapshot_lag, sampler })
 }
 
 /// Where the filter at `position` in the assignment is built. The filters go to the workers in rotation.

@@ -16,9 +16,12 @@ use super::assignment::{Assignment, PlannedFilter, Recipient};
 use super::progress::CycleProgress;
 use super::{BuildOutcome, WorkerOutcome, filter_location};
 use crate::retain::connection::{ConnectionError, SessionResult};
+use crate::retain::sample::Samples;
 use crate::retain::wire::{BuiltFilter, KeyChecksum};
 
 const MAX_CONCURRENT_WRITES: usize = 16;
+/// How many of the listing's unknown nodes the log names.
+const MAX_LOGGED_STRANGERS: usize = 5;
 const FIELD_MANAGER: &str = "gleaner";
 
 /// Why a shard gets no filter from a cycle that otherwise went well.
@@ -49,6 +52,7 @@ enum BuildError<'a> {
 struct Delivery<'a> {
     recipient: &'a Recipient,
     audience: Audience,
+    is_for_pool: bool,
     worker_address: SocketAddr,
     filter: &'a BuiltFilter,
 }
@@ -60,10 +64,17 @@ pub async fn publish_filters(
     outcome: &BuildOutcome,
     progress: &CycleProgress,
 ) {
+    let samples = &Samples::new(&outcome.sampler, &assignment.shard_nodes);
+    let strangers = samples.strangers(MAX_LOGGED_STRANGERS);
+    if !strangers.is_empty() {
+        let examples = strangers.join(", ");
+        tracing::info!(source = assignment.source.name, examples, "the listing names nodes that have no shard");
+    }
+
     let deliveries = &check_filters(assignment, &outcome.workers, progress);
     let deliver = |index: usize| async move {
         let delivery = &deliveries[index];
-        let publication = publication_for(delivery, assignment, outcome.snapshot_age);
+        let publication = publication_for(delivery, assignment, outcome.snapshot_age, samples);
         match write_publication(api, delivery.recipient, &publication).await {
             Ok(()) => progress.record_published(),
             Err(error) => progress.record_skipped(delivery.recipient, &SkipError::Write(error)),
@@ -89,6 +100,7 @@ fn check_filters<'a>(
                     deliveries.push(Delivery {
                         recipient,
                         audience: *audience,
+                        is_for_pool: planned.node.is_none(),
                         worker_address: worker.address,
                         filter,
                     });
@@ -132,13 +144,24 @@ fn confirm_built(result: &SessionResult, index: usize, sent: KeyChecksum) -> Res
     Ok(filter)
 }
 
-fn publication_for(delivery: &Delivery<'_>, assignment: &Assignment, snapshot_age: Duration) -> Publication {
-    let filter = delivery.filter;
+fn publication_for(
+    delivery: &Delivery<'_>,
+    assignment: &Assignment,
+    snapshot_age: Duration,
+    samples: &Samples<'_>,
+) -> Publication {
+    let Delivery { filter, recipient, .. } = delivery;
+    let sample = if delivery.is_for_pool {
+        samples.for_pool()
+    } else {
+        samples.for_node(&recipient.node, recipient.directory_id.as_deref())
+    };
     Publication {
         version: Publication::VERSION,
         session: assignment.session.clone(),
         sequence: assignment.sequence,
         audience: delivery.audience.0,
+        definition: Some(assignment.source.definition_hash()),
         time: assignment.start_time,
         // The age is rounded up, because an older snapshot spares more files.
         age_milliseconds: snapshot_age.as_millis() as u64 + 1,
@@ -146,8 +169,8 @@ fn publication_for(delivery: &Delivery<'_>, assignment: &Assignment, snapshot_ag
         bytes: filter.size_bytes,
         url: format!("http://{}/filters/{}", delivery.worker_address, filter.digest),
         ticket: filter.ticket.clone(),
-        request: delivery.recipient.run_request.clone(),
-        sample: Default::default(),
+        request: recipient.run_request.clone(),
+        sample: Box::new(sample),
     }
 }
 

@@ -1,9 +1,10 @@
-//! Decides when each source is due and for which shards, and starts its cycles.
+//! Decides when each source is due and for which shards, and starts its cycles. It also withdraws void filters.
 //!
 //! All that the manager needs to know is in the shards' annotations, so a new leader simply carries on.
 
 mod schedule;
 mod urgency;
+mod withdrawal;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -12,16 +13,20 @@ use std::time::Duration;
 use gleaner_crds::CacheShard;
 use gleaner_crds::retain::{Cycle, CyclePhase, Retain};
 use jiff::Timestamp;
+use kube::Api;
 use tokio::task::{JoinError, JoinSet};
 use tokio::time::Instant;
 
 use super::cycle::{self, Assignment, CycleProgress};
+use super::definitions::{Definitions, Published};
 use super::metrics::{CountsByPolicy, Metrics};
 use super::random::random_bytes;
+use super::sample::ShardNodes;
 use super::setup::Setup;
 use super::source::Source;
 use schedule::{Demand, SourceSchedule};
 use urgency::Urgency;
+use withdrawal::Withdrawal;
 
 const MIN_POLL_INTERVAL: Duration = Duration::from_secs(1);
 /// The interval between polls is at least this many times as long as a poll takes. The planner shares the manager's
@@ -38,6 +43,11 @@ pub struct Manager {
     schedules: BTreeMap<String, SourceSchedule>,
     /// The running cycles. They end when the manager is dropped, as it is when leadership ends.
     cycles: JoinSet<EndedCycle>,
+    definitions: Definitions,
+    /// The task that is withdrawing void filters, if there is one.
+    withdrawing: JoinSet<()>,
+    /// The highest sequence number of any void filter. Its agent still refuses a filter that is no newer.
+    last_void_sequence: u64,
     shard_counts: CountsByPolicy,
     next_poll: Instant,
 }
@@ -52,6 +62,9 @@ struct EndedCycle {
 impl Manager {
     pub fn new(setup: Arc<Setup>, metrics: Metrics) -> Self {
         Self {
+            definitions: Definitions::of(&setup),
+            withdrawing: JoinSet::new(),
+            last_void_sequence: 0,
             setup,
             metrics,
             schedules: BTreeMap::new(),
@@ -73,20 +86,32 @@ impl Manager {
             self.record_ended_cycle(&ended?);
         }
 
+        self.withdrawing.try_join_next().transpose()?;
+
+        let shards: Vec<&CacheShard> = shards.collect();
+        let mut withdrawals = Vec::new();
         let mut demand_by_source: BTreeMap<&str, Demand<'_>> = BTreeMap::new();
         self.shard_counts.clear();
-        for shard in shards {
+        for &shard in &shards {
+            let published = self.definitions.judge(shard);
+            if let Published::Void { sequence } = published {
+                self.last_void_sequence = self.last_void_sequence.max(sequence);
+                withdrawals.extend(Withdrawal::of(shard));
+            }
             let Some(retain) = &shard.spec.config.retain else { continue };
             self.count_shard(shard, retain);
             let source = retain.source.0.as_str();
             let is_source_busy = self.schedules.get(source).is_some_and(SourceSchedule::is_running);
             let is_active = !shard.spec.suspend && shard.metadata.deletion_timestamp.is_none();
             if is_active && !is_source_busy {
-                demand_by_source.entry(source).or_default().add(shard, Urgency::of(shard, retain, now));
+                demand_by_source.entry(source).or_default().add(shard, Urgency::of(shard, retain, published, now));
             }
         }
+        if !withdrawals.is_empty() && self.withdrawing.is_empty() {
+            self.withdrawing.spawn(withdrawal::withdraw_all(Api::all(self.setup.client.clone()), withdrawals));
+        }
         for (source, demand) in demand_by_source {
-            self.start_cycle_if_ready(source, &demand, now);
+            self.start_cycle_if_ready(source, &demand, &shards, now);
         }
 
         let latest_cycles = self.schedules.values().filter_map(SourceSchedule::latest_cycle);
@@ -103,14 +128,15 @@ impl Manager {
         *by_state.entry(format!("{state:?}")).or_default() += 1;
     }
 
-    fn start_cycle_if_ready(&mut self, source_name: &str, demand: &Demand<'_>, now: Timestamp) {
+    fn start_cycle_if_ready(&mut self, source_name: &str, demand: &Demand<'_>, shards: &[&CacheShard], now: Timestamp) {
         let Some(source) = self.setup.sources.get(source_name) else { return };
         let schedule = self.schedules.entry(source_name.into()).or_default();
         if !schedule.poll_ready(demand) {
             return;
         }
 
-        let assignment = new_assignment(source.clone(), demand, now);
+        let shard_nodes = nodes_of_source(source_name, shards);
+        let assignment = new_assignment(source.clone(), demand, shard_nodes, self.last_void_sequence, now);
         let progress = Arc::new(CycleProgress::new(&assignment));
         schedule.cycle_started(progress.clone(), demand);
         let setup = self.setup.clone();
@@ -166,16 +192,33 @@ impl Manager {
 }
 
 /// Describes a cycle that starts `now`, for the shards that are due or nearly due.
-fn new_assignment(source: Arc<Source>, demand: &Demand<'_>, now: Timestamp) -> Assignment {
+fn new_assignment(
+    source: Arc<Source>,
+    demand: &Demand<'_>,
+    shard_nodes: ShardNodes,
+    last_void_sequence: u64,
+    now: Timestamp,
+) -> Assignment {
     let session = format!("{}-{}", now.strftime("%Y%m%d-%H%M%S"), hex::encode(random_bytes::<2>()));
     let shards = || demand.at_least(Urgency::NearlyDue);
 
     // The sequence number is the time, unless a shard has a higher one, as it may after a clock was set back.
     let publications = shards().filter_map(|shard| shard.publication()?.ok());
-    let last_sequence = publications.map(|publication| publication.sequence).max().unwrap_or(0);
+    let last_sequence = publications.map(|publication| publication.sequence).fold(last_void_sequence, u64::max);
     let sequence = now.as_microsecond().unsigned_abs().max(last_sequence.saturating_add(1));
 
-    Assignment { source, session, start_time: now, sequence, filters: cycle::plan_filters(shards()) }
+    Assignment { source, session, start_time: now, sequence, filters: cycle::plan_filters(shards()), shard_nodes }
+}
+
+/// The nodes that have a shard of the source, including those whose shard is suspended or not due.
+fn nodes_of_source(source: &str, shards: &[&CacheShard]) -> ShardNodes {
+    let mut nodes = ShardNodes::default();
+    for shard in shards {
+        if shard.spec.config.retain.as_ref().is_some_and(|retain| retain.source.0 == source) {
+            nodes.add(&shard.spec.node_name, ShardNodes::directory_id_of(shard));
+        }
+    }
+    nodes
 }
 
 fn mark_failed(cycle: Cycle, message: String) -> Cycle {

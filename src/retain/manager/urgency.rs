@@ -4,6 +4,8 @@ use gleaner_crds::CacheShard;
 use gleaner_crds::retain::{Audience, Publication, Retain, RetainState};
 use jiff::Timestamp;
 
+use crate::retain::definitions::Published;
+
 /// How much a shard needs a new filter, from least to most. `Due` and above are reasons to start a cycle.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Urgency {
@@ -19,8 +21,8 @@ pub enum Urgency {
 }
 
 impl Urgency {
-    pub fn of(shard: &CacheShard, retain: &Retain, now: Timestamp) -> Self {
-        let publication = current_publication(shard);
+    pub fn of(shard: &CacheShard, retain: &Retain, published: Published, now: Timestamp) -> Self {
+        let publication = current_publication(shard, published);
         let answered_request = publication.as_ref().and_then(|publication| publication.request.as_ref());
         if shard.run_request().is_some_and(|request| Some(&request) != answered_request) {
             return Self::Requested;
@@ -42,11 +44,11 @@ impl Urgency {
     }
 }
 
-/// The shard's publication, unless that is unreadable or was made for another source, shard or pool.
-fn current_publication(shard: &CacheShard) -> Option<Publication> {
-    let publication = shard.publication()?.ok()?;
+/// The shard's publication, unless that is unreadable or void, or was made for another source, shard or pool.
+fn current_publication(shard: &CacheShard, published: Published) -> Option<Publication> {
+    let Published::Current(publication) = published else { return None };
     let is_for_shard = Some(Audience(publication.audience)) == shard.audience();
-    is_for_shard.then_some(publication)
+    is_for_shard.then_some(*publication)
 }
 
 fn has_refused(shard: &CacheShard, publication: &Publication) -> bool {

@@ -77,7 +77,9 @@ fn a_damaged_stale_misaddressed_or_expired_filter_is_refused_and_a_sound_one_out
     annotate(&fleet, "a", "retain-filter", &sound.publication.to_string());
     fleet.agents.remove("a");
     annotate(&fleet, "a", "approve-retain", &approval.unwrap());
-    let _leader = fleet.start_controller(&[]);
+    // The source stays defined, or the filter would be withdrawn. It fails, so no new filter comes.
+    source.set_body("");
+    let _leader = fleet.start_controller(&[&source.source_flag()]);
     // If the agent comes back only after two intervals, not even an approval revives the filter.
     fleet.start_agent("a", skew_clock(&mut fleet.agent_command("a"), "+11d"));
     wait_until("the filter to be too old", || {

@@ -4,6 +4,7 @@
 //! existed before the cycle.
 
 mod cycles;
+mod definitions;
 mod faulty_proxy;
 mod filters;
 mod sweeps;
