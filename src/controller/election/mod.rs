@@ -16,8 +16,7 @@ use kube::Api;
 use kube::api::PostParams;
 use tokio::time::{Instant, sleep};
 
-use timing::Contender;
-pub use timing::Term;
+pub use timing::{Contender, Term};
 
 /// A standby reads the Lease this many times in one lease duration, and at least every [`MAX_POLL_INTERVAL`].
 const POLLS_PER_LEASE: u32 = 8;

@@ -21,7 +21,7 @@ pub struct Term {
 
 impl Term {
     /// The term that a successful write of the Lease gives, if that write was sent at `sent_at`.
-    pub(super) fn from_write(sent_at: Instant, lease_duration: Duration) -> Self {
+    pub fn from_write(sent_at: Instant, lease_duration: Duration) -> Self {
         Self { ends_at: Cell::new(sent_at + lease_duration * 2 / 3) }
     }
 
@@ -32,7 +32,7 @@ impl Term {
 
     /// Makes this term last as long as `renewal`, and returns true, unless this term has ended.
     /// After a gap another replica may have led, which would leave this term's state out of date.
-    pub(super) fn try_extend(&self, renewal: Term, now: Instant) -> bool {
+    pub fn try_extend(&self, renewal: Term, now: Instant) -> bool {
         if self.has_ended(now) {
             return false;
         }

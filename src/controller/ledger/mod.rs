@@ -248,4 +248,6 @@ impl NodeLease {
 }
 
 #[cfg(test)]
+mod simulation;
+#[cfg(test)]
 mod tests;

@@ -18,6 +18,8 @@ const SHARDS_PER_DOMAIN: usize = 8;
 const SHARDS: usize = NODES * SHARDS_PER_NODE;
 const MAX_WAIT_SECONDS: u64 = 20;
 const MAX_JOB_SECONDS: u64 = 3;
+/// This is also how long a node rests after its agent has declined a token.
+const RESCORE_SECONDS: u64 = 5;
 
 fn any_signal() -> impl Strategy<Value = Option<f64>> {
     let nonsense = prop::sample::select(vec![f64::NAN, f64::INFINITY, f64::NEG_INFINITY, -1.0, -0.0, f64::MAX]);
@@ -202,14 +204,17 @@ proptest! {
         }
     }
 
-    /// With a floor, no signal can rule a node out, so every shard must be served. After `maxWait`, each other shard
-    /// has at most one turn first.
+    /// With a floor, no signal can rule a node out, so every shard is offered a token. An agent declines it while the
+    /// shard's disk is hot, so that shard may wait for ever. Every other shard runs: after `maxWait`, each other shard
+    /// has at most one turn first, and each hot one on its node makes the node rest once.
     #[test]
-    fn no_wait_is_unbounded(
+    fn only_a_shard_on_a_hot_disk_waits_without_bound(
         mut policies in [any_scheduling(), any_scheduling()],
         events in prop::collection::vec((any_report(), 1..=MAX_JOB_SECONDS), 300),
+        hot_shards in prop::collection::btree_set((0..SHARDS).prop_map(|index| Name::from(index.to_string())), 0..SHARDS / 2),
     ) {
         for rules in &mut policies {
+            rules.rescore_interval = HumanDuration::from_secs(RESCORE_SECONDS);
             rules.node_tokens.floor = rules.node_tokens.base.min(2);
             if rules.node_tokens.base == 1 {
                 rules.tuner = None;
@@ -219,12 +224,18 @@ proptest! {
         let mut job_ends = BTreeMap::<Name, u64>::new();
         let mut idle_since = BTreeMap::<Name, u64>::new();
 
-        for (second, ((shard, report), job_seconds)) in (0..).zip(events) {
+        for (second, ((shard, mut report), job_seconds)) in (0..).zip(events) {
             for (finished, _) in job_ends.extract_if(.., |_, end| *end <= second) {
-                planner.release(&finished, ReleaseReason::Finished, at(second));
-                idle_since.insert(finished, second);
+                if hot_shards.contains(&finished) {
+                    planner.release(&finished, ReleaseReason::Hot, at(second));
+                } else {
+                    planner.release(&finished, ReleaseReason::Finished, at(second));
+                    idle_since.insert(finished, second);
+                }
             }
-            if !job_ends.contains_key(&shard) {
+            if hot_shards.contains(&shard) {
+                report.pressure = Some(100.0);
+            } else if !job_ends.contains_key(&shard) {
                 idle_since.entry(shard.clone()).or_insert(second);
             }
 
@@ -233,11 +244,12 @@ proptest! {
             for decision in planner.plan(at(second)) {
                 let Decision::Grant { holding, .. } = decision else { continue };
                 idle_since.remove(&holding.shard);
-                job_ends.insert(holding.shard, second + job_seconds);
+                let held_seconds = if hot_shards.contains(&holding.shard) { 1 } else { job_seconds };
+                job_ends.insert(holding.shard, second + held_seconds);
             }
 
             let longest_wait = idle_since.values().map(|since| second - since).max().unwrap_or(0);
-            let bound = MAX_WAIT_SECONDS + SHARDS as u64 * MAX_JOB_SECONDS;
+            let bound = MAX_WAIT_SECONDS + SHARDS as u64 * MAX_JOB_SECONDS + SHARDS_PER_NODE as u64 * RESCORE_SECONDS;
             prop_assert!(longest_wait <= bound, "{idle_since:?} at {second}");
         }
     }

@@ -3,11 +3,10 @@
 use std::time::Duration;
 
 use gleaner_crds::conditions::Reason;
-use gleaner_crds::grant::{Stage, Token};
+pub use gleaner_crds::grant::{ClaimState, claim_state, is_new_offer};
 use gleaner_crds::shard::{CacheShardSpec, Outcome};
 
 use crate::driver::Report;
-use crate::run::grant_watcher::ObservedToken;
 
 const FIRST_RETRY_DELAY: Duration = Duration::from_secs(2);
 /// The longest delay when the shard could not be opened or surveyed. To look for a missing path again costs little.
@@ -38,12 +37,6 @@ pub fn retry_after(reason: &Reason, failed_jobs: u32, survey_interval: Duration)
     }
 }
 
-/// Whether `token` is an offer that the worker should answer.
-/// A token for another generation was planned for a spec that the worker has not seen, or no longer has.
-pub fn is_new_offer(token: &Token, generation: Option<i64>, answered_token: Option<i64>) -> bool {
-    token.stage == Stage::Offered && Some(token.generation) == generation && Some(token.id) != answered_token
-}
-
 /// A worker's answer to an offered token.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Answer {
@@ -63,49 +56,12 @@ pub fn answer_offer(spec: &CacheShardSpec, work: &Report, disk_is_hot: bool) -> 
     }
 }
 
-/// What has become of a token that the worker has claimed.
-#[derive(Debug, PartialEq, Eq)]
-pub enum ClaimState {
-    AwaitingConfirmation,
-    /// The job may run. This is the only state in which a token lets a driver remove anything.
-    Confirmed,
-    /// The token was withdrawn or revoked, went to another process, or may have expired.
-    Lost,
-}
-
-/// Compares the shard's token in the Lease, if there is one, with the one that the process `agent` claimed.
-pub fn claim_state(observed: Option<&ObservedToken>, claimed_id: i64, agent: &str) -> ClaimState {
-    let Some(observed) = observed else { return ClaimState::Lost };
-    if observed.token.id != claimed_id {
-        return ClaimState::Lost;
-    }
-    match &observed.token.stage {
-        Stage::Offered => ClaimState::AwaitingConfirmation,
-        Stage::Confirmed { agent: holder } if holder == agent && observed.is_unexpired => ClaimState::Confirmed,
-        Stage::Confirmed { .. } | Stage::Revoked { .. } => ClaimState::Lost,
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use serde_json::json;
 
     use super::*;
     use crate::run::testing::shard;
-
-    fn token(stage: Stage) -> Token {
-        Token { id: 7, tokens: 1, policy: "p".into(), generation: 3, stage }
-    }
-
-    #[test]
-    fn an_offer_is_answered_once_and_only_for_the_present_spec() {
-        let offer = token(Stage::Offered);
-        assert!(is_new_offer(&offer, Some(3), None));
-        assert!(is_new_offer(&offer, Some(3), Some(6)));
-        assert!(!is_new_offer(&offer, Some(3), Some(7)));
-        assert!(!is_new_offer(&offer, Some(4), None));
-        assert!(!is_new_offer(&token(Stage::Confirmed { agent: "an earlier process".into() }), Some(3), None));
-    }
 
     #[test]
     fn a_hot_disk_declines_a_token_except_in_an_emergency_and_a_stop_switch_always_does() {
@@ -117,22 +73,6 @@ mod tests {
         assert_eq!(answer(json!({}), &emergency, true), Answer::Claim);
         assert_eq!(answer(json!({"suspend": true}), &emergency, false), Answer::Decline(Outcome::Interrupted));
         assert_eq!(answer(json!({"observe": true}), &emergency, false), Answer::Decline(Outcome::Interrupted));
-    }
-
-    #[test]
-    fn a_job_runs_only_on_an_unexpired_token_that_is_confirmed_to_this_process() {
-        let state = |stage, is_unexpired, claimed_id| {
-            let observed = ObservedToken { token: token(stage), is_unexpired, lease_duration: Duration::ZERO };
-            claim_state(Some(&observed), claimed_id, "me")
-        };
-        let confirmed_to = |agent: &str| Stage::Confirmed { agent: agent.into() };
-        assert_eq!(state(confirmed_to("me"), true, 7), ClaimState::Confirmed);
-        assert_eq!(state(confirmed_to("me"), false, 7), ClaimState::Lost);
-        assert_eq!(state(confirmed_to("me"), true, 6), ClaimState::Lost);
-        assert_eq!(state(confirmed_to("another"), true, 7), ClaimState::Lost);
-        assert_eq!(state(Stage::Revoked { agent: "me".into() }, true, 7), ClaimState::Lost);
-        assert_eq!(state(Stage::Offered, false, 7), ClaimState::AwaitingConfirmation);
-        assert_eq!(claim_state(None, 7, "me"), ClaimState::Lost);
     }
 
     #[test]
