@@ -6,10 +6,13 @@ use std::path::Path;
 use rustix::fs::{AtFlags, FileType, unlinkat};
 
 use super::{NotRemoved, Remover};
+use crate::driver::directory::entry::{Entry, EntryKind};
 use crate::driver::directory::layout_specs::LockKind;
 use crate::driver::directory::open_files::FileInUse;
 use crate::driver::directory::scan::ScannedEntry;
 use crate::driver::directory::{locks, shared_blobs};
+use crate::host::clock::Nanos;
+use crate::host::space::Amount;
 use crate::host::stat::Stat;
 
 impl Remover<'_> {
@@ -26,15 +29,13 @@ impl Remover<'_> {
             .collect::<Result<_, _>>()
             .map_err(|FileInUse| NotRemoved::InUse)?;
 
-        for (name, opened) in scanned.names.iter().zip(&opened_files) {
-            let stat = match opened {
-                Some(file) => Stat::of(file)?,
-                None => Stat::at(scanned.dir_fd, name)?,
-            };
-            if stat.kind != FileType::RegularFile || self.was_used_since_measured(&stat, &scanned.entry) {
-                return Err(NotRemoved::Changed);
-            }
+        // For the same reason, all the files are checked before any is unlinked.
+        let mut stats = Vec::with_capacity(opened_files.len());
+        for (index, opened) in opened_files.iter().enumerate() {
+            stats.push(self.check_unchanged(scanned, index, opened.as_ref())?);
+        }
 
+        for (name, stat) in scanned.names.iter().zip(stats) {
             self.unlink_file(scanned.dir_fd, name, &stat)?;
 
             // Neither can be true unless a guard has a bug. Testing for no pins first saves building the path.
@@ -44,6 +45,38 @@ impl Remover<'_> {
             }
         }
         Ok(())
+    }
+
+    /// Checks that the entry's verdict still applies to the file that has its name number `index`.
+    fn check_unchanged(
+        &self,
+        scanned: &ScannedEntry<'_>,
+        index: usize,
+        opened: Option<&OwnedFd>,
+    ) -> Result<Stat, NotRemoved> {
+        let entry = &scanned.entry;
+        // The name is examined, and not the open file, because the name is what gets unlinked.
+        let stat = Stat::at(scanned.dir_fd, &scanned.names[index])?;
+        if stat.kind != FileType::RegularFile || self.was_used_since_measured(&stat, entry) {
+            return Err(NotRemoved::Changed);
+        }
+
+        // A rename changes none of the timestamps above, so another file may have taken the name unnoticed.
+        let is_covered_by_verdict = if index == 0 {
+            stat.id.inode == entry.inode
+        } else {
+            // An entry has only its first file's inode. Any other file must deserve the verdict by itself.
+            let is_opened_file = opened.map(Stat::of).transpose()?.is_none_or(|opened| opened.id == stat.id);
+            is_opened_file && self.last_use_of(&stat) <= entry.last_use()
+        };
+        if is_covered_by_verdict { Ok(stat) } else { Err(NotRemoved::Changed) }
+    }
+
+    /// The last use that a file would have as an entry of its own.
+    fn last_use_of(&self, stat: &Stat) -> Nanos {
+        let mut alone = Entry::new(EntryKind::Files, 0, stat.id.inode);
+        alone.add_file(stat, Amount::ZERO, Some(self.cache.layout.spec.last_use_rule), self.rules.now);
+        alone.last_use()
     }
 
     /// Removes a shared blob and its `.refs` file. The links are counted again under the blob's own lock, since the

@@ -4,6 +4,8 @@
 //! and remove the entry. The parent module lists the guards that come before.
 
 mod files;
+#[cfg(test)]
+mod tests;
 mod trees;
 
 use std::ffi::OsStr;
