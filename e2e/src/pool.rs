@@ -103,7 +103,7 @@ impl Pool {
 
     /// Each member's value of the metric `gleaner_{metric}`, in the order of the nodes' names.
     pub fn metric_by_member(&self, metric: &str) -> Vec<u64> {
-        self.agents.values().map(|agent| agent.metric(&format!("gleaner_{metric}"), "") as u64).collect()
+        self.agents.values().map(|agent| agent.wait_for_metric(&format!("gleaner_{metric}"), "") as u64).collect()
     }
 
     /// The sum of the metric `gleaner_{metric}` over all members.

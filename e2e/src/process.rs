@@ -132,15 +132,32 @@ impl Daemon {
         http_get(&format!("http://{}{path}", self.address()))
     }
 
-    /// The sum of those series of the metric `name` whose labels contain the text `label`. It is zero if there are
-    /// none.
+    /// The sum of those series of the metric `name` whose labels contain the text `label`.
+    ///
+    /// Panics if there are none, so that a misspelt or unexported metric cannot pass for a zero.
+    #[track_caller]
     pub fn metric(&self, name: &str, label: &str) -> f64 {
-        let text = self.get("/metrics").unwrap_or_default();
+        let Some(sum) = self.find_metric(name, label) else {
+            panic!("the server exports no series of {name} with the label {label:?}: use wait_for_metric if one is due")
+        };
+        sum
+    }
+
+    /// Like [`Self::metric`], for a series that may not have appeared yet.
+    #[track_caller]
+    pub fn wait_for_metric(&self, name: &str, label: &str) -> f64 {
+        wait_for(&format!("a series of {name} with the label {label:?}"), || self.find_metric(name, label))
+    }
+
+    /// Like [`Self::metric`], but returns `None` if there is no such series or the server does not answer.
+    pub fn find_metric(&self, name: &str, label: &str) -> Option<f64> {
+        let text = self.get("/metrics")?;
         let series = text
             .lines()
             .filter_map(|line| line.strip_prefix(name))
             .filter(|rest| rest.starts_with(['{', ' ']) && rest.contains(label));
-        series.filter_map(|rest| rest.rsplit(' ').next()?.parse::<f64>().ok()).sum()
+        let values = series.filter_map(|rest| rest.rsplit(' ').next()?.parse::<f64>().ok());
+        values.reduce(|sum, value| sum + value)
     }
 
     /// The most memory that the server has had resident, in bytes.

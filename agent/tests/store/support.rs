@@ -80,7 +80,7 @@ impl TestServer {
 
     /// Reads the metric `gleaner_store_{name}`.
     pub fn metric(&self, name: &str) -> f64 {
-        self.daemon.metric(&format!("gleaner_store_{name}"), "")
+        self.daemon.wait_for_metric(&format!("gleaner_store_{name}"), "")
     }
 
     /// How much space the store takes on its disk or in its bucket.

@@ -2,6 +2,8 @@
 //! The test of mapped files is in `tools`, because it needs Python.
 
 use std::fs::{self, File};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, SystemTime};
 
 use gleaner_agent::driver::Report;
@@ -10,6 +12,7 @@ use gleaner_e2e::files::{self, KIB, MIB, days_ago, names};
 use gleaner_e2e::fleet::policy;
 use gleaner_e2e::needs_root;
 use gleaner_e2e::process::run_with_input;
+use gleaner_store::{Dir, Key, Kind, Limits, Put, Store, Survey, micros};
 use serde_json::json;
 
 use crate::support::{
@@ -214,4 +217,29 @@ fn a_jump_of_the_clock_that_was_waited_out_is_forgotten() {
         (clock.now().forward_jumps_within(Duration::from_secs(7 * 86_400)) + NANOS_PER_DAY / 2) / NANOS_PER_DAY,
         2
     );
+}
+
+/// No real clock of a store goes backwards. This one does, so that the guard and the audit disagree about a blob's age.
+#[test]
+fn the_stores_audit_counts_a_young_blob_that_its_guard_let_go() {
+    const HOUR: Duration = Duration::from_secs(3600);
+    let written_at = micros(SystemTime::UNIX_EPOCH.elapsed().unwrap());
+    let fast_readings = Arc::new(AtomicU64::new(0));
+    let clock = {
+        let fast_readings = fast_readings.clone();
+        move || {
+            let taken = fast_readings.fetch_update(Ordering::SeqCst, Ordering::SeqCst, |left| left.checked_sub(1));
+            if taken.is_ok() { written_at + micros(HOUR * 4) } else { written_at }
+        }
+    };
+    let dir = ScratchDir::new();
+    let limits = Limits { min_age: HOUR * 3, max_age: Some(HOUR * 3), ..Limits::new(4 << 20) };
+    let store = Store::open(Dir::at(dir.path()).unwrap(), limits, Arc::new(clock)).unwrap();
+    assert_eq!(store.put(&Key::new(Kind::Opaque, "", "young").unwrap(), 1, b"data").unwrap(), Put::Stored);
+
+    fast_readings.store(u64::MAX, Ordering::SeqCst);
+    let mut plan = Survey::new(&store, 0).finish();
+    fast_readings.store(1, Ordering::SeqCst);
+    let work = plan.step(1 << 20).unwrap();
+    assert_eq!((work.evicted, work.evicted_while_protected), (1, 1));
 }

@@ -32,8 +32,8 @@ pub fn run() {
     wait_until("the first survey", || fleet.shard_status("p-s").used_bytes > 0);
 
     let agent = &fleet.agents["a"];
-    let count_surveys = || agent.metric("gleaner_shard_surveys_total", "");
-    let count_writes = || agent.metric("gleaner_agent_api_writes_total", "");
+    let count_surveys = || agent.wait_for_metric("gleaner_shard_surveys_total", "");
+    let count_writes = || agent.wait_for_metric("gleaner_agent_api_writes_total", "");
     let began = Instant::now();
     let cpu_before = agent.cpu_seconds();
     let surveys_before = count_surveys();

@@ -210,7 +210,7 @@ fn measure_get_p99(is_compacting: bool) -> f64 {
     fs::write(policy_file, policy.to_string()).unwrap();
     let served = StoreProcess::spawn(&mut command, dir.path());
 
-    let copied_bytes = || served.daemon.metric("gleaner_store_copied_bytes_total", "");
+    let copied_bytes = || served.daemon.wait_for_metric("gleaner_store_copied_bytes_total", "");
     let load = script.run(&served.url, LOAD_SECONDS);
     let copied_during_load = copied_bytes();
     std::thread::sleep(Duration::from_millis(500));

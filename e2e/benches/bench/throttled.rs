@@ -208,7 +208,7 @@ fn run_trial(garbage: GarbagePercents, mode: &str) -> Trial {
     }
     drop(warm_ups);
 
-    let fleet_total = |metric: &str| fleet.agents.values().map(|agent| agent.metric(metric, "")).sum::<f64>();
+    let fleet_total = |metric: &str| fleet.agents.values().map(|agent| agent.wait_for_metric(metric, "")).sum::<f64>();
     let mut timeline = Vec::new();
     while began.elapsed() < TRIAL_DURATION {
         sleep(Duration::from_millis(500));

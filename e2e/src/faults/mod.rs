@@ -102,7 +102,7 @@ fn check_invariants(testbed: &Testbed, jobs: &[Job]) {
         let node_jobs = jobs.iter().filter(|job| job.node == node);
         assert!(peak_tokens(node_jobs) <= NODE_TOKENS, "the budget of {node} was passed");
         assert_eq!(files::list(testbed.fleet.path(node, "cache")), files::names(PROTECTED_FILES), "on {node}");
-        assert_eq!(testbed.fleet.agents[node].metric("gleaner_shard_evicted_while_protected_total", ""), 0.0);
+        assert_eq!(testbed.fleet.agents[node].wait_for_metric("gleaner_shard_evicted_while_protected_total", ""), 0.0);
     }
     assert!(jobs.iter().all(|job| job.tokens > 0), "a job ran without a token");
 }
@@ -192,7 +192,7 @@ impl Failover {
             _ => None,
         });
         let standby = 1 - leader;
-        let earlier_grants = testbed.controllers[standby].metric("gleaner_grants_total", "");
+        let earlier_grants = testbed.controllers[standby].find_metric("gleaner_grants_total", "").unwrap_or(0.0);
         Self { leader, standby, earlier_grants, began: Instant::now() }
     }
 
@@ -202,7 +202,7 @@ impl Failover {
         wait_until("the standby to grant", || {
             // The jobs are counted first, so that the count cannot include one that the standby granted.
             let jobs = testbed.jobs().len();
-            let grants = testbed.controllers[self.standby].metric("gleaner_grants_total", "");
+            let grants = testbed.controllers[self.standby].find_metric("gleaner_grants_total", "").unwrap_or(0.0);
             let has_granted = grants > self.earlier_grants;
             if !has_granted {
                 jobs_before_takeover = jobs;
@@ -215,8 +215,13 @@ impl Failover {
 }
 
 fn disturb_prometheus(testbed: &Testbed, mode: GatewayMode) {
-    let count_rescores =
-        || testbed.controllers.iter().map(|controller| controller.metric("gleaner_rescores_total", "")).sum::<f64>();
+    let count_rescores = || {
+        testbed
+            .controllers
+            .iter()
+            .map(|controller| controller.find_metric("gleaner_rescores_total", "").unwrap_or(0.0))
+            .sum::<f64>()
+    };
 
     testbed.gateway.set_mode(mode);
     let before = count_rescores();

@@ -77,7 +77,7 @@ fn a_killed_controller_s_leases_expire_and_work_stops() {
     // The Lease that is left behind does not let a new agent start a job either.
     fleet.agents.get_mut("a").unwrap().stop(Signal::TERM);
     fleet.start_agents(&["a"]);
-    wait_until("two surveys", || fleet.agents["a"].metric("gleaner_shard_surveys_total", "") >= 2.0);
+    wait_until("two surveys", || fleet.agents["a"].wait_for_metric("gleaner_shard_surveys_total", "") >= 2.0);
     assert!(fleet.jobs().is_empty());
 
     let _successor = fleet.start_controller(&[]);
@@ -119,7 +119,7 @@ fn a_frozen_leader_is_replaced_and_grants_nothing_when_it_wakes() {
     let granted = first.metric("gleaner_grants_total", "");
 
     first.signal(Signal::STOP);
-    wait_until("the standby to grant", || second.metric("gleaner_grants_total", "") >= 1.0);
+    wait_until("the standby to grant", || second.wait_for_metric("gleaner_grants_total", "") >= 1.0);
     first.signal(Signal::CONT);
     wait_eq(|| first.metric("gleaner_leader", ""), 0.0);
     wait_for_running_job(&fleet, |_| true);

@@ -218,8 +218,8 @@ fn an_idle_fleet_writes_nothing_even_when_the_leader_changes() {
             + fleet.agents.values().map(|agent| agent.metric("gleaner_agent_api_writes_total", "")).sum::<f64>()
     };
     let wait_for_rescores = |controller: &Daemon, times: f64| {
-        let before = controller.metric("gleaner_rescores_total", "");
-        wait_until("re-scores", || controller.metric("gleaner_rescores_total", "") >= before + times);
+        let before = controller.wait_for_metric("gleaner_rescores_total", "");
+        wait_until("re-scores", || controller.wait_for_metric("gleaner_rescores_total", "") >= before + times);
     };
     wait_for_rescores(&first, 1.0);
     let before = versions();

@@ -50,7 +50,7 @@ fn the_richest_cool_node_goes_first_and_a_hot_one_waits_until_it_cools() {
     signals["nodeLabel"] = json!("host");
     fleet.apply(&policy_with_signals("p", signals));
     wait_eq(|| fleet.skips("p"), "Hot=1 NoSignal=1 NothingToReclaim=3");
-    let rescores = || controller.metric("gleaner_rescores_total", "");
+    let rescores = || controller.wait_for_metric("gleaner_rescores_total", "");
     let before = rescores();
     wait_until("another re-score", || rescores() > before);
     let order = || fleet.jobs().into_iter().map(|job| job.node).collect::<Vec<_>>();

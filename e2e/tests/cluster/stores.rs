@@ -85,7 +85,7 @@ fn a_bucket_is_evicted_from_under_tokens() {
     for seed in 0..10 {
         client.add(&blob(seed, 1000));
     }
-    wait_eq(|| fleet.agents["a"].metric("gleaner_shard_reclaimable_bytes", ""), 10_120.0);
+    wait_eq(|| fleet.agents["a"].wait_for_metric("gleaner_shard_reclaimable_bytes", ""), 10_120.0);
     assert_eq!(s3.objects().len(), 11);
 
     fleet.patch("gcpolicy", "p", &json!({"spec": {"scheduling": {"mode": "Targeted"}}}));

@@ -51,7 +51,7 @@ fn measure_fleet(nodes: usize) -> f64 {
     controller.stop(Signal::TERM);
     let began = Instant::now();
     let successor = Daemon::start(&mut command, fleet.dir(), "controller");
-    wait_until("the successor to grant", || successor.metric("gleaner_grants_total", "") > 0.0);
+    wait_until("the successor to grant", || successor.wait_for_metric("gleaner_grants_total", "") > 0.0);
     println!("a new leader grants after {:.1} s", began.elapsed().as_secs_f64());
     at_most("its peak MiB, having listed everything", mib(successor.peak_memory_bytes()), TARGET_PEAK_MIB);
 
@@ -110,7 +110,7 @@ fn measure_busy_fleet(controller: &Daemon, agents: &SimulatedAgents) {
 }
 
 fn wait_for_rescores(controller: &Daemon, count: f64) {
-    let count_rescores = || controller.metric("gleaner_rescores_total", "");
+    let count_rescores = || controller.wait_for_metric("gleaner_rescores_total", "");
     let before = count_rescores();
     wait_until("re-scores", || {
         // Serving metrics takes CPU time too, so they are read seldom.

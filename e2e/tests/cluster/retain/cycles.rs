@@ -107,7 +107,7 @@ fn three_cycles_over_bad_links_find_nearly_every_orphan_and_no_live_file() {
             .ok()
             .contains("200000 keys, 3 workers, 3 shards served, 0 skipped\n  shards: 3 Swept")
     });
-    wait_eq(|| leader.metric("gleaner_retain_cycles_total", "Complete"), 3.0);
+    wait_eq(|| leader.find_metric("gleaner_retain_cycles_total", "Complete"), Some(3.0));
 }
 
 #[test]
