@@ -1,6 +1,7 @@
 //! The names of the objects that Gleaner creates, the labels and annotations that it reads, and the checks on names
 //! that users give.
 
+use kube::api::ObjectMeta;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
@@ -39,6 +40,12 @@ const HASH_SUFFIX_BYTES: usize = 5;
     "message": "use lower-case letters, digits and '-', and start and end with a letter or digit",
 }]))]
 pub struct ShortName(pub String);
+
+/// Whether the Node with this metadata has the label or annotation [`OPT_OUT`], with any value but `false`.
+pub fn opts_out(node: &ObjectMeta) -> bool {
+    let labels_and_annotations = node.labels.iter().chain(&node.annotations);
+    labels_and_annotations.filter_map(|map| map.get(OPT_OUT)).any(|value| value != "false")
+}
 
 /// The name of the CacheShard that the controller creates on `node` for the shard template `template` of `policy`.
 pub fn shard_name(policy: &str, template: &str, node: &str) -> String {

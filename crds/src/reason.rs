@@ -25,6 +25,8 @@ pub enum Reason {
 
     // Why a shard or policy is not ready yet.
     BelowQuorum,
+    NodeMissing,
+    PolicyMissing,
     Progressing,
     ShardWriteFailed,
     Surveying,

@@ -3,7 +3,6 @@
 use std::collections::{BTreeMap, HashMap};
 
 use gleaner_crds::{CacheShard, names};
-use kube::ResourceExt;
 use kube::api::ObjectMeta;
 use serde::Deserialize;
 
@@ -59,10 +58,9 @@ pub struct Node {
 
 impl From<NodeObject> for Node {
     fn from(object: NodeObject) -> Self {
-        let opts_out = |map: &BTreeMap<String, String>| map.get(names::OPT_OUT).is_some_and(|value| value != "false");
         let denies_ready = |condition: &NodeCondition| condition.r#type == "Ready" && condition.status != "True";
         Self {
-            is_opted_out: opts_out(object.labels()) || opts_out(object.annotations()),
+            is_opted_out: names::opts_out(&object.metadata),
             is_not_ready: object.status.conditions.iter().any(denies_ready),
             is_cordoned: object.spec.unschedulable,
             addresses: object.status.addresses.into_iter().map(|address| address.address).collect(),

@@ -28,7 +28,8 @@ const MAX_RANKED_SHARDS: usize = 20;
 pub fn build(policy: &Policy, backlog: &Backlog, cycles: Vec<Cycle>, namespace: &str, now: Now) -> GcPolicyStatus {
     let generation = policy.object.metadata.generation.unwrap_or(0);
     let health = health(policy, backlog, now.elapsed);
-    let warnings: Vec<Problem> = [signal_warning(policy), retain_warning(&cycles)].into_iter().flatten().collect();
+    let warnings = [policy.summary.overlap_warning(), signal_warning(policy), retain_warning(&cycles)];
+    let warnings: Vec<Problem> = warnings.into_iter().flatten().collect();
     let stored_conditions = policy.published.status.as_ref().map_or(&[][..], |status| &status.conditions);
 
     let summary = &policy.summary;
@@ -299,6 +300,19 @@ mod tests {
         report_status(&mut state, "b", path_missing(), at(0));
         let wholly = "Stalled/PathMissing: 2 of 2 shards cannot work; cache on a: no such directory";
         assert_eq!(conditions_at(&state, 0), [wholly]);
+    }
+
+    #[test]
+    fn a_lost_path_is_a_warning_of_its_own_that_no_other_stall_hides() {
+        let mut state = state_with_shards(&policy(), &["a", "b", "c"]);
+        let overlap = Problem::new(Reason::PathOverlap, "prod has it");
+        report_status(&mut state, "a", path_missing(), at(0));
+        report_status(&mut state, "b", status_without_work(&Health::stalled(overlap)), at(0));
+        report_status(&mut state, "c", status_with_work(), at(0));
+        assert_eq!(conditions_at(&state, 0)[1], "PathOverlap/PathOverlap: 1 of 3 shards give way; on b: prod has it");
+
+        report_status(&mut state, "b", status_with_work(), at(0));
+        assert_eq!(reason_while(&state, "PathOverlap"), None);
     }
 
     #[test]

@@ -6,8 +6,9 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use gleaner_crds::conditions::{self, Problem, STALLED};
+use gleaner_crds::conditions::{self, Problem, RECONCILING, Reason, STALLED};
 use gleaner_crds::policy::{GcPolicySpec, Skip};
+use gleaner_crds::shard::CacheShardStatus;
 use gleaner_crds::{CacheShard, names};
 use kube::ResourceExt;
 
@@ -55,8 +56,13 @@ impl ShardSummary {
     ) -> Self {
         let status = shard.current_status();
         // A surveyed shard is held back as `NotReported` only if its spec is about to be replaced or deleted.
-        let is_outdated =
-            report.held_back == Some(Skip::NotReported) && status.is_some_and(|status| status.is_surveyed());
+        // An agent that sees that coming says `Progressing`.
+        let awaits_update = |status: &CacheShardStatus| {
+            conditions::find_true(&status.conditions, RECONCILING).map(conditions::reason_of)
+                == Some(Reason::Progressing)
+        };
+        let is_outdated = report.held_back == Some(Skip::NotReported)
+            && status.is_some_and(|status| status.is_surveyed() || awaits_update(status));
         let stalled = status.and_then(|status| conditions::find_true(&status.conditions, STALLED));
         let has_work = report.next_job.is_some() || assessment.skip.is_none();
 
@@ -135,6 +141,8 @@ pub struct PolicySummary {
     shards_by_node: BTreeMap<Name, i64>,
     reported_by_template: BTreeMap<Name, i64>,
     stalled_by_template: BTreeMap<Name, BTreeSet<Name>>,
+    /// The shards that are stalled because another shard has their path.
+    overlapped: BTreeSet<Name>,
     /// How many shards have each skip, with `None` for those that hold a token. No count here is zero.
     pub shards_by_state: BTreeMap<Option<Skip>, i64>,
     pub urgent_count: i64,
@@ -170,10 +178,14 @@ impl PolicySummary {
         if shard.stall.is_some() {
             self.stalled_by_template.entry(shard.row.entry.clone()).or_default().insert(shard.row.shard.clone());
         }
+        if shard.stall.as_ref().is_some_and(|stall| stall.reason == Reason::PathOverlap) {
+            self.overlapped.insert(shard.row.shard.clone());
+        }
     }
 
     fn subtract(&mut self, shard: &ShardSummary) {
         self.adjust_totals(shard, -1);
+        self.overlapped.remove(&shard.row.shard);
         if shard.has_work {
             self.ranking.remove(&shard.ranking_key());
             self.ranking_revision += 1;
@@ -221,6 +233,15 @@ impl PolicySummary {
 
     pub fn stalled_count(&self) -> usize {
         self.stalled_by_template.values().map(BTreeSet::len).sum()
+    }
+
+    /// The warning that some shards have lost their paths, with one of them as the example.
+    pub fn overlap_warning(&self) -> Option<Problem> {
+        let example = self.shards.get(self.overlapped.first()?)?;
+        let cause = &example.stall.as_ref()?.message;
+        let count = self.overlapped.len();
+        let message = format!("{count} of {} shards give way; on {}: {cause}", self.shard_count(), example.row.node);
+        Some(Problem::new(Reason::PathOverlap, message))
     }
 
     /// How many shards have the skip `state`, or hold a token if it is `None`.

@@ -1,7 +1,7 @@
 //! Records which shard holds which directory.
 //!
-//! Two shards whose directories overlap would each undo the other's limits and pins. So the shard that came first
-//! keeps its directory, and the other stalls.
+//! Two shards whose directories overlap would each undo the other's limits and pins. So no shard opens a directory
+//! until the last holder has let go of it. In a cluster, `run::assignment` decides which of the two has to.
 
 use std::collections::HashMap;
 use std::path::PathBuf;

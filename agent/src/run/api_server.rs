@@ -8,11 +8,16 @@ use std::time::Duration;
 use gleaner_crds::GcPolicy;
 use gleaner_daemon::cluster::{CallError, call_with_timeout};
 use gleaner_daemon::events::Events;
+use gleaner_daemon::watch::Change;
 use k8s_openapi::api::core::v1::ObjectReference;
+use kube::api::ListParams;
+use kube::core::DeserializeGuard;
 use kube::{Api, Client};
 use tokio::runtime::Handle;
 
-const READ_POLICY_TIMEOUT: Duration = Duration::from_secs(3);
+use super::cluster_view::{ClusterView, NodeObject};
+
+const READ_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// A Kubernetes Event about a shard.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -34,8 +39,8 @@ impl Event {
 
 /// What a worker needs from the API server.
 pub trait ApiServer: Send + Sync {
-    /// Reads a policy, and blocks for at most a few seconds. Returns `None` if there is no such policy.
-    fn read_policy(&self, name: &str) -> Result<Option<GcPolicy>, CallError>;
+    /// Reads the agent's Node and the policies as they are now, and blocks for at most a few seconds.
+    fn read_cluster(&self) -> Result<ClusterView, CallError>;
 
     /// Logs `event` and sends it in the background.
     fn record_event(&self, shard: &ObjectReference, event: &Event);
@@ -43,7 +48,9 @@ pub trait ApiServer: Send + Sync {
 
 /// The cluster's real API server.
 pub struct KubeApiServer {
-    policies: Api<GcPolicy>,
+    node_name: String,
+    nodes: Api<NodeObject>,
+    policies: Api<DeserializeGuard<GcPolicy>>,
     events: Events,
     runtime: Handle,
 }
@@ -52,6 +59,8 @@ impl KubeApiServer {
     /// Must be called on the Tokio runtime that is to make the calls.
     pub fn new(client: Client, node_name: &str) -> Self {
         Self {
+            node_name: node_name.into(),
+            nodes: Api::all(client.clone()),
             policies: Api::all(client.clone()),
             events: Events::start(client, "gleaner-agent", node_name),
             runtime: Handle::current(),
@@ -60,8 +69,23 @@ impl KubeApiServer {
 }
 
 impl ApiServer for KubeApiServer {
-    fn read_policy(&self, name: &str) -> Result<Option<GcPolicy>, CallError> {
-        self.runtime.block_on(call_with_timeout(READ_POLICY_TIMEOUT, self.policies.get_opt(name)))
+    fn read_cluster(&self) -> Result<ClusterView, CallError> {
+        let only_this_node = ListParams::default().fields(&format!("metadata.name={}", self.node_name));
+        let all = ListParams::default();
+        let both_lists = futures::future::try_join(self.nodes.list(&only_this_node), self.policies.list(&all));
+        let (nodes, policies) = self.runtime.block_on(call_with_timeout(READ_TIMEOUT, both_lists))?;
+
+        let mut cluster = ClusterView::default();
+        for node in nodes {
+            cluster.apply_node_change(Change::Applied(node));
+        }
+        for policy in policies {
+            cluster.apply_policy_change(match policy.0 {
+                Ok(policy) => Change::Applied(policy),
+                Err(invalid) => Change::Unreadable(Box::new(invalid.metadata), invalid.error),
+            });
+        }
+        Ok(cluster)
     }
 
     fn record_event(&self, shard: &ObjectReference, event: &Event) {

@@ -1,10 +1,13 @@
 //! `gleaner-agent run`: the node agent.
 //!
-//! The [`supervisor`] watches this node's CacheShards and keeps one [`worker`] thread running for each. The
+//! The [`supervisor`] watches this node's CacheShards and keeps one [`worker`] thread running for each. It
+//! also watches the Node and the policies, and gives each worker an [`assignment`] that says what it may do. The
 //! [`grant_watcher`] reads the node's Lease, which carries its tokens. A worker surveys its shard, and runs a [`job`]
 //! when it is given a token or finds an [`emergency`]. It answers the controller through the shard's [`status`].
 
 mod api_server;
+mod assignment;
+mod cluster_view;
 mod emergency;
 mod grant_watcher;
 mod job;
@@ -111,7 +114,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let node = Arc::new(NodeContext {
         identity: process::new_identity(),
         factory: DriverFactory {
-            host: Arc::new(Host::new(options.host)),
+            host: Arc::new(Host::new(options.host.clone())),
             config,
             stores: stores.clone(),
             trim_socket: options.trim_socket,
@@ -126,7 +129,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     });
     let probe_state = ProbeState::new();
     let probe_server = probes::serve(options.listen, registry, probe_state.clone()).await?;
-    let mut supervisor = Supervisor::new(node.clone(), client.clone());
+    let mut supervisor = Supervisor::new(node.clone(), client.clone(), options.host);
     tracing::info!(node = options.node_name, agent = node.identity, "started");
 
     let result = tokio::select! {

@@ -1,4 +1,4 @@
-//! Keeps one worker thread running for each CacheShard of this node.
+//! Keeps one worker thread running for each CacheShard of this node, and keeps each worker's assignment up to date.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -6,70 +6,101 @@ use std::time::Duration;
 
 use anyhow::anyhow;
 use futures::StreamExt;
-use gleaner_crds::CacheShard;
+use gleaner_crds::{CacheShard, GcPolicy};
 use gleaner_daemon::probes::ProbeState;
-use gleaner_daemon::watch;
+use gleaner_daemon::watch::{self, Change};
 use kube::{Api, Client, ResourceExt};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
+use super::assignment::{self, Assignment, MountTable};
+use super::cluster_view::{ClusterView, NodeObject};
 use super::node::NodeContext;
 use super::status::StatusWriter;
 use super::worker::{self, Inbox, WorkerHandle};
+use crate::host::HostOptions;
 
-/// How often the loop tells the liveness probe that it is alive while nothing happens.
-const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(30);
-/// How long to wait for a new worker to open its shard. A dead disk must not hold up the node's other shards.
-const OPEN_TIMEOUT: Duration = Duration::from_secs(1);
+/// How often the assignments are decided again while nothing happens in the cluster. A new mount can make an overlap.
+const MOUNT_CHECK_INTERVAL: Duration = Duration::from_secs(2);
 /// How long to wait for the worker of a deleted shard to end.
 const WORKER_END_TIMEOUT: Duration = Duration::from_secs(3);
 /// How long jobs get to stop and return their tokens when the agent stops. A pod's default grace period is 30 seconds.
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Starts, updates and stops the workers as the node's CacheShards change.
+/// Starts, updates and stops the workers as the node, the policies and the node's CacheShards change.
 pub struct Supervisor {
     node: Arc<NodeContext>,
     client: Client,
+    host: HostOptions,
+    /// The node's shards as they are stored, by name.
+    shards: HashMap<String, CacheShard>,
+    cluster: Arc<ClusterView>,
     /// Each running worker's inbox, by the name of its shard.
     inboxes: HashMap<String, Arc<Inbox>>,
     /// One task for each worker. It writes the worker's statuses, and fails if the worker's thread panics.
     tasks: JoinSet<anyhow::Result<()>>,
 }
 
+/// Which watches have delivered the whole of their first list.
+#[derive(Default)]
+struct SyncedWatches {
+    node: bool,
+    policies: bool,
+    shards: bool,
+}
+
 impl Supervisor {
-    pub fn new(node: Arc<NodeContext>, client: Client) -> Self {
-        Self { node, client, inboxes: HashMap::new(), tasks: JoinSet::new() }
+    pub fn new(node: Arc<NodeContext>, client: Client, mut host: HostOptions) -> Self {
+        // The table of mounts has only real paths. If there is no such directory, each shard reports that.
+        if let Ok(real_path) = host.host_root.canonicalize() {
+            host.host_root = real_path;
+        }
+        Self {
+            node,
+            client,
+            host,
+            shards: HashMap::new(),
+            cluster: Arc::default(),
+            inboxes: HashMap::new(),
+            tasks: JoinSet::new(),
+        }
     }
 
-    /// Watches the CacheShards of `node_name`. It returns only if a worker dies or cannot be started.
+    /// Looks after the CacheShards of `node_name`. It returns only if a worker dies or cannot be started.
     pub async fn run(&mut self, node_name: &str, probe_state: &ProbeState) -> anyhow::Result<()> {
-        let only_this_node = watch::Config::default().fields(&format!("spec.nodeName={node_name}"));
-        let mut changes = watch::changes::<CacheShard>(Api::all(self.client.clone()), only_this_node);
-        // The shards that exist at the start are collected first, because the order in which they start matters.
-        let mut initial_shards: Option<HashMap<String, Option<CacheShard>>> = Some(HashMap::new());
+        let client = self.client.clone();
+        let only_this_node = |field: &str| watch::Config::default().fields(&format!("{field}={node_name}"));
+        let mut shards = watch::changes::<CacheShard>(Api::all(client.clone()), only_this_node("spec.nodeName"));
+        let mut nodes = watch::changes::<NodeObject>(Api::all(client.clone()), only_this_node("metadata.name"));
+        let mut policies = watch::changes::<GcPolicy>(Api::all(client), watch::Config::default());
+        let mut synced = SyncedWatches::default();
+        let mut is_ready = false;
         loop {
             probe_state.heartbeat();
-            let change = tokio::select! {
-                Some(change) = changes.next() => change,
-                Some(ended) = self.tasks.join_next() => {
-                    ended??;
-                    continue;
+            tokio::select! {
+                Some(change) = shards.next() => {
+                    synced.shards |= matches!(change, Change::Synced);
+                    self.apply_shard_change(change);
                 }
-                () = sleep(HEARTBEAT_INTERVAL) => continue,
-            };
-            let Some((name, shard)) = change.into_object() else {
-                // The watch has now listed every shard.
-                let listed = initial_shards.take().unwrap_or_default();
-                for shard in in_starting_order(listed.into_values().flatten().collect()) {
-                    self.apply(shard.name_any(), Some(shard)).await?;
+                Some(change) = nodes.next() => {
+                    synced.node |= matches!(change, Change::Synced);
+                    Arc::make_mut(&mut self.cluster).apply_node_change(change);
                 }
-                probe_state.set_ready();
+                Some(change) = policies.next() => {
+                    synced.policies |= matches!(change, Change::Synced);
+                    Arc::make_mut(&mut self.cluster).apply_policy_change(change);
+                }
+                Some(ended) = self.tasks.join_next() => ended??,
+                () = sleep(MOUNT_CHECK_INTERVAL) => {}
+            }
+            // No worker starts on a part of the picture. The part that is missing may be what stops it.
+            if !(synced.shards && synced.node && synced.policies) {
                 continue;
-            };
-            if let Some(initial_shards) = &mut initial_shards {
-                initial_shards.insert(name, shard);
-            } else {
-                self.apply(name, shard).await?;
+            }
+            self.reconcile_workers(node_name).await?;
+            if !is_ready {
+                is_ready = true;
+                probe_state.set_ready();
             }
         }
     }
@@ -85,79 +116,53 @@ impl Supervisor {
         }
     }
 
-    /// Brings the worker for `name` in line with `shard`, which is `None` if the shard is gone.
-    async fn apply(&mut self, name: String, shard: Option<CacheShard>) -> anyhow::Result<()> {
-        let Some(shard) = shard.filter(|shard| shard.metadata.deletion_timestamp.is_none()) else {
-            self.stop_worker(&name).await;
-            return Ok(());
+    fn apply_shard_change(&mut self, change: Change<CacheShard>) {
+        let Some((name, shard)) = change.into_object() else { return };
+        match shard.filter(|shard| shard.metadata.deletion_timestamp.is_none()) {
+            Some(shard) => self.shards.insert(name, shard),
+            None => self.shards.remove(&name),
         };
-        if let Some(inbox) = self.inboxes.get(&name)
-            && inbox.is_for(&shard)
-        {
-            inbox.update(shard);
-            return Ok(());
-        }
-        // If the shard was deleted and created again, the old worker must first release its path and its metrics.
-        self.stop_worker(&name).await;
-        self.start_worker(name, shard).await
     }
 
-    async fn stop_worker(&mut self, name: &str) {
-        if let Some(inbox) = self.inboxes.remove(name) {
+    /// Gives each shard a worker with its present assignment, and stops the workers of the shards that are gone.
+    async fn reconcile_workers(&mut self, node_name: &str) -> anyhow::Result<()> {
+        let mounts = Arc::new(MountTable::read(&self.host));
+        let mut unneeded = std::mem::take(&mut self.inboxes);
+        let mut without_worker = Vec::new();
+        for assignment in assignment::assign(node_name, self.shards.values(), &self.cluster, &mounts) {
+            let name = assignment.shard.name_any();
+            if unneeded.get(&name).is_some_and(|inbox| inbox.is_for(&assignment.shard))
+                && let Some(inbox) = unneeded.remove(&name)
+            {
+                inbox.update(assignment);
+                self.inboxes.insert(name, inbox);
+            } else {
+                without_worker.push(assignment);
+            }
+        }
+
+        for inbox in unneeded.values() {
             inbox.close();
+        }
+        // If a shard was deleted and created again, the old worker must first release its path and its metrics.
+        for inbox in unneeded.values() {
             let _ = timeout(WORKER_END_TIMEOUT, inbox.worker_ended()).await;
         }
+        for assignment in without_worker {
+            self.start_worker(assignment)?;
+        }
+        Ok(())
     }
 
-    async fn start_worker(&mut self, name: String, shard: CacheShard) -> anyhow::Result<()> {
-        let writer = StatusWriter::new(self.client.clone(), &shard, self.node.metrics.clone());
-        let WorkerHandle { inbox, statuses, opened, ended } = worker::spawn(self.node.clone(), shard)?;
+    fn start_worker(&mut self, assignment: Assignment) -> anyhow::Result<()> {
+        let name = assignment.shard.name_any();
+        let writer = StatusWriter::new(self.client.clone(), &assignment.shard, self.node.metrics.clone());
+        let WorkerHandle { inbox, statuses, ended } = worker::spawn(self.node.clone(), assignment)?;
         self.tasks.spawn(async move {
             writer.run(statuses).await;
             ended.await.map_err(|_| anyhow!("the worker of a shard died"))
         });
         self.inboxes.insert(name, inbox);
-        let _ = timeout(OPEN_TIMEOUT, opened).await;
         Ok(())
-    }
-}
-
-/// Where two shards' paths overlap, the first to start holds the path. So the shards that held their paths before
-/// this agent started go first, and then the oldest.
-fn in_starting_order(mut shards: Vec<CacheShard>) -> Vec<CacheShard> {
-    shards.sort_by_key(|shard| (!held_its_path(shard), shard.creation_timestamp(), shard.name_any()));
-    shards
-}
-
-fn held_its_path(shard: &CacheShard) -> bool {
-    let held_path = shard.status.as_ref().and_then(|status| status.held_path.as_ref());
-    let wanted_path = shard.spec.config.path.as_ref().map(|path| &path.0);
-    held_path.is_some() && held_path == wanted_path
-}
-
-#[cfg(test)]
-mod tests {
-    use serde_json::json;
-
-    use super::*;
-
-    #[test]
-    fn shards_that_held_their_paths_start_first_and_then_the_oldest() {
-        let shard = |name: &str, year: u32, held_path: Option<&str>| {
-            serde_json::from_value(json!({
-                "metadata": {"name": name, "creationTimestamp": format!("{year}-01-01T00:00:00Z")},
-                "spec": {"nodeName": "a", "path": "/cache", "directory": {}},
-                "status": {"heldPath": held_path},
-            }))
-            .unwrap()
-        };
-        let shards = vec![
-            shard("newer", 2024, None),
-            shard("held-another-path", 2025, Some("/other")),
-            shard("holder", 2026, Some("/cache")),
-            shard("oldest", 2023, None),
-        ];
-        let names: Vec<String> = in_starting_order(shards).iter().map(ResourceExt::name_any).collect();
-        assert_eq!(names, ["holder", "oldest", "newer", "held-another-path"]);
     }
 }

@@ -15,7 +15,8 @@
 {{- end }}
 
 {{- define "gleaner.rules.agent.ClusterRole" }}
-- {apiGroups: [gleaner.dev], resources: [gcpolicies], verbs: [get]}
+- {apiGroups: [""], resources: [nodes], verbs: [list, watch]}
+- {apiGroups: [gleaner.dev], resources: [gcpolicies], verbs: [get, list, watch]}
 - {apiGroups: [gleaner.dev], resources: [cacheshards], verbs: [get, list, watch]}
 - {apiGroups: [gleaner.dev], resources: [cacheshards/status], verbs: [get, patch]}
 - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}

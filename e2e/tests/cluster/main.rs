@@ -6,6 +6,7 @@ mod disks;
 mod faults;
 mod hooks;
 mod leases;
+mod ownership;
 mod policies;
 mod pools;
 mod retain;

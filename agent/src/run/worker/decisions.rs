@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use gleaner_crds::conditions::Reason;
 pub use gleaner_crds::grant::{ClaimState, claim_state, is_new_offer};
-use gleaner_crds::shard::{CacheShardSpec, Outcome};
+use gleaner_crds::shard::Outcome;
 
 use crate::driver::Report;
+use crate::run::assignment::Assignment;
 
 const FIRST_RETRY_DELAY: Duration = Duration::from_secs(2);
 /// The longest delay when the shard could not be opened or surveyed. To look for a missing path again costs little.
@@ -46,8 +47,9 @@ pub enum Answer {
 }
 
 /// Answers an offer to a shard that has the `work` for a job.
-pub fn answer_offer(spec: &CacheShardSpec, work: &Report, disk_is_hot: bool) -> Answer {
-    if spec.suspend || spec.observe {
+pub fn answer_offer(assignment: &Assignment, work: &Report, disk_is_hot: bool) -> Answer {
+    let spec = &assignment.shard.spec;
+    if spec.suspend || spec.observe || assignment.no_jobs.is_some() {
         Answer::Decline(Outcome::Interrupted)
     } else if disk_is_hot && !work.emergency {
         Answer::Decline(Outcome::Hot)
@@ -61,12 +63,12 @@ mod tests {
     use serde_json::json;
 
     use super::*;
-    use crate::run::testing::shard;
+    use crate::run::testing::{assignment, shard};
 
     #[test]
     fn a_hot_disk_declines_a_token_except_in_an_emergency_and_a_stop_switch_always_does() {
         let emergency = Report { emergency: true, ..Report::default() };
-        let answer = |spec, work: &Report, disk_is_hot| answer_offer(&shard(spec).spec, work, disk_is_hot);
+        let answer = |spec, work: &Report, disk_is_hot| answer_offer(&assignment(shard(spec)), work, disk_is_hot);
         assert_eq!(answer(json!({}), &Report::default(), false), Answer::Claim);
         assert_eq!(answer(json!({"dryRun": true}), &Report::default(), false), Answer::Claim);
         assert_eq!(answer(json!({}), &Report::default(), true), Answer::Decline(Outcome::Hot));

@@ -1,4 +1,4 @@
-//! The channel from the supervisor to one worker: the latest CacheShard, or the request to stop.
+//! The channel from the supervisor to one worker: the latest assignment, or the request to stop.
 
 use std::sync::{Arc, Mutex, OnceLock};
 use std::thread::{self, Thread};
@@ -8,15 +8,16 @@ use kube::ResourceExt;
 use tokio::sync::Notify;
 
 use crate::host::lock;
+use crate::run::assignment::Assignment;
 
 /// The annotations that tell retain what to do. A change in one of them stops a running job, as an edit of the spec does.
 const RETAIN_ANNOTATIONS: [&str; 3] = [names::RETAIN_FILTER, names::APPROVE_RETAIN, names::RESTORE];
 
-/// Holds only the latest version of one CacheShard, and wakes the worker's thread when that changes.
+/// Holds only the latest assignment of one CacheShard, and wakes the worker's thread when that changes.
 pub struct Inbox {
     uid: Option<String>,
     /// `None` once the worker has been told to stop.
-    shard: Mutex<Option<Arc<CacheShard>>>,
+    assignment: Mutex<Option<Arc<Assignment>>>,
     worker_thread: OnceLock<Thread>,
     worker_ended: Notify,
 }
@@ -28,8 +29,11 @@ impl Inbox {
         self.uid == shard.metadata.uid
     }
 
-    pub fn update(&self, shard: CacheShard) {
-        self.set(Some(Arc::new(shard)));
+    pub fn update(&self, assignment: Assignment) {
+        let is_new = lock(&self.assignment).as_deref() != Some(&assignment);
+        if is_new {
+            self.set(Some(Arc::new(assignment)));
+        }
     }
 
     /// Tells the worker to stop.
@@ -42,8 +46,8 @@ impl Inbox {
         self.worker_ended.notified().await;
     }
 
-    fn set(&self, shard: Option<Arc<CacheShard>>) {
-        *lock(&self.shard) = shard;
+    fn set(&self, assignment: Option<Arc<Assignment>>) {
+        *lock(&self.assignment) = assignment;
         if let Some(thread) = self.worker_thread.get() {
             thread.unpark();
         }
@@ -52,10 +56,10 @@ impl Inbox {
 
 // The worker's side.
 impl Inbox {
-    pub(super) fn new(shard: Arc<CacheShard>) -> Self {
+    pub(super) fn new(assignment: Arc<Assignment>) -> Self {
         Self {
-            uid: shard.metadata.uid.clone(),
-            shard: Mutex::new(Some(shard)),
+            uid: assignment.shard.metadata.uid.clone(),
+            assignment: Mutex::new(Some(assignment)),
             worker_thread: OnceLock::new(),
             worker_ended: Notify::new(),
         }
@@ -65,20 +69,20 @@ impl Inbox {
         self.worker_thread.get_or_init(thread::current);
     }
 
-    /// The latest version of the shard, or `None` if the worker is to stop.
-    pub(super) fn latest(&self) -> Option<Arc<CacheShard>> {
-        lock(&self.shard).clone()
+    /// The latest assignment, or `None` if the worker is to stop.
+    pub(super) fn latest(&self) -> Option<Arc<Assignment>> {
+        lock(&self.assignment).clone()
     }
 
-    /// Whether a job that was planned for `known` is still what the shard asks for.
-    pub(super) fn is_unchanged_since(&self, known: &CacheShard) -> bool {
-        let latest = lock(&self.shard);
+    /// Whether a job that was planned for `known` is still wanted and allowed.
+    pub(super) fn is_unchanged_since(&self, known: &Assignment) -> bool {
+        let latest = lock(&self.assignment);
         let Some(latest) = latest.as_ref() else { return false };
-        if latest.metadata.generation != known.metadata.generation {
+        if !latest.keeps_driver_of(known) || latest.no_jobs != known.no_jobs {
             return false;
         }
-        let is_same = |key: &&str| latest.annotations().get(*key) == known.annotations().get(*key);
-        known.spec.config.retain.is_none() || RETAIN_ANNOTATIONS.iter().all(is_same)
+        let is_same = |key: &&str| latest.shard.annotations().get(*key) == known.shard.annotations().get(*key);
+        known.shard.spec.config.retain.is_none() || RETAIN_ANNOTATIONS.iter().all(is_same)
     }
 
     pub(super) fn report_ended(&self) {
@@ -88,19 +92,20 @@ impl Inbox {
 
 #[cfg(test)]
 mod tests {
+    use gleaner_crds::conditions::{Problem, Reason};
     use serde_json::json;
 
     use super::*;
-    use crate::run::testing::shard;
+    use crate::run::testing::{assignment, shard};
 
     #[test]
     fn a_job_is_stopped_by_an_edit_a_restore_request_or_the_end_of_the_shard() {
-        let known = shard(json!({"retain": {"source": "catalog"}}));
+        let known = assignment(shard(json!({"retain": {"source": "catalog"}})));
         let inbox = Inbox::new(Arc::new(known.clone()));
         let survives = |change: &dyn Fn(&mut CacheShard)| {
-            let mut changed = known.clone();
+            let mut changed = CacheShard::clone(&known.shard);
             change(&mut changed);
-            inbox.update(changed);
+            inbox.update(assignment(changed));
             inbox.is_unchanged_since(&known)
         };
         let annotated = |key: &str| Some([(key.to_owned(), "1".to_owned())].into());
@@ -111,5 +116,20 @@ mod tests {
         assert!(survives(&|shard| shard.status = Some(Default::default())));
         inbox.close();
         assert!(!inbox.is_unchanged_since(&known));
+    }
+
+    #[test]
+    fn a_job_is_stopped_by_a_switch_or_an_overlap_that_comes_with_no_edit() {
+        let known = assignment(shard(json!({})));
+        let problem = |reason| Some(Problem::new(reason, ""));
+        for changed in [
+            assignment(shard(json!({"suspend": true}))),
+            assignment(shard(json!({"observe": true}))),
+            assignment(shard(json!({"dryRun": true}))),
+            Assignment { overlap: problem(Reason::PathOverlap), ..known.clone() },
+            Assignment { no_jobs: problem(Reason::Progressing), ..known.clone() },
+        ] {
+            assert!(!Inbox::new(Arc::new(changed)).is_unchanged_since(&known));
+        }
     }
 }

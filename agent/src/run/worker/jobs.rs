@@ -12,6 +12,7 @@ use rustix::time::{ClockId, clock_gettime};
 use super::decisions::{self, Answer, ClaimState};
 use super::{ShardState, Worker};
 use crate::driver::WorkDone;
+use crate::run::emergency;
 use crate::run::grant_watcher::ObservedToken;
 use crate::run::job::{self, JobLimits};
 use crate::run::status::{DiskLoad, ShardView};
@@ -28,7 +29,8 @@ impl Worker<'_> {
     pub(super) fn new_offer(&self) -> Option<ObservedToken> {
         let observed = self.node.grants.token(&self.name)?;
         let answered_token = self.publisher.tracker.answered_token();
-        decisions::is_new_offer(&observed.token, self.shard.metadata.generation, answered_token).then_some(observed)
+        decisions::is_new_offer(&observed.token, self.assignment.shard.metadata.generation, answered_token)
+            .then_some(observed)
     }
 
     /// Claims an offered token and runs its job, or declines it. Whatever happens, the token is returned.
@@ -49,7 +51,7 @@ impl Worker<'_> {
             open_shard.advance_survey(&self.publisher.metrics)?;
         }
         let Some(work) = open_shard.pending_work() else { return Ok(Outcome::Interrupted) };
-        if let Answer::Decline(outcome) = decisions::answer_offer(&self.shard.spec, &work, open_shard.is_disk_hot()) {
+        if let Answer::Decline(outcome) = decisions::answer_offer(&self.assignment, &work, open_shard.is_disk_hot()) {
             if outcome == Outcome::Hot {
                 self.publisher.metrics.count_job(outcome, Duration::ZERO, 0);
             }
@@ -62,7 +64,7 @@ impl Worker<'_> {
         let node = self.node;
         let inbox = self.inbox;
         let name = self.name.clone();
-        let planned_for = self.shard.clone();
+        let planned_for = self.assignment.clone();
         let claim_state = || {
             if !inbox.is_unchanged_since(&planned_for) {
                 return ClaimState::Lost;
@@ -78,7 +80,7 @@ impl Worker<'_> {
         }
 
         // A dry run ends here, so its driver is never asked for a step.
-        if self.shard.spec.dry_run {
+        if self.assignment.shard.spec.dry_run {
             self.publisher.tracker.dry_run_ended(work.reclaimable, Instant::now());
             return Ok(Outcome::Finished);
         }
@@ -99,13 +101,13 @@ impl Worker<'_> {
             ShardState::Open(open_shard) => open_shard.pending_work().is_some_and(|work| work.emergency),
             ShardState::Closed | ShardState::Stalled { .. } => false,
         };
-        if !is_emergency {
+        if !is_emergency || !emergency::is_allowed_by(&self.assignment) {
             self.publisher.tracker.set_emergency(false);
             return Ok(false);
         }
         let node = self.node;
         let Some(_slot) = node.emergency_slot.try_take() else { return Ok(false) };
-        if !self.emergency_gate.allows_job(&*node.api_server, &self.shard) {
+        if !self.emergency_gate.allows_job(&*node.api_server, &self.assignment) {
             return Ok(false);
         }
         self.publisher.tracker.set_emergency(true);
@@ -113,7 +115,7 @@ impl Worker<'_> {
         // A new token ends the job, so that the work comes back under the budget as soon as it can.
         let inbox = self.inbox;
         let name = self.name.clone();
-        let planned_for = self.shard.clone();
+        let planned_for = self.assignment.clone();
         let token_id = || node.grants.token(&name).map(|observed| observed.token.id);
         let token_id_at_start = token_id();
         let has_new_token = || token_id().is_some_and(|id| Some(id) != token_id_at_start);
@@ -137,7 +139,7 @@ impl Worker<'_> {
         let started_at = Instant::now();
         tracing::info!(
             shard = self.name,
-            policy = self.shard.spec.policy,
+            policy = self.assignment.shard.spec.policy,
             token = token_id,
             tokens,
             uptime = uptime_seconds(),
@@ -152,7 +154,7 @@ impl Worker<'_> {
             publisher.tracker.step_ended(done);
             publisher.metrics.count_step(done);
             let view = ShardView::Surveyed { report: &driver.report(), is_outdated: false, load: DiskLoad::of(load) };
-            publisher.publish(&self.shard, &view);
+            publisher.publish(&self.assignment.shard, &view);
         });
 
         tracing::info!(

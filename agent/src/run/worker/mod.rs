@@ -11,7 +11,8 @@
 //!   Stalled ◄────────────────────────┘
 //! ```
 //!
-//! A stalled worker closes and tries again after a delay. An edit of the spec makes it do so at once, from any state.
+//! A stalled worker closes and tries again after a delay. It does so at once, from any state, after an edit of the
+//! spec, a change in a stop switch, or the gain or loss of its path.
 //!
 //! On each turn of its loop, an open worker does the first of these that applies, and then publishes its status:
 //!
@@ -33,13 +34,13 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
-use gleaner_crds::CacheShard;
-use gleaner_crds::conditions::Problem;
+use gleaner_crds::conditions::{Problem, Reason};
 use kube::ResourceExt;
 use tokio::sync::{oneshot, watch};
 
 pub use inbox::Inbox;
 
+use super::assignment::Assignment;
 use super::emergency::EmergencyGate;
 use super::node::NodeContext;
 use super::status::{PendingStatus, ShardView, StatusPublisher};
@@ -48,34 +49,33 @@ use open_shard::OpenShard;
 
 /// The longest that a worker sleeps between turns. It is woken sooner by a change to its shard or to the node's Lease.
 const MAX_SLEEP: Duration = Duration::from_secs(2);
+/// How long a shard that has won a path waits for the last holder to let go of it, before it reports the overlap.
+const HANDOVER_TIME: Duration = Duration::from_secs(5);
+const HANDOVER_CHECK_INTERVAL: Duration = Duration::from_millis(50);
 
 /// The supervisor's ends of the channels to one worker.
 pub struct WorkerHandle {
     pub inbox: Arc<Inbox>,
     /// The statuses that the worker wants written.
     pub statuses: watch::Receiver<PendingStatus>,
-    /// Fires once the worker has made its first attempt to open the shard.
-    pub opened: oneshot::Receiver<()>,
     /// Fires when the worker has ended, and fails if its thread has panicked.
     pub ended: oneshot::Receiver<()>,
 }
 
-/// Starts the worker for `shard` on a thread of its own, since a driver's calls block.
-pub fn spawn(node: Arc<NodeContext>, shard: CacheShard) -> io::Result<WorkerHandle> {
-    let shard = Arc::new(shard);
-    let inbox = Arc::new(Inbox::new(shard.clone()));
+/// Starts the worker for a shard on a thread of its own, since a driver's calls block.
+pub fn spawn(node: Arc<NodeContext>, assignment: Assignment) -> io::Result<WorkerHandle> {
+    let assignment = Arc::new(assignment);
+    let inbox = Arc::new(Inbox::new(assignment.clone()));
     let (status_sender, statuses) = watch::channel(PendingStatus::default());
-    let (opened_sender, opened) = oneshot::channel();
     let (ended_sender, ended) = oneshot::channel();
-    let handle = WorkerHandle { inbox: inbox.clone(), statuses, opened, ended };
+    let handle = WorkerHandle { inbox: inbox.clone(), statuses, ended };
 
     thread::Builder::new().name("shard".into()).spawn(move || {
         inbox.wake_this_thread_on_changes();
         node.grants.subscribe(thread::current());
 
-        let mut worker = Worker::new(&node, &inbox, shard, status_sender);
+        let mut worker = Worker::new(&node, &inbox, assignment, status_sender);
         worker.open();
-        let _ = opened_sender.send(());
         worker.run();
 
         node.grants.unsubscribe(thread::current().id());
@@ -86,7 +86,8 @@ pub fn spawn(node: Arc<NodeContext>, shard: CacheShard) -> io::Result<WorkerHand
 }
 
 enum ShardState {
-    /// The shard has no driver. A worker is in this state only just before it opens the shard, and as it ends.
+    /// The shard has no driver. A worker is in this state just before it opens the shard, as it ends, and while it
+    /// waits for an assignment that allows for a new mount.
     Closed,
     Open(Box<OpenShard>),
     /// The shard has no driver, because of `problem`.
@@ -101,8 +102,8 @@ struct Worker<'a> {
     node: &'a NodeContext,
     inbox: &'a Inbox,
     name: String,
-    /// The version of the CacheShard that this turn works from.
-    shard: Arc<CacheShard>,
+    /// The assignment that this turn works from.
+    assignment: Arc<Assignment>,
     state: ShardState,
     publisher: StatusPublisher<'a>,
     /// How many jobs have failed in a row.
@@ -114,15 +115,15 @@ impl<'a> Worker<'a> {
     fn new(
         node: &'a NodeContext,
         inbox: &'a Inbox,
-        shard: Arc<CacheShard>,
+        assignment: Arc<Assignment>,
         status_sender: watch::Sender<PendingStatus>,
     ) -> Self {
         Self {
             node,
             inbox,
-            name: shard.name_any(),
-            publisher: StatusPublisher::new(node, &shard, status_sender),
-            shard,
+            name: assignment.shard.name_any(),
+            publisher: StatusPublisher::new(node, &assignment.shard, status_sender),
+            assignment,
             state: ShardState::Closed,
             failed_jobs: 0,
             emergency_gate: EmergencyGate::default(),
@@ -147,17 +148,17 @@ impl<'a> Worker<'a> {
         self.node.factory.close(&self.name);
     }
 
-    /// Moves to the latest version of the shard, and opens it again if its spec was edited or a retry is due.
-    fn follow(&mut self, latest: Arc<CacheShard>) {
-        let was_edited = latest.metadata.generation != self.shard.metadata.generation;
-        self.shard = latest;
+    /// Moves to the latest assignment, and opens the shard again if that needs another driver or a retry is due.
+    fn follow(&mut self, latest: Arc<Assignment>) {
+        let was_edited = !latest.keeps_driver_of(&self.assignment);
+        self.assignment = latest;
         if was_edited {
             self.failed_jobs = 0;
             self.publisher.tracker.spec_edited();
-            self.publisher.metrics.relabel(&self.shard);
+            self.publisher.metrics.relabel(&self.assignment.shard);
         }
         let is_retry_due = matches!(self.state, ShardState::Stalled { retry_at: Some(at), .. } if at <= Instant::now());
-        if was_edited || is_retry_due {
+        if was_edited || is_retry_due || matches!(self.state, ShardState::Closed) {
             self.open();
         }
     }
@@ -166,9 +167,37 @@ impl<'a> Worker<'a> {
         // The old driver is dropped first. Until then it counts as one of its filesystem's shards (`FilesystemShare`),
         // or as the one shard that trims it (`TrimLock`), and the new driver would compete with it.
         self.state = ShardState::Closed;
-        match OpenShard::open(self.node, &self.shard, self.publisher.tracker.status()) {
+        if let Some(overlap) = &self.assignment.overlap {
+            self.node.factory.close(&self.name);
+            self.state = ShardState::Stalled { problem: overlap.clone(), retry_at: None };
+            return;
+        }
+        // A new mount may have put another shard's directory at the path. It is checked for before the driver can write
+        // there, and again once the directory that the driver has is settled.
+        if self.assignment.has_path_moved() {
+            return self.node.factory.close(&self.name);
+        }
+        let result = self.open_after_handover();
+        if self.assignment.has_path_moved() {
+            drop(result);
+            return self.node.factory.close(&self.name);
+        }
+        match result {
             Ok(open_shard) => self.state = ShardState::Open(Box::new(open_shard)),
             Err(problem) => self.stall(problem),
+        }
+    }
+
+    /// Opens the shard. A shard that has just lost the path to this one may still be stopping its job or its store.
+    fn open_after_handover(&self) -> Result<OpenShard, Problem> {
+        let deadline = Instant::now() + HANDOVER_TIME;
+        loop {
+            let result = OpenShard::open(self.node, &self.assignment.shard, self.publisher.tracker.status());
+            let is_still_held = result.as_ref().is_err_and(|problem| problem.reason == Reason::PathOverlap);
+            if !is_still_held || Instant::now() >= deadline || !self.inbox.is_unchanged_since(&self.assignment) {
+                return result;
+            }
+            thread::park_timeout(HANDOVER_CHECK_INTERVAL);
         }
     }
 
@@ -184,8 +213,8 @@ impl<'a> Worker<'a> {
     /// Does the most urgent thing, and returns when the next turn is due.
     fn take_turn(&mut self) -> Result<Instant, Problem> {
         if let ShardState::Open(open_shard) = &mut self.state {
-            open_shard.driver.shard_updated(&self.shard);
-            if self.publisher.tracker.take_run_request(&self.shard) {
+            open_shard.driver.shard_updated(&self.assignment.shard);
+            if self.publisher.tracker.take_run_request(&self.assignment.shard) {
                 open_shard.request_run();
             }
             open_shard.check_for_changes()?;
@@ -209,10 +238,10 @@ impl<'a> Worker<'a> {
     fn publish(&mut self) {
         match &self.state {
             ShardState::Closed => {}
-            ShardState::Open(open_shard) => open_shard.publish(&self.shard, &mut self.publisher),
+            ShardState::Open(open_shard) => open_shard.publish(&self.assignment, &mut self.publisher),
             ShardState::Stalled { problem, .. } => {
                 let holds_path = self.node.factory.host.held_paths.is_held_by(&self.name);
-                self.publisher.publish(&self.shard, &ShardView::Stalled { problem, holds_path });
+                self.publisher.publish(&self.assignment.shard, &ShardView::Stalled { problem, holds_path });
             }
         }
     }

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use gleaner_crds::CacheShard;
-use gleaner_crds::conditions::Problem;
+use gleaner_crds::conditions::{Problem, Reason};
 use gleaner_crds::shard::CacheShardStatus;
 use kube::ResourceExt;
 use rustix::time::{ClockId, clock_gettime};
@@ -11,6 +11,7 @@ use rustix::time::{ClockId, clock_gettime};
 use crate::driver::{Driver, DriverContext, Report, StepLimits};
 use crate::factory::OpenedDriver;
 use crate::host::load::PressureMeter;
+use crate::run::assignment::Assignment;
 use crate::run::job::is_hot;
 use crate::run::metrics::ShardMetrics;
 use crate::run::node::NodeContext;
@@ -89,14 +90,22 @@ impl OpenShard {
         })
     }
 
-    pub fn publish(&self, shard: &CacheShard, publisher: &mut StatusPublisher<'_>) {
+    pub fn publish(&self, assignment: &Assignment, publisher: &mut StatusPublisher<'_>) {
         let load = DiskLoad::of(&self.load);
-        let view = match self.survey_state {
-            SurveyState::First => ShardView::FirstSurvey { opened_at: self.opened_at, load },
-            SurveyState::Current(_) => ShardView::Surveyed { report: &self.driver.report(), is_outdated: false, load },
-            SurveyState::Outdated(_) => ShardView::Surveyed { report: &self.driver.report(), is_outdated: true, load },
-        };
-        publisher.publish(shard, &view);
+        if matches!(self.survey_state, SurveyState::First) {
+            return publisher.publish(&assignment.shard, &ShardView::FirstSurvey { opened_at: self.opened_at, load });
+        }
+
+        let mut report = self.driver.report();
+        // Every edit of a policy holds its shards' jobs for a moment. For an idle shard that is not worth a write.
+        if let Some(problem) = &assignment.no_jobs
+            && (report.next_job.is_some() || problem.reason != Reason::Progressing)
+        {
+            report.next_job = None;
+            report.not_ready = Some(problem.clone());
+        }
+        let is_outdated = !self.has_current_survey();
+        publisher.publish(&assignment.shard, &ShardView::Surveyed { report: &report, is_outdated, load });
     }
 
     pub fn has_current_survey(&self) -> bool {

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::sync::Mutex;
 
+use gleaner_crds::CacheShard;
 use gleaner_crds::grant::{Grant, Stage, Token};
 use gleaner_crds::shard::{CacheShardStatus, Outcome};
 use gleaner_e2e::{RUNTIME, files, wait_for, wait_until};
@@ -15,7 +16,7 @@ use crate::factory::DriverFactory;
 use crate::host::{Host, HostOptions};
 use crate::run::api_server::Event;
 use crate::run::metrics::Metrics;
-use crate::run::testing::{FakeApiServer, shard};
+use crate::run::testing::{FakeApiServer, assignment, shard};
 
 const AGENT: &str = "this-process";
 const TOKEN_ID: i64 = 7;
@@ -62,7 +63,7 @@ impl Fixture {
             metrics: Metrics::register(&mut Registry::default()),
             survey_interval: Duration::from_secs(1),
         });
-        let worker = spawn(node.clone(), evicting_shard(edits)).unwrap();
+        let worker = spawn(node.clone(), assignment(evicting_shard(edits))).unwrap();
         Self { host_root, node, worker, events, epoch: 0 }
     }
 
@@ -136,12 +137,32 @@ fn an_edit_between_the_claim_and_its_confirmation_removes_nothing() {
     fixture.offer_and_await_claim();
     let mut pinned = evicting_shard(json!({"eviction": {"pinned": ["old"]}}));
     pinned.metadata.generation = Some(2);
-    fixture.worker.inbox.update(pinned);
+    fixture.worker.inbox.update(assignment(pinned));
     fixture.grant(Stage::Confirmed { agent: AGENT.into() });
 
     assert_eq!(fixture.await_outcome(), Outcome::Interrupted);
     fixture.await_ready_reason("NothingToReclaim");
     assert!(fixture.old_file().exists());
+}
+
+#[test]
+fn a_shard_that_loses_its_path_or_its_policy_after_the_claim_removes_nothing_and_says_why() {
+    let allowed = assignment(evicting_shard(json!({})));
+    let problem = |reason| Some(Problem::new(reason, "a cause"));
+    for (stopped, reason) in [
+        (Assignment { overlap: problem(Reason::PathOverlap), ..allowed.clone() }, "PathOverlap"),
+        (Assignment { no_jobs: problem(Reason::PolicyMissing), ..allowed.clone() }, "PolicyMissing"),
+    ] {
+        let mut fixture = Fixture::start(json!({}));
+        fixture.offer_and_await_claim();
+        fixture.worker.inbox.update(stopped);
+        fixture.grant(Stage::Confirmed { agent: AGENT.into() });
+
+        assert_eq!(fixture.await_outcome(), Outcome::Interrupted);
+        fixture.await_ready_reason(reason);
+        assert!(fixture.old_file().exists());
+        assert_eq!(fixture.node.factory.host.held_paths.is_held_by("s"), reason != "PathOverlap");
+    }
 }
 
 #[test]
