@@ -6,16 +6,21 @@
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use gleaner_crds::GcPolicy;
 use gleaner_crds::conditions::escape_control_chars;
 use gleaner_crds::manifest::{self, Content, FieldError};
-use gleaner_crds::shard::ShardConfig;
+use gleaner_crds::shard::{DriverConfig, ShardConfig};
+use gleaner_crds::{Bytes, GcPolicy, HumanDuration};
 use gleaner_daemon::output::OutputOptions;
 use serde::Serialize;
 
 use crate::schedule::Rules;
 
 const MANIFEST_EXTENSIONS: [&str; 3] = ["yaml", "yml", "json"];
+
+/// A size below this has probably lost its unit.
+const SMALLEST_LIKELY_SIZE: Bytes = Bytes(1 << 20);
+const ONE_SECOND: HumanDuration = HumanDuration::from_secs(1);
+const ONE_HOUR: HumanDuration = HumanDuration::from_secs(3600);
 
 /// The arguments of `gleaner validate`.
 #[derive(clap::Args, Debug)]
@@ -58,7 +63,7 @@ impl Validation {
         match content {
             Content::Foreign => return None,
             Content::Invalid(field_errors) => errors = field_errors,
-            Content::Shard(shard) => warnings.extend(shard_warning("spec", &shard.spec.config)),
+            Content::Shard(shard) => warnings = shard_warnings("spec", &shard.spec.config),
             Content::Policy(policy) => warnings = policy_warnings(&policy),
         }
         Some(Self { file: printable_path(file), object: Some(title), is_valid: errors.is_empty(), errors, warnings })
@@ -128,13 +133,68 @@ fn policy_warnings(policy: &GcPolicy) -> Vec<String> {
         warnings.push(error.to_string());
     }
     for (index, template) in policy.spec.shards.iter().enumerate() {
-        warnings.extend(shard_warning(&format!("spec.shards[{index}]"), &template.config));
+        warnings.extend(shard_warnings(&format!("spec.shards[{index}]"), &template.config));
     }
     warnings
 }
 
-/// The most serious warning about the shard settings at `field`, if there is any.
-fn shard_warning(field: &str, config: &ShardConfig) -> Option<String> {
+/// The warnings about the shard settings at `field`.
+fn shard_warnings(field: &str, config: &ShardConfig) -> Vec<String> {
+    let tiny_values = tiny_size_warnings(config).into_iter().chain(short_time_warnings(config));
+    let tiny_values = tiny_values.map(|warning| format!("{field}.{warning}"));
+    mistake_warning(field, config).into_iter().chain(tiny_values).collect()
+}
+
+fn tiny_size_warnings(config: &ShardConfig) -> Vec<String> {
+    let max_size = config.eviction.as_ref().and_then(|eviction| eviction.max_size);
+    let mut sizes = vec![("eviction.maxSize".to_string(), max_size)];
+    if let DriverConfig::Store(store) = &config.driver {
+        // A memory of zero turns the tier off.
+        sizes.push(("store.memory".into(), store.memory.filter(|memory| memory.0 > 0)));
+        sizes.push(("store.maxBlobSize".into(), Some(store.max_blob_size)));
+        sizes.push(("store.gc.maxRate".into(), store.gc.max_rate));
+        for (index, tenant) in store.tenants.iter().enumerate() {
+            sizes.push((format!("store.tenants[{index}].quota"), tenant.quota));
+        }
+    }
+
+    let mut warnings = Vec::new();
+    for (field, size) in sizes {
+        if let Some(Bytes(bytes)) = size.filter(|size| size.0 < SMALLEST_LIKELY_SIZE.0) {
+            warnings.push(format!("{field}: this is only {bytes} bytes: check its unit, which may be Mi, Gi or Ti"));
+        }
+    }
+    warnings
+}
+
+fn short_time_warnings(config: &ShardConfig) -> Vec<String> {
+    // Each entry has a field, its value, the least value that gets no warning, and the risk of a lower one.
+    let mut times = Vec::new();
+    if let Some(retain) = &config.retain {
+        let risk = "leaves hardly any time to restore a file that was trashed by mistake";
+        times.push(("retain.trashFor", retain.trash_for, ONE_HOUR, risk));
+        let risk = "may take a file for an orphan while its row is still being committed";
+        times.push(("retain.skewMargin", retain.skew_margin, ONE_HOUR, risk));
+    }
+    if let Some(eviction) = &config.eviction {
+        // A store knows which blobs are being written, and a directory's agent can only go by their age.
+        if matches!(config.driver, DriverConfig::Directory(_)) {
+            times.push(("eviction.minAge", eviction.min_age, ONE_SECOND, "does not protect what was just written"));
+        }
+        if let Some(max_age) = eviction.max_age {
+            times.push(("eviction.maxAge", max_age, ONE_HOUR, "removes nearly everything, and m means minutes"));
+        }
+    }
+
+    times
+        .into_iter()
+        .filter(|(_, value, least, _)| value.0 < least.0)
+        .map(|(field, value, least, risk)| format!("{field}: {value} {risk}: raise it to {least} or more"))
+        .collect()
+}
+
+/// The most serious warning about settings that cannot work or do not fit together, if there is any.
+fn mistake_warning(field: &str, config: &ShardConfig) -> Option<String> {
     let eviction = config.eviction.clone().unwrap_or_default();
     if let Err(error) = eviction.compile_pins() {
         return Some(format!("{field}.eviction.pinned: {}", escape_control_chars(&error.to_string())));
@@ -158,4 +218,35 @@ fn shard_warning(field: &str, config: &ShardConfig) -> Option<String> {
 
 fn printable_path(file: &Path) -> String {
     escape_control_chars(&file.display().to_string())
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+
+    /// The fields that get a warning.
+    fn warned_fields(config: Value) -> Vec<String> {
+        let warnings = shard_warnings("spec", &serde_json::from_value(config).unwrap());
+        warnings.iter().map(|warning| warning.split_once(':').unwrap().0.into()).collect()
+    }
+
+    #[test]
+    fn each_tiny_size_and_margin_gets_a_warning() {
+        let retain = json!({"source": "catalog", "trashFor": "0s", "skewMargin": "5m"});
+        assert_eq!(
+            warned_fields(json!({"directory": {}, "retain": retain})),
+            ["spec.retain.trashFor", "spec.retain.skewMargin"]
+        );
+        assert_eq!(
+            warned_fields(json!({"directory": {}, "eviction": {"maxSize": 200, "minAge": "0s", "maxAge": "6m"}})),
+            ["spec.eviction.maxSize", "spec.eviction.minAge", "spec.eviction.maxAge"]
+        );
+        let store = json!({"memory": 0, "tenants": [{"name": "ci", "quota": 50}]});
+        assert_eq!(
+            warned_fields(json!({"store": store, "eviction": {"maxSize": "200Gi"}})),
+            ["spec.store.tenants[0].quota"]
+        );
+    }
 }
