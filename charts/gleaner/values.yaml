@@ -103,6 +103,8 @@ retain:
   # The sources of live keys that policies may use by name. A source is a PostgreSQL database or a listing over HTTP:
   #   - {name: catalog, url: "postgres://gleaner@db/app", query: "SELECT node, key FROM pieces", secretKey: password}
   #   - {name: export, url: "https://catalog.example.com/live.jsonl"}
+  # A query that reads a copy, such as a materialized view or a logical subscriber, also needs a `snapshotQuery` that
+  # gives the time at which the copy was current. See docs/retain-sources.md.
   sources: []
   # A Secret in the release's namespace. It holds each source's password or bearer token, under the source's secretKey.
   # If you enable workers, it must also hold their shared secret, under the key `token`.

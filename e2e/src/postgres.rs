@@ -1,10 +1,11 @@
 //! A private PostgreSQL server on loopback, which tests and benchmarks use as a source for retain.
 
 use std::fs;
+use std::io::{BufRead, BufReader, Write};
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::{Child, Command, Stdio};
 
-use rustix::process::Signal;
+use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
 use crate::cache::self_signed;
@@ -47,6 +48,11 @@ fn chown_to_server(dir: &Path) {
 
 impl Postgres {
     pub fn start() -> Self {
+        Self::start_with(&[])
+    }
+
+    /// Starts a server with `settings` such as `--wal_level=logical`.
+    pub fn start_with(settings: &[&str]) -> Self {
         let dir = tempfile::tempdir().expect("a scratch directory");
         let data_dir = dir.path().join("data");
         let password_file = dir.path().join("password");
@@ -55,7 +61,7 @@ impl Postgres {
         run(server_command("initdb")
             .args(["-NU", "admin", "-A", "scram-sha-256", "-E", "UTF8", "--no-locale", "--pwfile"])
             .args([&password_file, &data_dir]));
-        Self::serve(dir, &[])
+        Self::serve(dir, settings)
     }
 
     /// Starts a streaming standby of this server. The standby offers TLS, with a self-signed certificate.
@@ -70,7 +76,25 @@ impl Postgres {
         Self::serve(dir, &["--ssl=on", "--ssl_cert_file=../tls.crt", "--ssl_key_file=../tls.key"])
     }
 
-    /// The file that holds a standby's certificate.
+    /// Turns TLS on, with a certificate for `localhost` as a plain `openssl req -x509` makes it. That certificate calls
+    /// itself an authority, and has the host only in its common name.
+    pub fn offer_tls(&self) {
+        let request = "req -x509 -newkey rsa:2048 -nodes -keyout tls.key -out tls.crt -subj /CN=localhost";
+        run(Command::new("openssl").args(request.split(' ')).current_dir(self.dir.path()));
+        chown_to_server(&self.private_key());
+        self.sql(
+            "ALTER SYSTEM SET ssl_cert_file = '../tls.crt'; ALTER SYSTEM SET ssl_key_file = '../tls.key';
+             ALTER SYSTEM SET ssl = on; SELECT pg_reload_conf()",
+        );
+        wait_until("TLS", || self.sql("SELECT ssl FROM pg_stat_ssl WHERE pid = pg_backend_pid()") == "t");
+    }
+
+    /// The file that holds the key of the server's certificate.
+    pub fn private_key(&self) -> PathBuf {
+        self.dir.path().join("tls.key")
+    }
+
+    /// The file that holds the server's certificate, if it offers TLS.
     pub fn certificate(&self) -> PathBuf {
         self.dir.path().join("tls.crt")
     }
@@ -99,6 +123,46 @@ impl Postgres {
     #[track_caller]
     pub fn sql(&self, statements: &str) -> String {
         run_with_input(&mut self.psql(), statements).ok().trim().into()
+    }
+
+    /// Runs `statements` in a transaction that stays open, and so keeps its locks.
+    pub fn begin(&self, statements: &str) -> Transaction {
+        let mut psql = self.psql().stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().expect("psql");
+        writeln!(psql.stdin.as_mut().expect("a pipe"), "BEGIN; {statements}; SELECT 'open';").expect("a live psql");
+        let mut lines = BufReader::new(psql.stdout.as_mut().expect("a pipe")).lines();
+        assert!(lines.any(|line| line.expect("a line") == "open"), "failed: {statements}");
+        Transaction { psql }
+    }
+
+    /// Kills one of the server's processes, and waits until the server has recovered from that crash.
+    pub fn crash(&self) {
+        const CHECKPOINTER: &str = "SELECT pid FROM pg_stat_activity WHERE backend_type = 'checkpointer'";
+        let killed = self.sql(CHECKPOINTER);
+        let pid = Pid::from_raw(killed.parse().expect("a number")).expect("a process id");
+        kill_process(pid, Signal::KILL).expect("a live process");
+        wait_until("recovery", || {
+            let output = run_with_input(&mut self.psql(), CHECKPOINTER);
+            output.code == Some(0) && ![killed.as_str(), ""].contains(&output.stdout.trim())
+        });
+    }
+}
+
+/// An open transaction, which is rolled back if this is dropped.
+pub struct Transaction {
+    psql: Child,
+}
+
+impl Transaction {
+    pub fn commit(mut self) {
+        writeln!(self.psql.stdin.as_mut().expect("a pipe"), "COMMIT;").expect("a live psql");
+        assert!(self.psql.wait().expect("a child of ours").success());
+    }
+}
+
+impl Drop for Transaction {
+    fn drop(&mut self) {
+        // Waiting closes psql's input, at which it exits.
+        let _ = self.psql.wait();
     }
 }
 

@@ -28,6 +28,9 @@ pub struct Options {
     /// The query for a database. It gives the columns `node` and `key`
     #[arg(long, value_name = "NAME=SQL")]
     retain_query: Vec<String>,
+    /// The query for the time at which a database's rows were current, for a copy whose age PostgreSQL cannot show
+    #[arg(long, value_name = "NAME=SQL")]
+    retain_snapshot_query: Vec<String>,
     /// File with a database's password, or a listing's bearer token
     #[arg(long, value_name = "NAME=FILE")]
     retain_secret_file: Vec<String>,
@@ -83,6 +86,7 @@ impl Options {
     /// Checks all of the flags, and returns the sources by name. It connects to no source.
     pub fn sources(&self) -> Result<BTreeMap<String, Arc<Source>>, OptionsError> {
         let mut queries = values_by_source("--retain-query", &self.retain_query)?;
+        let mut snapshot_queries = values_by_source("--retain-snapshot-query", &self.retain_snapshot_query)?;
         let mut secret_files = values_by_source("--retain-secret-file", &self.retain_secret_file)?;
         let extra_roots = self.read_ca_file()?;
 
@@ -90,11 +94,14 @@ impl Options {
         for (name, url) in values_by_source("--retain-source", &self.retain_source)? {
             let query = queries.remove(name);
             let secret_file = secret_files.remove(name).map(PathBuf::from);
-            let source = Source::new(name, url, query, secret_file, &extra_roots)
-                .map_err(|cause| OptionsError::InvalidSource { name: name.into(), cause })?;
+            let invalid_source = |cause| OptionsError::InvalidSource { name: name.into(), cause };
+            let mut source = Source::new(name, url, query, secret_file, &extra_roots).map_err(invalid_source)?;
+            if let Some(snapshot_query) = snapshot_queries.remove(name) {
+                source.set_snapshot_query(snapshot_query).map_err(invalid_source)?;
+            }
             sources.insert(name.into(), Arc::new(source));
         }
-        if let Some(name) = queries.keys().chain(secret_files.keys()).next() {
+        if let Some(name) = queries.keys().chain(snapshot_queries.keys()).chain(secret_files.keys()).next() {
             return Err(OptionsError::UnknownSource { name: name.to_string() });
         }
 

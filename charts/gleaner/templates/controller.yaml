@@ -58,6 +58,9 @@ spec:
             {{- with .query }}
             {{ include "gleaner.argument" (print "--retain-query=" $source.name "=" .) }}
             {{- end }}
+            {{- with .snapshotQuery }}
+            {{ include "gleaner.argument" (print "--retain-snapshot-query=" $source.name "=" .) }}
+            {{- end }}
             {{- with .secretKey }}
             {{- $_ := required "set retain.secretName to the Secret that holds the sources' keys" $retain.secretName }}
             {{ include "gleaner.argument" (print "--retain-secret-file=" $source.name "=/etc/gleaner/retain/" .) }}

@@ -47,7 +47,7 @@ fn with_everything_turned_on_it_is_valid_and_no_container_has_more_than_it_needs
         "networkPolicy": {"enabled": true, "metricsFrom": [{"podSelector": {}}], "storeFrom": [{"podSelector": {}}], "egress": [{}]},
         "store": {"ports": [8080], "secretName": "s", "readTokenKey": "read", "tlsSecretName": "t", "buckets": [{"name": "b", "bucket": "b"}]},
         "retain": {
-            "sources": [{"name": "db", "url": "postgres://db/x", "query": "SELECT $(x)", "secretKey": "password"}],
+            "sources": [{"name": "db", "url": "postgres://db/x", "query": "SELECT $(x)", "snapshotQuery": "SELECT now()", "secretKey": "password"}],
             "secretName": "r",
             "caKey": "ca",
             "workers": {"enabled": true},
@@ -77,6 +77,7 @@ fn with_everything_turned_on_it_is_valid_and_no_container_has_more_than_it_needs
             && arguments.contains("--prometheus-bearer-token-file=/etc/gleaner/prometheus/token")
     );
     assert!(arguments.contains("--retain-query=db=SELECT $$(x)"));
+    assert!(arguments.contains("--retain-snapshot-query=db=SELECT now()"));
     assert_eq!(find("Service")["spec"]["trafficDistribution"], "PreferSameNode");
     assert_eq!(find("PodMonitor")["metadata"]["labels"]["release"], "x");
     assert_eq!(find("PrometheusRule")["spec"]["groups"][0]["rules"].as_array().unwrap().len(), 9);

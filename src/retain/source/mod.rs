@@ -1,12 +1,15 @@
 //! The sources of truth: a listing on a web server, or a PostgreSQL query.
 //!
 //! A source streams every live pair of node and key to the router, or else it fails. It never skips a row, because
-//! that row's file would be taken for an orphan.
+//! that row's file would be taken for an orphan. It also says how old its rows are, and fails if it cannot tell.
 
 mod definition;
 mod http;
 mod listing;
+mod paging;
 mod postgres;
+mod time;
+mod tls;
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -19,6 +22,8 @@ use http::{HttpConfigError, HttpError, HttpSource};
 use postgres::{PostgresConfigError, PostgresError, PostgresSource};
 
 const MAX_SECRET_BYTES: u64 = 64 << 10;
+/// How much of a source's text an error quotes.
+const MAX_QUOTED_BYTES: usize = 80;
 const LINE_ENDS: [char; 2] = ['\r', '\n'];
 
 /// Why a source's flags cannot be used. No message quotes the URL, which may hold a password.
@@ -28,6 +33,8 @@ pub enum SourceConfigError {
     UnknownScheme,
     #[error("--retain-query is for a database, and this is a listing")]
     UnexpectedQuery,
+    #[error("--retain-snapshot-query is for a database: a listing states its time beside its count")]
+    UnexpectedSnapshotQuery,
     #[error("a database needs --retain-query '{name}=SELECT node, key FROM ...'")]
     MissingQuery { name: String },
     #[error(transparent)]
@@ -96,6 +103,15 @@ impl Source {
         Ok(source)
     }
 
+    /// Gives a database the query that tells when its rows were current.
+    pub fn set_snapshot_query(&mut self, query: &str) -> Result<(), SourceConfigError> {
+        let Backend::Postgres(source) = &mut self.backend else {
+            return Err(SourceConfigError::UnexpectedSnapshotQuery);
+        };
+        source.set_snapshot_query(query);
+        Ok(())
+    }
+
     /// A short hash in hex of everything that defines what the source lists. No secret goes into it.
     pub fn definition_hash(&self) -> String {
         match &self.backend {
@@ -116,6 +132,11 @@ impl Source {
     fn secret(&self) -> Result<Option<String>, SecretFileError> {
         self.secret_file.as_deref().map(read_secret_file).transpose()
     }
+}
+
+/// The start of a text from a source, for an error message.
+fn quote(text: &str) -> String {
+    text[..text.floor_char_boundary(MAX_QUOTED_BYTES)].into()
 }
 
 fn read_secret_file(path: &Path) -> Result<String, SecretFileError> {

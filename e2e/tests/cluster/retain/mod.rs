@@ -7,6 +7,7 @@ mod cycles;
 mod definitions;
 mod faulty_proxy;
 mod filters;
+mod sources;
 mod sweeps;
 
 use std::fs;

@@ -5,6 +5,8 @@
 
 use std::borrow::Cow;
 
+use crate::retain::source::time;
+
 /// The characters that may separate fields.
 pub const SEPARATORS: [char; 4] = [',', ';', '\t', '|'];
 
@@ -34,6 +36,13 @@ pub struct Columns {
     pub has_header: bool,
 }
 
+/// The last line of a CSV listing.
+pub struct CountLine<'a> {
+    pub count: u64,
+    /// The fields besides the word `count` and the number.
+    pub other_fields: Vec<&'a str>,
+}
+
 impl Columns {
     /// Returns `None` if the line has no separator.
     pub fn detect(first_line: &str) -> Option<Self> {
@@ -49,16 +58,17 @@ impl Columns {
         }
     }
 
-    /// The number of rows that the listing declares, if `fields` are its last line.
+    /// Returns `None` unless `fields` are the listing's last line.
     ///
     /// The word `count` and the number may be in the columns of the node and the key, or in the first two columns.
-    pub fn declared_count(&self, fields: &[Cow<'_, str>]) -> Option<u64> {
-        if let Some(count) = parse_count(fields, self.node_index, self.key_index) {
-            return Some(count);
+    pub fn count_line<'a>(&self, fields: &'a [Cow<'_, str>]) -> Option<CountLine<'a>> {
+        if let Some(line) = parse_count_line(fields, self.node_index, self.key_index) {
+            return Some(line);
         }
-        // A spreadsheet pads the last line with empty fields, to the width of the others.
-        let rest_is_padding = fields.iter().skip(2).all(|field| field.is_empty());
-        if rest_is_padding { parse_count(fields, 0, 1) } else { None }
+        // A row may have the key `count` in its first column, and then has a node too. A spreadsheet pads the last
+        // line with empty fields, to the width of the others.
+        let is_padding_or_time = |field: &&str| field.is_empty() || time::parse(field).is_ok();
+        parse_count_line(fields, 0, 1).filter(|line| line.other_fields.iter().all(is_padding_or_time))
     }
 
     pub fn check_field_count(&self, found: usize) -> Result<(), CsvError> {
@@ -76,11 +86,13 @@ fn unique_position(names: &[String], wanted: &str) -> Option<usize> {
     if is_repeated { None } else { Some(first) }
 }
 
-fn parse_count(fields: &[Cow<'_, str>], word_index: usize, number_index: usize) -> Option<u64> {
+fn parse_count_line<'a>(fields: &'a [Cow<'_, str>], word_index: usize, number_index: usize) -> Option<CountLine<'a>> {
     if fields.get(word_index)? != "count" {
         return None;
     }
-    fields.get(number_index)?.parse().ok()
+    let count = fields.get(number_index)?.parse().ok()?;
+    let others = fields.iter().enumerate().filter(|(index, _)| ![word_index, number_index].contains(index));
+    Some(CountLine { count, other_fields: others.map(|(_, field)| field.as_ref()).collect() })
 }
 
 /// Splits a line into its fields, by the rules of RFC 4180.

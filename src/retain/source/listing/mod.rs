@@ -1,4 +1,5 @@
-//! Reads a listing: a text with one node and key on each line, in JSON Lines or CSV. docs/retain.md has the format.
+//! Reads a listing: a text with one node and key on each line, in JSON Lines or CSV. docs/retain-sources.md has the
+//! format.
 //!
 //! `lines` decodes the bytes and splits them into lines, and `parser` interprets each line. A listing that was cut
 //! short looks like a short one, so only a last line with the right count shows that it is whole.
@@ -6,6 +7,7 @@
 mod csv;
 mod lines;
 mod parser;
+mod trailer;
 
 use jiff::Timestamp;
 
@@ -37,6 +39,10 @@ impl ListingReader {
         self.lines.line_number()
     }
 
+    pub fn row_count(&self) -> u64 {
+        self.parser.row_count()
+    }
+
     /// Calls `on_row` with the node and key of each row that `chunk` completes. A `chunk` of `None` is the end.
     pub fn feed(
         &mut self,
@@ -49,13 +55,11 @@ impl ListingReader {
 
     /// Checks that the listing was whole. Returns the time of its snapshot, if it gave one.
     pub fn finish(self) -> Result<Option<Timestamp>, ListingError> {
-        match self.parser.trailer() {
-            Some(trailer) => Ok(trailer.snapshot),
-            None => {
-                let example = self.parser.example_of_last_line();
-                Err(ListingError::MissingCount { line: self.line_number(), example })
-            }
+        if !self.parser.has_ended() {
+            let example = self.parser.example_of_last_line();
+            return Err(ListingError::MissingCount { line: self.line_number(), example });
         }
+        Ok(self.parser.snapshot())
     }
 }
 
@@ -164,6 +168,17 @@ mod tests {
             (b"{\"node\":\"n\",\"key\":\"a\",\"key\":\"b\"}", "line 1: duplicate field `key`"),
             (b"{\"node\":\"n\",\"key\":\"a\"}{\"node\":\"n\",\"key\":\"b\"}", "line 1: trailing characters at column"),
             (b"n\ta\\\\b\ncount\t1", "line 1: a backslash may or may not be an escape"),
+            (br#"{"count":0,"next":"/live?page=2"}"#, r#""next" says that this is only a part"#),
+            (br#"{"count":0,"hasMore":true}"#, r#""hasMore" says that this is only a part"#),
+            (br#"{"count":0,"total":9}"#, r#""total" says that this is only a part"#),
+            (br#"{"count":0,"links":{"next":"/2"}}"#, r#"the field "links" beside the count is not known"#),
+            (br#"{"count":0,"snapshott":"2026-01-01T00:00:00Z"}"#, r#"the field "snapshott" beside"#),
+            (br#"{"count":0,"snapshot":null}"#, r#""null" is not a time"#),
+            (br#"{"count":0,"snapshot":1767225600}"#, r#""1767225600" is not a time"#),
+            (b"n,a\ncount,1,/live?page=2", "line 2: only the time of the snapshot may stand beside the count"),
+            (b"n,a\ncount,1,2026-01-01 00:00:00", "is not a time with a zone"),
+            (b"# exported 01/02/2026 10:00\nn,a\ncount,1", "is not a time with a zone"),
+            (b"# generated 2026-01-01\nn,a\ncount,1", "is not a time with a zone"),
             (b"<html>Sign in</html>", "line 1: it is neither JSON Lines nor CSV"),
             (b"\x1f\x8b\x08\x00", "it is compressed"),
             (b"\xff\xfe\0\0n\0\0\0", "UTF-32"),
@@ -172,6 +187,24 @@ mod tests {
         ] {
             let message = read(text, 4096).unwrap_err().to_string();
             assert!(message.contains(expected), "{message}");
+        }
+    }
+
+    #[test]
+    fn the_oldest_time_that_a_listing_states_is_its_snapshot() {
+        for text in [
+            r#"{"count":0,"snapshot":"TIME","next":null,"has_more":false,"total":0}"#,
+            "{\"node\":\"n\",\"key\":\"a\",\"snapshot\":\"TIME\"}\n{\"count\":1}",
+            "n,a\ncount,1,TIME",
+            "key,size,node\na,1,n\ncount,1,TIME",
+            "key,size,node\ncount,1,n\n1,TIME,count",
+            "# Exported by cron at TIME\n# schema of 2020-01-01\nn,a\ncount,1,2026-06-01T00:00:00Z",
+        ] {
+            let mut reader = ListingReader::default();
+            for chunk in [Some(text.replace("TIME", "2026-01-01 01:00:00+01").as_bytes()), None] {
+                reader.feed(chunk, |_, _| Ok(())).unwrap();
+            }
+            assert_eq!(reader.finish(), Ok("2026-01-01T00:00:00Z".parse().ok()), "{text}");
         }
     }
 

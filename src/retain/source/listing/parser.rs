@@ -5,10 +5,13 @@ use std::borrow::Cow;
 
 use jiff::Timestamp;
 use serde::Deserialize;
+use serde_json::Value;
 
 use super::csv::{self, Columns, CsvError, SEPARATORS};
 use super::lines::TextError;
+use super::trailer::{self, TrailerError};
 use crate::retain::router::RowError;
+use crate::retain::source::time::{self, InvalidTime};
 
 const BYTE_ORDER_MARK: char = '\u{feff}';
 
@@ -21,6 +24,10 @@ pub enum LineError {
     Csv(#[from] CsvError),
     #[error(transparent)]
     Row(#[from] RowError),
+    #[error(transparent)]
+    Trailer(#[from] TrailerError),
+    #[error(transparent)]
+    Time(#[from] InvalidTime),
     #[error("it is neither JSON Lines nor CSV with a node and a key")]
     UnknownFormat,
     #[error("{message}")]
@@ -42,7 +49,7 @@ impl From<serde_json::Error> for LineError {
     }
 }
 
-/// One line of JSON Lines. A row has `node` and `key`. The last line has `count`, and may have `snapshot`.
+/// One line of JSON Lines. A row has `node` and `key`. The last line has `count`. Either may have `snapshot`.
 /// The struct's name appears in serde's error messages.
 #[derive(Deserialize)]
 struct Object<'a> {
@@ -51,7 +58,7 @@ struct Object<'a> {
     #[serde(borrow)]
     key: Option<Text<'a>>,
     count: Option<u64>,
-    snapshot: Option<Timestamp>,
+    snapshot: Option<Value>,
 }
 
 /// This wrapper avoids a copy. Serde borrows a `Cow` only if it is a field's whole type, and not inside an `Option`.
@@ -73,20 +80,16 @@ impl Format {
     }
 }
 
-/// What the last line of a listing gave, besides the count.
-#[derive(Clone, Copy)]
-pub struct Trailer {
-    /// When the listing was exported.
-    pub snapshot: Option<Timestamp>,
-}
-
 /// Takes the lines of one listing, in turn.
 #[derive(Default)]
 pub struct LineParser {
     /// The first line that is not ignored decides this.
     format: Option<Format>,
     row_count: u64,
-    trailer: Option<Trailer>,
+    /// Whether the line with the count has come.
+    has_ended: bool,
+    /// The oldest time at which the listing has said that it was exported.
+    snapshot: Option<Timestamp>,
 }
 
 impl LineParser {
@@ -96,8 +99,11 @@ impl LineParser {
         line: &str,
         on_row: impl FnOnce(&str, &str) -> Result<(), RowError>,
     ) -> Result<(), LineError> {
-        let Some(line) = self.content_of(line) else { return Ok(()) };
-        if self.trailer.is_some() {
+        let Some(line) = self.content_of(line) else {
+            self.note_snapshot(trailer::snapshot_in_comment(line.trim_start_matches(BYTE_ORDER_MARK))?);
+            return Ok(());
+        };
+        if self.has_ended {
             return Err(LineError::AfterCount);
         }
         let is_first_line = self.format.is_none();
@@ -112,9 +118,16 @@ impl LineParser {
         }
     }
 
-    /// The trailer, once the line with the count has come.
-    pub fn trailer(&self) -> Option<Trailer> {
-        self.trailer
+    pub fn has_ended(&self) -> bool {
+        self.has_ended
+    }
+
+    pub fn row_count(&self) -> u64 {
+        self.row_count
+    }
+
+    pub fn snapshot(&self) -> Option<Timestamp> {
+        self.snapshot
     }
 
     /// What the last line should look like in this listing's format, for an error message.
@@ -130,7 +143,7 @@ impl LineParser {
         // Unless the node is in the first column, a row may start with any character. It must not be taken for a
         // comment, or be trimmed.
         let node_is_not_first = matches!(self.format, Some(Format::Csv(columns)) if columns.node_index > 0);
-        let may_start_with_data = node_is_not_first && self.trailer.is_none();
+        let may_start_with_data = node_is_not_first && !self.has_ended;
         let line = if may_start_with_data { line } else { line.trim_start_matches(BYTE_ORDER_MARK) };
 
         let is_blank = line.trim_start_matches(' ').trim_start_matches(SEPARATORS).trim_ascii().is_empty();
@@ -151,12 +164,18 @@ impl LineParser {
             return Err(LineError::NotAnObject);
         }
         match parsed {
-            Object { node: Some(node), key: Some(key), .. } => {
+            Object { node: Some(node), key: Some(key), snapshot, .. } => {
+                if let Some(snapshot) = snapshot {
+                    self.note_snapshot(Some(time::parse(&trailer::text_of(&snapshot))?));
+                }
                 on_row(&node.0, &key.0)?;
                 self.row_count += 1;
                 Ok(())
             }
-            Object { node: None, key: None, count: Some(count), snapshot } => self.end_listing(count, snapshot),
+            Object { node: None, key: None, count: Some(count), .. } => {
+                self.note_snapshot(trailer::snapshot_in_object(&serde_json::from_str(line)?, count)?);
+                self.end_listing(count)
+            }
             _ => Err(LineError::UnknownObject),
         }
     }
@@ -168,8 +187,9 @@ impl LineParser {
         on_row: impl FnOnce(&str, &str) -> Result<(), RowError>,
     ) -> Result<(), LineError> {
         let fields = csv::split_fields(line, columns.separator)?;
-        if let Some(count) = columns.declared_count(&fields) {
-            return self.end_listing(count, None);
+        if let Some(last_line) = columns.count_line(&fields) {
+            self.note_snapshot(trailer::snapshot_in_fields(&last_line.other_fields)?);
+            return self.end_listing(last_line.count);
         }
         columns.check_field_count(fields.len())?;
         on_row(&fields[columns.node_index], &fields[columns.key_index])?;
@@ -177,8 +197,12 @@ impl LineParser {
         Ok(())
     }
 
-    fn end_listing(&mut self, declared_count: u64, snapshot: Option<Timestamp>) -> Result<(), LineError> {
-        self.trailer = Some(Trailer { snapshot });
+    fn note_snapshot(&mut self, snapshot: Option<Timestamp>) {
+        self.snapshot = self.snapshot.into_iter().chain(snapshot).min();
+    }
+
+    fn end_listing(&mut self, declared_count: u64) -> Result<(), LineError> {
+        self.has_ended = true;
         if declared_count != self.row_count {
             return Err(LineError::WrongCount { declared: declared_count, found: self.row_count });
         }

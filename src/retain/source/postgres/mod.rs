@@ -1,44 +1,44 @@
 //! A source that runs a PostgreSQL query, and streams its rows from one read-only snapshot.
 
+mod age;
+mod relations;
+
 use std::pin::pin;
 use std::time::Duration;
 
 use futures::TryStreamExt;
-use gleaner_daemon::http;
 use gleaner_daemon::process::error_chain;
-use rustls::crypto::CryptoProvider;
 use rustls::pki_types::CertificateDer;
-use rustls::{ClientConfig, RootCertStore};
 use tokio_postgres::binary_copy::BinaryCopyOutStream;
 use tokio_postgres::types::Type;
 use tokio_postgres::{Client, Config};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use super::definition;
+use super::{definition, tls};
 use crate::retain::router::{KeyRouter, RowError};
+use age::AgeError;
+use relations::{RelationError, Relations};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const KEEPALIVE_IDLE_TIME: Duration = Duration::from_secs(60);
 const ROWS_PER_FLUSH: u64 = 1024;
+/// How many snapshots one cycle takes, if a migration overtakes each before its tables are locked.
+const MAX_SNAPSHOTS: u32 = 5;
 
 /// The column types whose text form is what anyone would expect. That of `bytea`, for one, is not.
 const ALLOWED_TYPES: [Type; 8] =
     [Type::TEXT, Type::VARCHAR, Type::BPCHAR, Type::NAME, Type::UUID, Type::INT2, Type::INT4, Type::INT8];
 
-/// With row security off, a security policy that would hide rows fails the query instead.
-const BEGIN_SNAPSHOT: &str = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL row_security = off";
-
-/// A standby has everything up to the last commit that it has replayed, and may lack anything later.
-const STANDBY_LAG_SECONDS: &str = "SELECT CASE WHEN pg_is_in_recovery() \
-    THEN extract(epoch FROM now() - pg_last_xact_replay_timestamp()) ELSE 0 END::float8";
+/// With row security off, a security policy that would hide rows fails the query instead. With no parallel workers,
+/// this session holds every lock that the query takes, and the locks show which tables were read.
+const BEGIN_SNAPSHOT: &str = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; \
+    SET LOCAL row_security = off; SET LOCAL max_parallel_workers_per_gather = 0";
 
 /// Why a database cannot be set up as a source.
 #[derive(Debug, thiserror::Error)]
 pub enum PostgresConfigError {
     #[error("{}", error_chain(.0))]
     InvalidUrl(tokio_postgres::Error),
-    #[error("there is no TLS provider")]
-    NoTlsProvider,
     #[error(transparent)]
     Tls(#[from] rustls::Error),
 }
@@ -50,8 +50,10 @@ pub enum PostgresError {
     Client(#[from] tokio_postgres::Error),
     #[error("PostgreSQL closed the connection")]
     ConnectionClosed,
-    #[error("the database is a standby that has replayed no commit yet, so how far it is behind is not known")]
-    UnknownLag,
+    #[error(transparent)]
+    Age(#[from] AgeError),
+    #[error(transparent)]
+    Relation(#[from] RelationError),
     #[error("the query gives no column `{name}`: name one so, with AS")]
     MissingColumn { name: &'static str },
     #[error("the column `{name}` is of type {found}: have the query make text of it, as with encode({name}, 'hex')")]
@@ -75,6 +77,8 @@ pub struct PostgresSource {
     tls: MakeRustlsConnect,
     /// The query has no semicolon at its end, so that it can be a subquery.
     query: String,
+    /// The user's query for the time at which the rows were current, in the same form.
+    snapshot_query: Option<String>,
 }
 
 impl PostgresSource {
@@ -83,14 +87,21 @@ impl PostgresSource {
         let url = url.replace("sslmode=verify-full", "sslmode=require").replace("sslmode=verify-ca", "sslmode=require");
         let mut config: Config = url.parse().map_err(PostgresConfigError::InvalidUrl)?;
         config.application_name("gleaner").connect_timeout(CONNECT_TIMEOUT).keepalives_idle(KEEPALIVE_IDLE_TIME);
-        Ok(Self { config, tls: tls_connector(extra_roots)?, query: query.trim_end().trim_end_matches(';').into() })
+        let tls = MakeRustlsConnect::new(tls::client_config(extra_roots)?);
+        Ok(Self { config, tls, query: as_subquery(query), snapshot_query: None })
+    }
+
+    pub fn set_snapshot_query(&mut self, query: &str) {
+        self.snapshot_query = Some(as_subquery(query));
     }
 
     pub fn definition_hash(&self) -> String {
-        definition::hash_database(&self.config, &[&self.query])
+        let mut queries = vec![self.query.as_str()];
+        queries.extend(self.snapshot_query.as_deref());
+        definition::hash_database(&self.config, &queries)
     }
 
-    /// Gives every row to the router. Returns how far the database is behind its primary, which is zero for a primary.
+    /// Gives every row to the router. Returns how old the rows are, which is zero for a primary's own tables.
     pub async fn read(&self, password: Option<String>, router: &mut KeyRouter) -> Result<Duration, PostgresError> {
         let mut config = self.config.clone();
         if let Some(password) = password {
@@ -111,12 +122,56 @@ impl PostgresSource {
     }
 
     async fn read_snapshot(&self, client: &Client, router: &mut KeyRouter) -> Result<Duration, PostgresError> {
-        client.batch_execute(BEGIN_SNAPSHOT).await?;
-        let lag = standby_lag(client).await?;
-        self.check_columns(client).await?;
+        let is_age_stated = self.snapshot_query.is_some();
+        let lag_before_snapshot = age::standby_lag(client, is_age_stated).await?;
+        self.begin_snapshot(client).await?;
+        // A connection pooler may have given the transaction to another server than the query before it.
+        let mut age = age::standby_lag(client, is_age_stated).await?.max(lag_before_snapshot);
+        let mut stated = None;
+        if let Some(query) = &self.snapshot_query {
+            stated = Some(age::stated_snapshot(client, query).await?);
+        }
         self.copy_rows(client, router).await?;
+
+        // A function opens its tables only when it runs, so the first check has not seen them.
+        let relations = self.check_relations(client).await?;
+        if let Some(stated) = stated {
+            age = age.max(stated.age);
+            if let Some(table) = relations.unlogged_table {
+                age::check_no_crash_since(client, stated.taken_at, table).await?;
+            }
+        }
         client.batch_execute("COMMIT").await?;
-        Ok(lag)
+        Ok(age)
+    }
+
+    /// Starts a transaction in which the query's tables are locked, and are as its snapshot knows them.
+    ///
+    /// Planning the query takes the locks, but it takes the snapshot first. If it then has to wait for a migration,
+    /// the snapshot is useless, and the next one is taken after the migration.
+    async fn begin_snapshot(&self, client: &Client) -> Result<(), PostgresError> {
+        let mut snapshots_taken = 0;
+        loop {
+            client.batch_execute(BEGIN_SNAPSHOT).await?;
+            snapshots_taken += 1;
+            self.check_columns(client).await?;
+            client.execute(&format!("EXPLAIN {}", self.select_rows()), &[]).await?;
+            match self.check_relations(client).await {
+                Err(PostgresError::Relation(RelationError::Changed { .. })) if snapshots_taken < MAX_SNAPSHOTS => {
+                    client.batch_execute("ROLLBACK").await?;
+                }
+                result => return result.map(drop),
+            }
+        }
+    }
+
+    async fn check_relations(&self, client: &Client) -> Result<Relations, PostgresError> {
+        relations::check(client, &self.query, self.snapshot_query.is_some()).await
+    }
+
+    fn select_rows(&self) -> String {
+        // The query may end in a comment, so the closing parenthesis gets a line of its own.
+        format!("SELECT node::text, key::text FROM ({}\n) AS live", self.query)
     }
 
     async fn check_columns(&self, client: &Client) -> Result<(), PostgresError> {
@@ -133,9 +188,7 @@ impl PostgresSource {
     }
 
     async fn copy_rows(&self, client: &Client, router: &mut KeyRouter) -> Result<(), PostgresError> {
-        // The query may end in a comment, so the closing parenthesis gets a line of its own.
-        let copy =
-            format!("COPY (SELECT node::text, key::text FROM ({}\n) AS live) TO STDOUT (FORMAT binary)", self.query);
+        let copy = format!("COPY ({}) TO STDOUT (FORMAT binary)", self.select_rows());
         let stream = client.copy_out(&copy).await?;
         let mut rows = pin!(BinaryCopyOutStream::new(stream, &[Type::TEXT, Type::TEXT]));
 
@@ -153,21 +206,6 @@ impl PostgresSource {
     }
 }
 
-fn tls_connector(extra_roots: &[CertificateDer<'static>]) -> Result<MakeRustlsConnect, PostgresConfigError> {
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(http::root_certificates().into_iter().chain(extra_roots.iter().cloned()));
-    http::install_crypto();
-    let provider = CryptoProvider::get_default().ok_or(PostgresConfigError::NoTlsProvider)?.clone();
-    let config = ClientConfig::builder_with_provider(provider)
-        .with_safe_default_protocol_versions()?
-        .with_root_certificates(roots)
-        .with_no_client_auth();
-    Ok(MakeRustlsConnect::new(config))
-}
-
-async fn standby_lag(client: &Client) -> Result<Duration, PostgresError> {
-    let seconds: Option<f64> = client.query_one(STANDBY_LAG_SECONDS, &[]).await?.try_get(0)?;
-    let seconds = seconds.ok_or(PostgresError::UnknownLag)?;
-    // The lag is negative if the standby's clock is behind the primary's.
-    Ok(Duration::try_from_secs_f64(seconds).unwrap_or_default())
+fn as_subquery(query: &str) -> String {
+    query.trim_end().trim_end_matches(';').into()
 }

@@ -1,18 +1,22 @@
-//! A source that downloads a listing from a web server, and works out how old that listing is.
+//! A source that downloads a listing from a web server, and checks that it is whole and how old it is.
+
+mod age;
+mod parts;
 
 use std::str::FromStr;
 use std::time::Duration;
 
 use gleaner_daemon::process::error_chain;
 use jiff::Timestamp;
-use jiff::fmt::rfc2822::DateTimeParser;
-use reqwest::header::{ACCEPT, AGE, CACHE_CONTROL, DATE, HeaderMap, HeaderName, LAST_MODIFIED};
-use reqwest::{Certificate, Client, StatusCode, Url};
+use reqwest::header::{ACCEPT, CACHE_CONTROL};
+use reqwest::{Client, StatusCode, Url};
 use rustls::pki_types::CertificateDer;
 
-use super::definition;
 use super::listing::{ListingError, ListingReader};
+use super::paging::PartialListing;
+use super::{definition, tls};
 use crate::retain::router::KeyRouter;
+use age::{AgeError, Download};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -21,6 +25,8 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 pub enum HttpConfigError {
     #[error(transparent)]
     Client(reqwest::Error),
+    #[error(transparent)]
+    Tls(#[from] rustls::Error),
     #[error("the URL cannot be read")]
     InvalidUrl(#[source] <Url as FromStr>::Err),
 }
@@ -32,10 +38,16 @@ pub enum HttpError {
     Request(reqwest::Error),
     #[error("the listing's server answered {0}")]
     UnexpectedStatus(StatusCode),
+    #[error("the listing's server answered {0}, and redirects are not followed: give the final URL as the source")]
+    Redirect(StatusCode),
     #[error("after line {line}: {}", error_chain(.cause))]
     Interrupted { line: u64, cause: reqwest::Error },
     #[error(transparent)]
     Listing(#[from] ListingError),
+    #[error(transparent)]
+    Partial(#[from] PartialListing),
+    #[error(transparent)]
+    Age(#[from] AgeError),
 }
 
 /// The URL of a listing, and a client for it.
@@ -46,8 +58,9 @@ pub struct HttpSource {
 
 impl HttpSource {
     pub fn new(url: &str, extra_roots: &[CertificateDer<'static>]) -> Result<Self, HttpConfigError> {
-        let extra_roots = extra_roots.iter().filter_map(|root| Certificate::from_der(root).ok()).collect();
-        let builder = gleaner_daemon::http::client_builder(extra_roots).connect_timeout(CONNECT_TIMEOUT);
+        let builder = gleaner_daemon::http::client_builder(Vec::new())
+            .tls_backend_preconfigured(tls::client_config(extra_roots)?)
+            .connect_timeout(CONNECT_TIMEOUT);
         let client = builder.build().map_err(HttpConfigError::Client)?;
         Ok(Self { client, url: url.parse().map_err(HttpConfigError::InvalidUrl)? })
     }
@@ -68,9 +81,7 @@ impl HttpSource {
         }
         let requested_at = Timestamp::now();
         let mut response = request.send().await.map_err(|error| HttpError::Request(error.without_url()))?;
-        if response.status() != StatusCode::OK {
-            return Err(HttpError::UnexpectedStatus(response.status()));
-        }
+        check_status(response.status())?;
 
         let headers = response.headers().clone();
         let mut reader = ListingReader::default();
@@ -85,52 +96,18 @@ impl HttpSource {
                 break;
             }
         }
+        parts::check_whole(&headers, reader.row_count())?;
         let declared_snapshot = reader.finish()?;
-        Ok(listing_age(&headers, declared_snapshot, requested_at))
+        let download = Download { requested_at, finished_at: Timestamp::now() };
+        Ok(age::listing_age(&headers, declared_snapshot, download)?)
     }
 }
 
-/// A listing may be a file that was exported long ago. This takes the greatest age that any sign suggests, by either
-/// the server's clock or the controller's.
-fn listing_age(headers: &HeaderMap, declared_snapshot: Option<Timestamp>, requested_at: Timestamp) -> Duration {
-    let now = time_in_header(headers, DATE).map_or(requested_at, |server_time| server_time.max(requested_at));
-    let exported_at = [declared_snapshot, time_in_header(headers, LAST_MODIFIED)].into_iter().flatten().min();
-    let time_since_export = exported_at.and_then(|time| Duration::try_from(now.duration_since(time)).ok());
-    time_since_export.max(time_in_proxy_cache(headers)).unwrap_or_default()
-}
-
-fn time_in_header(headers: &HeaderMap, name: HeaderName) -> Option<Timestamp> {
-    DateTimeParser::new().parse_timestamp(headers.get(name)?.as_bytes()).ok()
-}
-
-fn time_in_proxy_cache(headers: &HeaderMap) -> Option<Duration> {
-    let seconds: u32 = headers.get(AGE)?.to_str().ok()?.parse().ok()?;
-    Some(Duration::from_secs(seconds.into()))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn at(time: &str) -> Timestamp {
-        format!("2026-01-01T{time}Z").parse().unwrap()
-    }
-
-    /// The age in minutes of a listing that was requested at noon.
-    fn minutes(headers: &[(&'static str, &str)], snapshot: Option<&str>) -> u64 {
-        let headers = headers.iter().map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect();
-        listing_age(&headers, snapshot.map(at), at("12:00:00")).as_secs() / 60
-    }
-
-    #[test]
-    fn a_listing_is_as_old_as_the_earliest_sign_says() {
-        assert_eq!(minutes(&[], None), 0);
-        assert_eq!(minutes(&[], Some("13:00:00")), 0);
-        assert_eq!(minutes(&[("age", "120")], None), 2);
-
-        let modified = ("last-modified", "Thu, 01 Jan 2026 11:00:00 GMT");
-        assert_eq!(minutes(&[modified], None), 60);
-        assert_eq!(minutes(&[modified], Some("10:00:00")), 120);
-        assert_eq!(minutes(&[modified, ("date", "Thu, 01 Jan 2026 12:30:00 GMT")], None), 90);
+fn check_status(status: StatusCode) -> Result<(), HttpError> {
+    match status {
+        StatusCode::OK => Ok(()),
+        StatusCode::PARTIAL_CONTENT => Err(PartialListing::shown_by("206 Partial Content").into()),
+        _ if status.is_redirection() => Err(HttpError::Redirect(status)),
+        _ => Err(HttpError::UnexpectedStatus(status)),
     }
 }
