@@ -1,7 +1,7 @@
 //! Child processes: commands that run to completion, and servers that are killed when the test ends.
 
 use std::fs::{self, File};
-use std::io::Write;
+use std::io::{Read, Seek, SeekFrom, Write};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
@@ -97,6 +97,21 @@ impl Daemon {
     /// Everything that the server has printed so far.
     pub fn log(&self) -> String {
         String::from_utf8_lossy(&fs::read(&self.log_file).unwrap_or_default()).into_owned()
+    }
+
+    /// How long the log is now.
+    pub fn log_bytes(&self) -> u64 {
+        self.log_file.metadata().expect("a log file").len()
+    }
+
+    /// The log from byte `offset` to the end of its last whole line.
+    pub fn log_lines_from(&self, offset: u64) -> String {
+        let mut file = File::open(&self.log_file).expect("a log file");
+        file.seek(SeekFrom::Start(offset)).expect("a log file");
+        let mut bytes = Vec::new();
+        file.read_to_end(&mut bytes).expect("a log file");
+        let whole_lines = bytes.iter().rposition(|byte| *byte == b'\n').map_or(0, |newline| newline + 1);
+        String::from_utf8_lossy(&bytes[..whole_lines]).into_owned()
     }
 
     pub fn signal(&self, signal: Signal) {

@@ -27,7 +27,7 @@ const BENCHMARKS: [Benchmark; 13] = [
     Benchmark { name: "planning", needs_root: false, run: planning::run },
     Benchmark { name: "scale", needs_root: false, run: scale::run },
     Benchmark { name: "throttled", needs_root: true, run: throttled::run },
-    Benchmark { name: "faults", needs_root: false, run: faults::run },
+    Benchmark { name: "faults", needs_root: true, run: faults::run },
     Benchmark { name: "engine", needs_root: false, run: engine::run },
     Benchmark { name: "nginx", needs_root: true, run: serving::against_nginx },
     Benchmark { name: "million", needs_root: true, run: serving::million },

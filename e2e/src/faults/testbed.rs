@@ -9,31 +9,41 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::time::Duration;
 
+use axum::Router;
+use jiff::Timestamp;
 use rustix::process::Signal;
 use rustix::time::{ClockId, clock_gettime};
 use serde_json::json;
 
-use crate::fleet::{Fleet, directory, hook, policy};
+use super::blob_writer::{BlobWriter, Endpoints};
+use super::checker::{self, Violation};
+use super::file_writer::FileWriter;
+use super::record::{Cache, SharedRecord};
+use super::repeater::Repeater;
+use super::workload::{self, Work};
+use crate::cache::Client;
+use crate::disk::Disk;
+use crate::fleet::Fleet;
 use crate::jobs::{self, Job, JobEnd};
 use crate::process::{Daemon, preload_faketime};
-use crate::prometheus::{Exporter, LOAD, Prometheus, load_only, target};
-use crate::relay::{Gateway, TcpProxy};
-use crate::{binary, files, wait_until};
+use crate::prometheus::{Exporter, LOAD, Prometheus, target};
+use crate::relay::{Gateway, HttpServer, TcpProxy};
+use crate::{binary, files, wait_for, wait_until};
 
 pub const NODES: [&str; 3] = ["a", "b", "c"];
 pub const CONTROLLERS: [&str; 2] = ["controller-0", "controller-1"];
 
-/// The policy's budget for the whole fleet.
-pub const FLEET_TOKENS: u64 = 3;
+const DISK_MIB: u64 = 256;
+const FILE_WRITER_PAUSE: Duration = Duration::from_millis(500);
+const BLOB_WRITER_PAUSE: Duration = Duration::from_millis(150);
 
-/// The files in each node's cache that the policy must never evict.
-pub const PROTECTED_FILES: [&str; 3] = ["old/pinned", "old/recent", "young/unpacked"];
-
-/// The age that the timestamps of each of [`PROTECTED_FILES`] claim.
-const PROTECTED_FILE_AGES_DAYS: [u64; 3] = [99, 1, 99];
-
-/// Three agents that always have work, two controllers, and Prometheus.
+/// Three agents, each with a disk that is being written to, two controllers, Prometheus and a source for retain.
 pub struct Testbed {
+    /// These are dropped first, so that nothing is written to a disk or a port that has gone.
+    file_writers: Vec<Repeater>,
+    blob_writers: Vec<Repeater>,
+    pub record: SharedRecord,
+    pub endpoints: Endpoints,
     /// The controllers, in the order of [`CONTROLLERS`].
     pub controllers: Vec<Daemon>,
     /// Each process's proxy to the API server, by the name of the node or the controller.
@@ -42,21 +52,25 @@ pub struct Testbed {
     pub gateway: Gateway,
     _exporter: Exporter,
     _prometheus: Prometheus,
+    source: HttpServer,
+    bearer_token: String,
     lease_duration: Duration,
     jobs_of_killed_agents: Vec<Job>,
+    /// The nodes' disks, in the order of [`NODES`].
+    pub disks: Vec<Disk>,
     pub fleet: Fleet,
 }
 
 impl Testbed {
-    /// Starts every process and applies the policy.
-    pub fn start(lease_duration: Duration) -> Self {
+    /// Starts every process and writer, and applies the policy. This needs root.
+    pub fn start(lease_duration: Duration, random: &mut fastrand::Rng) -> Self {
         let fleet = Fleet::new(&NODES);
-        fleet.define_hooks(&json!([{"name": "nap", "run": {"command": ["sleep", "1.5"]}, "interval": "0s"}]));
-        for node in NODES {
-            for (file, days) in PROTECTED_FILES.into_iter().zip(PROTECTED_FILE_AGES_DAYS) {
-                files::write(fleet.path(node, "cache").join(file), 4096, days);
-            }
-        }
+        let mount_disk = |node| Disk::mounted(&["ext4"], DISK_MIB, "noatime", Some(&fleet.path(node, "cache")));
+        let disks = NODES.map(mount_disk).into();
+        let record = SharedRecord::default();
+
+        let bearer_token = fastrand::u128(..).to_string();
+        fs::write(fleet.dir().join("token"), &bearer_token).expect("a file");
 
         let exporter = Exporter::start(fleet.dir(), "all", "127.0.0.1");
         exporter.set(LOAD, 0.1);
@@ -70,6 +84,13 @@ impl Testbed {
         }
 
         let mut testbed = Self {
+            file_writers: Vec::new(),
+            blob_writers: Vec::new(),
+            source: start_source(record.clone()),
+            record,
+            endpoints: Endpoints::default(),
+            bearer_token,
+            disks,
             controllers: Vec::new(),
             api_proxies,
             gateway: Gateway::start(&prometheus.url(), |_, _| true),
@@ -79,12 +100,30 @@ impl Testbed {
             jobs_of_killed_agents: Vec::new(),
             fleet,
         };
+        testbed.start_writers(random);
         for node in NODES {
-            testbed.restart_agent(node);
+            testbed.start_agent(node);
         }
         testbed.controllers = vec![testbed.start_controller(0), testbed.start_controller(1)];
         testbed.apply_policy();
+        testbed.wait_until_recovered();
         testbed
+    }
+
+    fn start_writers(&mut self, random: &mut fastrand::Rng) {
+        for (node, disk) in NODES.into_iter().zip(&self.disks) {
+            let mut writer = FileWriter::new(node, disk.path(), self.record.clone());
+            self.file_writers.push(Repeater::start(FILE_WRITER_PAUSE, move || writer.write_round()));
+        }
+        for cache in NODES.map(Cache::Local).into_iter().chain([Cache::Pool]) {
+            let mut writer = BlobWriter::new(cache, self.endpoints.clone(), self.record.clone(), random.fork());
+            self.blob_writers.push(Repeater::start(BLOB_WRITER_PAUSE, move || writer.write_one()));
+        }
+    }
+
+    /// Ends the writing of blobs, after the writes that are under way.
+    pub fn stop_blob_writers(&mut self) {
+        self.blob_writers.clear();
     }
 
     /// Makes `command` use the API proxy and the wall clock of the process called `name`.
@@ -101,6 +140,7 @@ impl Testbed {
         let mut command = Command::new(binary("gleaner"));
         command.args(["controller", "-n", "gleaner", "--listen", "127.0.0.1:0", "--prometheus-url", &self.gateway.url]);
         command.args(["--lease-duration", &format!("{}s", self.lease_duration.as_secs())]);
+        command.arg(format!("--retain-source=catalog=http://{}/", self.source.address));
         self.isolate(name, &mut command);
 
         let controller = Daemon::start(&mut command, self.fleet.dir(), name);
@@ -108,24 +148,29 @@ impl Testbed {
         controller
     }
 
-    /// Kills the node's agent, if it has one, and starts another.
-    pub fn restart_agent(&mut self, node: &str) {
-        if let Some(mut agent) = self.fleet.agents.remove(node) {
-            agent.stop(Signal::KILL);
-
-            // A killed agent cannot log the end of the jobs that it was running.
-            let now = Duration::try_from(clock_gettime(ClockId::Monotonic)).expect("an uptime").as_secs_f64();
-            for mut job in jobs::parse(node, &agent.log()) {
-                if job.ended.is_none() {
-                    job.ended = Some(JobEnd { time: now, outcome: "Killed".into() });
-                }
-                self.jobs_of_killed_agents.push(job);
-            }
-        }
-
+    pub fn start_agent(&mut self, node: &str) {
         let mut command = self.fleet.agent_command(node);
+        command.arg("--store-token-file").arg(self.fleet.dir().join("token"));
         self.isolate(node, &mut command);
         self.fleet.start_agent(node, &mut command);
+    }
+
+    pub fn kill_agent(&mut self, node: &str) {
+        self.forget_stores_of(node);
+        let mut agent = self.fleet.agents.remove(node).expect("a running agent");
+        agent.stop(Signal::KILL);
+
+        // A killed agent cannot log the end of the jobs that it was running.
+        let now = uptime();
+        for mut job in jobs::parse(node, &agent.log()) {
+            job.ended.get_or_insert_with(|| JobEnd { time: now, outcome: "Killed".into() });
+            self.jobs_of_killed_agents.push(job);
+        }
+    }
+
+    /// Has the writers leave the node's stores alone, until [`Self::wait_until_recovered`].
+    pub fn forget_stores_of(&self, node: &str) {
+        self.endpoints.lock().retain(|(_, store_node), _| *store_node != node);
     }
 
     /// Sets each wall clock an hour fast, an hour slow or right. The two controllers always end up two hours apart.
@@ -143,6 +188,12 @@ impl Testbed {
         }
     }
 
+    pub fn correct_clocks(&self) {
+        for name in CONTROLLERS.into_iter().chain(NODES) {
+            self.set_clock(name, "+0");
+        }
+    }
+
     /// The file is renamed into place, because the process may read it at any moment.
     fn set_clock(&self, name: &str, offset: &str) {
         let file = clock_file(&self.fleet, name);
@@ -151,22 +202,82 @@ impl Testbed {
         fs::rename(staging, file).expect("a clock");
     }
 
-    /// Applies the policy `p`. Its hooks always want a token, and its directories hold [`PROTECTED_FILES`].
     pub fn apply_policy(&self) {
-        let shards = [
-            hook("x", "nap"),
-            hook("y", "nap"),
-            directory("old", "/cache/old", json!({"eviction": {"pinned": ["pinned"]}})),
-            directory("young", "/cache/young", json!({"eviction": {"minAge": "3h", "maxSize": 1}})),
-        ];
-        let scheduling = json!({"fleetTokens": FLEET_TOKENS, "rescoreInterval": "5s"});
-        self.fleet.apply(&policy("p", &shards, json!({"signals": load_only(), "scheduling": scheduling})));
+        self.fleet.apply(&workload::manifest());
+    }
+
+    /// Waits until every store serves and every node evicts. The writers then use all the stores again.
+    pub fn wait_until_recovered(&self) {
+        let mut endpoints = BTreeMap::new();
+        for node in NODES {
+            endpoints.insert((Cache::Local(node), node), self.wait_for_store(Work::Compaction, node));
+            let member = self.wait_for_store(Work::Pool, node);
+            wait_until("a member to reach the whole pool", || is_whole_pool_reachable(&member));
+            endpoints.insert((Cache::Pool, node), member);
+        }
+        *self.endpoints.lock() = endpoints;
+        self.wait_for_eviction_on_every_node();
+    }
+
+    fn wait_for_store(&self, work: Work, node: &str) -> Client {
+        wait_for("a store to serve", || {
+            let store = self.fleet.shard_status(&format!("{}{node}", work.shard_prefix())).details.store?;
+            // The status may still have the address of an agent that was killed.
+            let is_current = self.fleet.agents[node].log().contains(&format!("//{}", store.address));
+            is_current.then(|| Client::new(&format!("http://{}", store.address), Some(&self.bearer_token)))
+        })
+    }
+
+    /// Writes an expired file on every node, and waits until all of them have been evicted.
+    pub fn wait_for_eviction_on_every_node(&self) {
+        let probes = NODES.map(|node| self.fleet.path(node, "cache/files/probe"));
+        for probe in &probes {
+            files::write(probe, 1, 30);
+        }
+        wait_until("every node to evict", || probes.iter().all(|probe| !probe.exists()));
+    }
+
+    /// Runs every check. The fleet must have [recovered](Self::wait_until_recovered) from its last fault.
+    pub fn check(&self) -> Vec<Violation> {
+        let mut writers = self.file_writers.iter().chain(&self.blob_writers);
+        assert!(writers.all(Repeater::is_running), "a writer has failed");
+        let mut violations = checker::check_files(&self.record);
+        violations.extend(checker::check_blobs(&self.record, &self.endpoints));
+        violations.extend(checker::check_budgets(&self.jobs()));
+        for node in NODES {
+            if self.fleet.agents[node].wait_for_metric("gleaner_shard_evicted_while_protected_total", "") > 0.0 {
+                violations.push(Violation::AuditFailed { node });
+            }
+        }
+        violations
     }
 
     /// Every job so far, including those of agents that have been killed.
     pub fn jobs(&self) -> Vec<Job> {
         self.jobs_of_killed_agents.iter().cloned().chain(self.fleet.jobs()).collect()
     }
+}
+
+/// The clock that the agents log their jobs by, in seconds.
+pub fn uptime() -> f64 {
+    Duration::try_from(clock_gettime(ClockId::Monotonic)).expect("an uptime").as_secs_f64()
+}
+
+pub fn is_whole_pool_reachable(member: &Client) -> bool {
+    member.json("/_gleaner/usage")["pool"]["reachable"] == NODES.len()
+}
+
+/// Starts retain's source, which lists the record's keys as they are at each request.
+fn start_source(record: SharedRecord) -> HttpServer {
+    let respond = async move || {
+        let snapshot = Timestamp::now().to_string();
+        let rows = record.lock().listing.clone();
+        let mut lines: Vec<String> =
+            rows.iter().map(|(node, key)| format!("{}\n", json!({"node": node, "key": key}))).collect();
+        lines.push(format!("{}\n", json!({"count": rows.len(), "snapshot": snapshot})));
+        lines.concat()
+    };
+    HttpServer::start(Router::new().fallback(respond))
 }
 
 /// Starts a proxy to the API server for the process called `name`, and writes the kubeconfig that points at the proxy.
