@@ -1,5 +1,6 @@
 //! One controller process. It calls the real code as `election`, `leader` and `state` do, and decides nothing itself.
 
+use gleaner_crds::grant::Stage;
 use gleaner_crds::policy::{Scheduling, Skip};
 use gleaner_crds::shard::NextJob;
 use tokio::time::Instant;
@@ -31,6 +32,8 @@ pub struct Replica {
 struct Leader {
     ledger: Ledger,
     planner: Planner,
+    /// By node: whether the last write had an offer, so that the next is likely to confirm it.
+    has_just_offered: [bool; NODES.len()],
 }
 
 impl Replica {
@@ -165,8 +168,11 @@ impl Replica {
         }
         for write in leader.ledger.take_due_writes(now.elapsed) {
             let node = NODES.iter().position(|node| **node == *write.node).unwrap();
+            // A write that could start a job is the most dangerous one to hold up.
+            let could_start_job = write.replaces.is_none() || leader.has_just_offered[node];
+            leader.has_just_offered[node] = write.grant.shards.values().any(|token| token.stage == Stage::Offered);
             let request = Request::WriteGrant { node, write };
-            if network.draw_fault(schedule.ambushed_writes) {
+            if network.draw_fault(schedule.ambushed_writes * if could_start_job { 3 } else { 1 }) {
                 let delay = network.draw_long_delay();
                 network.call_with_delay(self.id, request, self.round, CALL_TIMEOUT, Some(delay));
                 let fault = schedule.fault_kinds[network.rng.usize(..schedule.fault_kinds.len())];
@@ -183,7 +189,7 @@ impl Leader {
     fn new(id: ProcessId, objects: Objects, around: &mut Surroundings) -> Self {
         let now = now_of(id, &around.network);
         let ledger = Ledger::new(LEASE_DURATION, around.network.rng.i64(1..1 << 52));
-        let mut leader = Self { ledger, planner: Planner::default() };
+        let mut leader = Self { ledger, planner: Planner::default(), has_just_offered: Default::default() };
         let schedule = &around.schedule;
         for (policy, fleet_tokens) in POLICIES.into_iter().zip(&schedule.fleet_tokens) {
             let mut scheduling = Scheduling { fleet_tokens: *fleet_tokens as i32, ..Scheduling::default() };

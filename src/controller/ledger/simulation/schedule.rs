@@ -68,6 +68,8 @@ pub struct Schedule {
     pub timed_faults: usize,
     /// How many writes of a grant in a hundred are held up while a fault strikes, since that is when it can do harm.
     pub ambushed_writes: u32,
+    /// Whether each node has two agent processes until the faults end, as it may in a rollout.
+    pub has_rival_agents: bool,
 }
 
 impl Schedule {
@@ -98,6 +100,7 @@ impl Schedule {
             fault_kinds,
             timed_faults: rng.usize(1..=6),
             ambushed_writes: [0, 3, 15][rng.usize(..3)],
+            has_rival_agents: rng.u8(..6) == 0,
         };
         if rng.u8(..20) == 0 { schedule.with_slow_steps() } else { schedule }
     }
@@ -109,6 +112,7 @@ impl Schedule {
             message_faults: MessageFaults::default(),
             fault_kinds: vec![Fault::Suspend],
             ambushed_writes: 0,
+            has_rival_agents: false,
             ..self
         }
     }

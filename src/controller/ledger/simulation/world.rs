@@ -84,7 +84,13 @@ impl World {
             last_job_starts: vec![0; schedule.fleet_tokens.len()],
             schedule,
         };
-        Self { around, api_server, processes, calm_from: FAULTS_END }
+        let mut world = Self { around, api_server, processes, calm_from: FAULTS_END };
+        if world.around.schedule.has_rival_agents {
+            for agent in REPLICAS..REPLICAS + NODES.len() {
+                world.replace(agent, Some(FAULTS_END));
+            }
+        }
+        world
     }
 
     /// Runs until the faults have ended, and every policy has started a job since.
