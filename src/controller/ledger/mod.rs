@@ -237,8 +237,9 @@ impl NodeLease {
         // If someone has deleted the Lease, the next write creates it. A create names no version, so nothing would
         // stop one that arrived late. It must therefore carry no token that allows a job.
         let was_deleted = self.stored_version.is_some() && version.is_none();
-        if was_deleted {
-            for token in self.tokens.values_mut() {
+        for token in self.tokens.values_mut() {
+            token.mark_conflict();
+            if was_deleted {
                 token.revoke();
             }
         }

@@ -112,6 +112,26 @@ fn an_inherited_offer_is_waited_out_on_the_old_leader_s_lease() {
 }
 
 #[test]
+fn an_outcome_frees_an_inherited_offer_only_if_no_late_confirmation_was_stored() {
+    let returned = || {
+        let token = Token { id: 1, tokens: 1, policy: "p".into(), generation: 1, stage: Stage::Offered };
+        let grant = Grant { epoch: 2, shards: [("s".into(), token)].into() };
+        let mut ledger = Ledger::new(LEASE_DURATION, 100);
+        ledger.adopt("n".into(), grant, LEASE_DURATION, version(), at(0));
+        ledger.observe_status("n", "s", &status("b", 0, Some(Outcome::Interrupted)), at(0));
+        ledger
+    };
+    assert_eq!(released_at(&mut returned(), 0).0, 0);
+
+    // The old leader's write may have confirmed the token to another process than the one that has returned it.
+    let mut ledger = returned();
+    ledger.take_due_writes(at(0));
+    ledger.finish_write("n", WriteResult::Conflict(Some(version())), at(0));
+    ledger.observe_status("n", "s", &status("b", 0, Some(Outcome::Interrupted)), at(0));
+    assert_eq!(released_at(&mut ledger, 0).0, 20);
+}
+
+#[test]
 fn a_revoked_token_stays_taken_while_its_agent_is_still_stopping() {
     let mut ledger = confirmed();
     ledger.revoke("n", "s", at(1));

@@ -34,6 +34,9 @@ pub struct TrackedToken {
     expires_at: Option<Duration>,
     /// Whether the token was revoked because its heartbeats stopped.
     has_gone_silent: bool,
+    /// Whether the token may have been confirmed to a process that the ledger cannot name. An outcome then proves
+    /// nothing, since it may come from another process on the node.
+    has_unknown_holder: bool,
 }
 
 impl TrackedToken {
@@ -46,6 +49,7 @@ impl TrackedToken {
             lease_duration,
             expires_at: None,
             has_gone_silent: false,
+            has_unknown_holder: false,
         }
     }
 
@@ -53,10 +57,19 @@ impl TrackedToken {
     pub fn inherited(mut token: Token, lease_duration: Duration, now: Duration) -> Self {
         // That leader's confirmation may be on its way, so an offer has to be waited out like a running job.
         // Nobody knows which agent it would name, so the name is left empty.
+        let has_unknown_holder = is_revoked_offer(&token);
         if token.stage == Stage::Offered {
             token.stage = Stage::Revoked { agent: String::new() };
         }
-        Self::new(token, lease_duration, now)
+        Self { has_unknown_holder, ..Self::new(token, lease_duration, now) }
+    }
+
+    /// Records that someone else has written the Lease. For an inherited offer, that may have been its confirmation.
+    pub fn mark_conflict(&mut self) {
+        if is_revoked_offer(&self.token) {
+            self.has_unknown_holder = true;
+            self.pending_release = None;
+        }
     }
 
     /// Applies `change`, and returns true if the Lease must be written to show the result.
@@ -81,7 +94,9 @@ impl TrackedToken {
         };
 
         if let Some(outcome) = claim.outcome {
-            self.pending_release = Some(release_for(outcome));
+            if !self.has_unknown_holder {
+                self.pending_release = Some(release_for(outcome));
+            }
         } else if self.token.stage == Stage::Offered {
             self.token.stage = Stage::Confirmed { agent: status.agent.clone() };
             self.last_heard = now;
@@ -139,6 +154,11 @@ impl TrackedToken {
             _ => {}
         }
     }
+}
+
+/// Whether a leader has inherited the token as an offer, and so revoked it without knowing its holder.
+fn is_revoked_offer(token: &Token) -> bool {
+    matches!(&token.stage, Stage::Revoked { agent } if agent.is_empty())
 }
 
 fn release_for(outcome: Outcome) -> ReleaseReason {
