@@ -263,9 +263,16 @@ spec:
                     maxLength: 512
                     minLength: 1
                     type: string
+                  maxMissingPercent:
+                    default: 5
+                    description: '`maxMissingPercent` is the largest percentage of the shard''s listed keys that may match no file, while as many files match no key, before a sweep waits for approval. Such pairs suggest that the source spells keys another way. The percentage must cover the rows that are written ahead of their files. 100 turns this check off.'
+                    format: int32
+                    maximum: 100
+                    minimum: 0
+                    type: integer
                   maxRemovePercent:
                     default: 50
-                    description: '`maxRemovePercent` is the largest percentage of the shard, by files or by bytes, that may be missing from the source''s listing before a sweep waits for approval. A sweep also waits if the listing matches little better than chance. Only 100 turns both checks off.'
+                    description: '`maxRemovePercent` is the largest percentage of the shard, by files or by bytes, that may be missing from the source''s listing before a sweep waits for approval. A sweep also waits if the listing matches little better than chance. Only 100 turns both of these checks off.'
                     format: int32
                     maximum: 100
                     minimum: 0
@@ -288,7 +295,7 @@ spec:
                       rule: self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?$')
                   trashFor:
                     default: 7d
-                    description: '`trashFor` is how long swept files and blobs stay in the trash, from where they can be restored, as a duration such as `7d`. Jobs then delete them for good.'
+                    description: '`trashFor` is the shortest time that swept files and blobs stay in the trash, from where they can be restored, as a duration such as `7d`. Each is deleted for good only once a later cycle has also found it unlisted.'
                     maxLength: 40
                     type: string
                     x-kubernetes-validations:
@@ -754,14 +761,42 @@ spec:
                     description: '`approval` is the value to give the CacheShard''s annotation `gleaner.dev/approve-retain` in order to let the sweep go ahead. The field is present only while the sweep waits for approval.'
                     maxLength: 128
                     type: string
+                  directoryId:
+                    description: '`directoryId` is a hash of the identity of the shard''s directory. Two nodes that report the same value may have mounted one directory, so the controller has each of them check for the other''s files.'
+                    maxLength: 32
+                    type: string
                   handledRestore:
                     description: '`handledRestore` is the latest value of the CacheShard''s annotation `gleaner.dev/restore` for which the agent has restored the trash. The field is absent if there has been no restore.'
                     maxLength: 256
                     type: string
+                  heldFiles:
+                    default: 0
+                    description: '`heldFiles` is the number of files or blobs in the trash that are not deleted because they are pinned, or because the current filter has their keys. About `falsePositivePercent` of the trash is held by chance, until the next cycle.'
+                    format: int64
+                    type: integer
+                  missingKeySample:
+                    description: '`missingKeySample` names some of the listed keys that match no file or blob. The agent finds them among a small sample of the listing, so the field can be absent although `missingKeys` is not 0.'
+                    items:
+                      maxLength: 256
+                      type: string
+                    maxItems: 10
+                    type: array
+                  missingKeys:
+                    default: 0
+                    description: '`missingKeys` is an estimate of how many of the keys that are listed for the shard match no file or blob.'
+                    format: int64
+                    type: integer
                   orphanBytes:
                     description: '`orphanBytes` is the size of the files or blobs that are still to be moved to the trash, in bytes.'
                     format: int64
                     type: integer
+                  orphanSample:
+                    description: '`orphanSample` names up to ten of the orphans, drawn evenly from all of them. The command `gleaner-agent orphans` prints the whole list. The field is absent once the sweep is over.'
+                    items:
+                      maxLength: 256
+                      type: string
+                    maxItems: 10
+                    type: array
                   orphans:
                     description: '`orphans` is the number of files or blobs that the current filter does not list and that are still to be moved to the trash. The number is 0 until the agent has counted the whole shard.'
                     format: int64
@@ -775,11 +810,12 @@ spec:
                     maxLength: 64
                     type: string
                   state:
-                    description: '`state` says what retain is doing on the shard. `NoFilter`: the shard has no filter yet. `Refused`: the filter could not be fetched, is not trusted or is too old. `Counting`: the agent is counting orphans. `NeedsApproval`: the sweep would remove too much, and waits for a person. `Sweeping`: jobs are moving orphans to the trash. `Swept`: the sweep is over, or found no orphans. `Restoring`: the trash is being restored. `Restored`: a restore has ended, and the shard waits for a new filter.'
+                    description: '`state` says what retain is doing on the shard. `NoFilter`: the shard has no filter yet. `Refused`: the filter could not be fetched, is not trusted or is too old. `Counting`: the agent is counting orphans. `Counted`: the count is complete, and nothing is moved because the shard is in a dry run, observing or suspended. `NeedsApproval`: the sweep would remove too much or the listing does not seem to match, and a person must decide. `Sweeping`: jobs are moving orphans to the trash. `Swept`: the sweep is over, or found no orphans. `Restoring`: the trash is being restored. `Restored`: a restore has ended, and the shard waits for a new filter.'
                     enum:
                     - NoFilter
                     - Refused
                     - Counting
+                    - Counted
                     - NeedsApproval
                     - Sweeping
                     - Swept

@@ -569,9 +569,16 @@ spec:
                           maxLength: 512
                           minLength: 1
                           type: string
+                        maxMissingPercent:
+                          default: 5
+                          description: '`maxMissingPercent` is the largest percentage of the shard''s listed keys that may match no file, while as many files match no key, before a sweep waits for approval. Such pairs suggest that the source spells keys another way. The percentage must cover the rows that are written ahead of their files. 100 turns this check off.'
+                          format: int32
+                          maximum: 100
+                          minimum: 0
+                          type: integer
                         maxRemovePercent:
                           default: 50
-                          description: '`maxRemovePercent` is the largest percentage of the shard, by files or by bytes, that may be missing from the source''s listing before a sweep waits for approval. A sweep also waits if the listing matches little better than chance. Only 100 turns both checks off.'
+                          description: '`maxRemovePercent` is the largest percentage of the shard, by files or by bytes, that may be missing from the source''s listing before a sweep waits for approval. A sweep also waits if the listing matches little better than chance. Only 100 turns both of these checks off.'
                           format: int32
                           maximum: 100
                           minimum: 0
@@ -594,7 +601,7 @@ spec:
                             rule: self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?$')
                         trashFor:
                           default: 7d
-                          description: '`trashFor` is how long swept files and blobs stay in the trash, from where they can be restored, as a duration such as `7d`. Jobs then delete them for good.'
+                          description: '`trashFor` is the shortest time that swept files and blobs stay in the trash, from where they can be restored, as a duration such as `7d`. Each is deleted for good only once a later cycle has also found it unlisted.'
                           maxLength: 40
                           type: string
                           x-kubernetes-validations:

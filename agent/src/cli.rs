@@ -6,7 +6,7 @@ use clap::{Parser, Subcommand};
 use gleaner_daemon::output::{self, Shell};
 use tokio::runtime::Runtime;
 
-use crate::driver::retain::restore;
+use crate::driver::retain::{orphans, restore};
 use crate::driver::trim::helper;
 use crate::{run, serve, sweep};
 
@@ -26,6 +26,8 @@ enum Command {
     Sweep(sweep::Options),
     /// Serve a policy's stores on 127.0.0.1 and collect their garbage, with no cluster
     Serve(Box<serve::Options>),
+    /// List every file that retain's current filter would move to a shard's trash
+    Orphans(orphans::Options),
     /// Put back what retain has moved to a shard's trash
     Restore(restore::Options),
     /// Trim filesystems for an agent that has no CAP_SYS_ADMIN itself
@@ -54,6 +56,7 @@ impl Command {
 
             Self::Run(options) => runtime.block_on(run::run(*options))?,
             Self::Serve(options) => serve::run(&options, runtime.handle())?,
+            Self::Orphans(options) => orphans::run(&options, runtime.handle())?,
             Self::TrimHelper(options) => runtime.block_on(helper::serve(options))?,
             Self::Completions { shell } => output::print_completions::<Cli>(shell)?,
         }

@@ -92,7 +92,7 @@ impl DriverFactory {
                 let eviction = context.config.eviction.clone().unwrap_or_default();
                 let request = StoreRequest { name: context.name, spec, eviction, object: context.object, shard_dir };
                 let store = self.stores.open(&request, &self.config)?;
-                let blobs = retain::StoreBlobs(store.blobs.clone());
+                let blobs = retain::StoreBlobs::of(store.clone());
                 let driver = StoreDriver::new(spec, context, shard_dir.cloned(), store, &self.stores);
                 match (active_retain(context), shard_dir) {
                     (Some(retain), Some(dir)) => {

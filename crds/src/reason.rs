@@ -97,6 +97,7 @@ pub enum Reason {
     RestoreWithheld,
     RetainFailed,
     RetainSkipped,
+    TrashListedAgain,
 
     // Prometheus.
     SignalsDegraded,

@@ -178,6 +178,8 @@ pub struct WorkDone {
     pub freed: u64,
     /// Entries removed.
     pub removed: u64,
+    /// How many of the `removed` entries were moved to retain's trash, which frees nothing yet.
+    pub trashed: u64,
     /// Entries that could not be removed.
     pub failed: u64,
     /// Entries that were found, after their removal, to have been protected. Anything but zero is a bug.
@@ -188,6 +190,7 @@ impl std::ops::AddAssign for WorkDone {
     fn add_assign(&mut self, other: Self) {
         self.freed += other.freed;
         self.removed += other.removed;
+        self.trashed += other.trashed;
         self.failed += other.failed;
         self.evicted_while_protected += other.evicted_while_protected;
     }

@@ -114,8 +114,6 @@ fn engine_limits(spec: &Store, eviction: &Eviction, capacity: u64) -> Limits {
         quotas: spec.tenants.iter().filter_map(|tenant| Some((tenant.name.clone(), tenant.quota?.0))).collect(),
         patrol_interval: spec.gc.patrol_interval.0.max(Duration::from_secs(1)),
         rotate_after: spec.gc.rotate_after.0.max(Duration::from_secs(60)),
-        // Only retain shortens this. A store without retain never deletes what is in its trash.
-        trash_for: Duration::MAX,
     }
 }
 

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use gleaner_crds::Bytes;
-use gleaner_crds::conditions::{Problem, escape_control_chars};
+use gleaner_crds::conditions::{Problem, Reason, escape_control_chars};
 use gleaner_crds::shard::DriverConfig;
 use serde::{Serialize, Serializer};
 
@@ -21,6 +21,8 @@ pub struct Summary {
     driver: DriverConfig,
     path: Option<String>,
     held_back: Option<HeldBack>,
+    #[serde(skip)]
+    has_retain: bool,
     used_bytes: u64,
     protected_bytes: u64,
     reclaimable_bytes: u64,
@@ -54,6 +56,7 @@ impl Summary {
             driver: shard.config.driver.clone(),
             path: shard.config.path.as_ref().map(|path| path.0.clone()),
             held_back: shard.held_back,
+            has_retain: shard.config.retain.is_some(),
             ..Self::default()
         }
     }
@@ -101,6 +104,11 @@ impl Summary {
         self.unrecognized_bytes = report.unrecognized.0;
         self.guarantee.clone_from(&report.guarantee);
         self.warnings.clone_from(&report.warnings);
+        if self.has_retain {
+            let message = "retain is left out, because it needs a controller: in a cluster, files that are kept here \
+                           may be swept. To see which, apply the policy with dryRun: true and run `gleaner-agent orphans`";
+            self.warnings.push(Problem::new(Reason::RetainSkipped, message));
+        }
     }
 
     pub fn to_text(&self) -> String {

@@ -68,8 +68,6 @@ pub struct Limits {
     pub patrol_interval: Duration,
     /// A segment that has not been written for this long is *rotated*: its blobs are copied elsewhere.
     pub rotate_after: Duration,
-    /// How long a blob stays in the trash before it is evicted.
-    pub trash_for: Duration,
 }
 
 /// How much must be evicted to bring a store within its fill level.
@@ -115,7 +113,6 @@ impl Limits {
             quotas: BTreeMap::new(),
             patrol_interval: DAY * 7,
             rotate_after: DAY * 90,
-            trash_for: DAY * 7,
         }
     }
 
@@ -193,11 +190,6 @@ impl Limits {
     /// Whether a blob is protected, because it was used within `min_age`.
     pub fn is_protected(&self, last_used: Micros, now: Micros) -> bool {
         now.saturating_sub(last_used) < micros(self.min_age)
-    }
-
-    /// Whether a blob that was put in the trash at `trashed_at` must still be kept there.
-    pub fn keeps_trashed(&self, trashed_at: Micros, now: Micros) -> bool {
-        now.saturating_sub(trashed_at) <= micros(self.trash_for)
     }
 
     /// Whether a blob has been unused for longer than `max_age`.

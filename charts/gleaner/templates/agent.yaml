@@ -14,9 +14,10 @@
 {{- if $path.trim }}{{ $trimmed = append $trimmed $path }}{{ end }}
 {{- /*
 DAC_OVERRIDE lets the agent enter other users' directories. FOWNER lets it unlink files in sticky directories and
-leave atimes alone. LEASE lets it see which files are open. A read-only path needs only DAC_OVERRIDE.
+leave atimes alone. LEASE lets it see which files are open. CHOWN lets a restore give a folder its owner again.
+A read-only path needs only DAC_OVERRIDE.
 */}}
-{{- $capabilities = concat $capabilities (ternary (list "DAC_OVERRIDE") (list "DAC_OVERRIDE" "FOWNER" "LEASE") (not (not $path.readOnly))) | uniq }}
+{{- $capabilities = concat $capabilities (ternary (list "DAC_OVERRIDE") (list "DAC_OVERRIDE" "FOWNER" "LEASE" "CHOWN") (not (not $path.readOnly))) | uniq }}
 {{- end }}
 {{- $config := dict "apiVersion" "gleaner.dev/v1alpha1" "kind" "AgentConfig" "hooks" $agent.hooks "buckets" $store.buckets | toJson }}
 # Whoever can write the agent's configuration can run a command on every node. So the configuration is a Secret, and not

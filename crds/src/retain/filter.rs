@@ -76,6 +76,17 @@ pub struct Filter {
     bytes: Vec<u8>,
 }
 
+/// What the share of a filter's bits that are set says about it.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct FilterStatistics {
+    /// The chance that a key which was never inserted is found.
+    pub false_positive_rate: f64,
+    /// How many different keys were inserted. It is an estimate if the listing had repeated rows.
+    pub distinct_keys: f64,
+    /// The standard deviation of that estimate, or zero.
+    pub distinct_keys_deviation: f64,
+}
+
 /// One bit of a filter.
 struct BitPosition {
     /// The index in [`Filter::bytes`].
@@ -150,6 +161,26 @@ impl Filter {
     pub fn may_contain(&self, key: &str) -> bool {
         let key_hash = hash_key(key.as_bytes(), self.header.seed);
         self.bit_positions(key_hash).all(|bit| self.bytes[bit.byte] & bit.mask != 0)
+    }
+
+    /// This reads the whole filter.
+    pub fn statistics(&self) -> FilterStatistics {
+        let bits = &self.bytes[HEADER_BYTES..];
+        let bit_count = bits.len() as f64 * 8.0;
+        let set_share = bits.iter().map(|byte| u64::from(byte.count_ones())).sum::<u64>() as f64 / bit_count;
+        let probes = f64::from(self.probes);
+        let false_positive_rate = set_share.powf(probes);
+
+        // Each probe of each distinct key sets a random bit, so a bit stays clear with the chance e^-load.
+        let load = -(1.0 - set_share).ln();
+        let estimate = load * bit_count / probes;
+        let deviation = (bit_count * (load.exp() - load - 1.0)).sqrt() / probes;
+        let key_count = self.header.key_count as f64;
+        if key_count > estimate + 3.0 * deviation {
+            FilterStatistics { false_positive_rate, distinct_keys: estimate, distinct_keys_deviation: deviation }
+        } else {
+            FilterStatistics { false_positive_rate, distinct_keys: key_count, distinct_keys_deviation: 0.0 }
+        }
     }
 
     /// The bit of each of a key's probes. The probes step through the range of a `u64`, and each is then scaled down

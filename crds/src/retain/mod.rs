@@ -11,7 +11,7 @@ use regex::{Regex, RegexBuilder};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-pub use filter::{Audience, Filter, FilterError, FilterHeader, MAX_FILTER_BYTES, hash_key};
+pub use filter::{Audience, Filter, FilterError, FilterHeader, FilterStatistics, MAX_FILTER_BYTES, hash_key};
 pub use publication::{FILTER_AGE_HEADER, ListingSample, OtherNode, Publication, PublicationError};
 pub use status::{Cycle, CyclePhase, RetainState, RetainStatus, SkippedNode};
 
@@ -39,17 +39,23 @@ pub struct Retain {
     pub skew_margin: HumanDuration,
     /// `maxRemovePercent` is the largest percentage of the shard, by files or by bytes, that may be missing from the
     /// source's listing before a sweep waits for approval. A sweep also waits if the listing matches little better than
-    /// chance. Only 100 turns both checks off.
+    /// chance. Only 100 turns both of these checks off.
     #[serde(default = "percent::<50>")]
     #[schemars(range(min = 0, max = 100))]
     pub max_remove_percent: i32,
+    /// `maxMissingPercent` is the largest percentage of the shard's listed keys that may match no file, while as many
+    /// files match no key, before a sweep waits for approval. Such pairs suggest that the source spells keys another
+    /// way. The percentage must cover the rows that are written ahead of their files. 100 turns this check off.
+    #[serde(default = "percent::<5>")]
+    #[schemars(range(min = 0, max = 100))]
+    pub max_missing_percent: i32,
     /// `falsePositivePercent` is the percentage of orphans that one cycle's filter mistakes for listed, and so keeps
     /// until a later cycle. A lower percentage makes a larger filter, which takes more memory.
     #[serde(default = "percent::<10>")]
     #[schemars(range(min = 1, max = 50))]
     pub false_positive_percent: i32,
-    /// `trashFor` is how long swept files and blobs stay in the trash, from where they can be restored, as a duration
-    /// such as `7d`. Jobs then delete them for good.
+    /// `trashFor` is the shortest time that swept files and blobs stay in the trash, from where they can be restored,
+    /// as a duration such as `7d`. Each is deleted for good only once a later cycle has also found it unlisted.
     #[serde(default = "days::<7>")]
     pub trash_for: HumanDuration,
     /// `keyPattern` is a regular expression that finds a file's key, and must match the whole of the file's path below

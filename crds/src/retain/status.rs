@@ -16,8 +16,10 @@ pub struct RetainStatus {
     #[schemars(length(max = 64))]
     pub session: Option<String>,
     /// `state` says what retain is doing on the shard. `NoFilter`: the shard has no filter yet. `Refused`: the filter
-    /// could not be fetched, is not trusted or is too old. `Counting`: the agent is counting orphans. `NeedsApproval`:
-    /// the sweep would remove too much, and waits for a person. `Sweeping`: jobs are moving orphans to the trash.
+    /// could not be fetched, is not trusted or is too old. `Counting`: the agent is counting orphans. `Counted`:
+    /// the count is complete, and nothing is moved because the shard is in a dry run, observing or suspended.
+    /// `NeedsApproval`: the sweep would remove too much or the listing does not seem to match, and a person must decide.
+    /// `Sweeping`: jobs are moving orphans to the trash.
     /// `Swept`: the sweep is over, or found no orphans. `Restoring`: the trash is being restored. `Restored`: a restore
     /// has ended, and the shard waits for a new filter.
     pub state: RetainState,
@@ -26,6 +28,23 @@ pub struct RetainStatus {
     pub orphans: i64,
     /// `orphanBytes` is the size of the files or blobs that are still to be moved to the trash, in bytes.
     pub orphan_bytes: i64,
+    /// `orphanSample` names up to ten of the orphans, drawn evenly from all of them. The command
+    /// `gleaner-agent orphans` prints the whole list. The field is absent once the sweep is over.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 10), inner(length(max = 256)))]
+    pub orphan_sample: Vec<String>,
+    /// `missingKeys` is an estimate of how many of the keys that are listed for the shard match no file or blob.
+    #[serde(default)]
+    pub missing_keys: i64,
+    /// `missingKeySample` names some of the listed keys that match no file or blob. The agent finds them among a small
+    /// sample of the listing, so the field can be absent although `missingKeys` is not 0.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 10), inner(length(max = 256)))]
+    pub missing_key_sample: Vec<String>,
+    /// `heldFiles` is the number of files or blobs in the trash that are not deleted because they are pinned, or because
+    /// the current filter has their keys. About `falsePositivePercent` of the trash is held by chance, until the next cycle.
+    #[serde(default)]
+    pub held_files: i64,
     /// `trashFiles` is the number of files or blobs in the shard's trash.
     pub trash_files: i64,
     /// `trashBytes` is the size of the files or blobs in the shard's trash, in bytes.
@@ -63,6 +82,7 @@ pub enum RetainState {
     NoFilter,
     Refused,
     Counting,
+    Counted,
     NeedsApproval,
     Sweeping,
     Swept,

@@ -60,7 +60,7 @@ fn with_everything_turned_on_it_is_valid_and_no_container_has_more_than_it_needs
     let trim = &containers[1];
     assert_eq!(
         agent["securityContext"]["capabilities"],
-        json!({"drop": ["ALL"], "add": ["DAC_OVERRIDE", "FOWNER", "LEASE"]})
+        json!({"drop": ["ALL"], "add": ["DAC_OVERRIDE", "FOWNER", "LEASE", "CHOWN"]})
     );
     assert!(agent["args"].as_array().unwrap().contains(&json!("--allow-path=/var/my cache")));
     assert_eq!(trim["args"][2], "--allow-path=/mnt/ssd");

@@ -24,9 +24,9 @@ const MAX_DELETES_PER_STEP: u64 = 1000;
 enum Verdict {
     /// It has been used within `minAge`.
     Protected,
-    /// It is in the trash, and is not yet due to leave it.
+    /// It is in the trash, from which only retain deletes.
     Trashed,
-    /// It is past `maxAge`, or past its time in the trash.
+    /// It is past `maxAge`.
     Expired,
     /// It may go if space is needed.
     Evictable,
@@ -35,7 +35,7 @@ enum Verdict {
 fn verdict(catalog: &Catalog, object: &Object, limits: &Limits, now: Micros) -> Verdict {
     let latest_possible_use = catalog.latest_possible_use(object);
     if object.is_trashed {
-        return if limits.keeps_trashed(latest_possible_use, now) { Verdict::Trashed } else { Verdict::Expired };
+        return Verdict::Trashed;
     }
 
     let was_used_during_survey = object.last_used > now;
@@ -218,13 +218,12 @@ impl EvictionPlan {
         for victim in self.victims.split_off(self.victims.len().saturating_sub(max_objects)) {
             let Some(object) = catalog.objects.get(&victim.id) else { continue };
             let was_used_since_survey = object.last_used != victim.last_used;
-            let is_kept_in_trash = object.is_trashed && limits.keeps_trashed(object.last_used, now);
-            if was_used_since_survey || is_kept_in_trash {
+            if was_used_since_survey || object.is_trashed {
                 continue;
             }
 
             work.evicted += 1;
-            if !object.is_trashed && limits.is_protected(object.last_used, now) {
+            if limits.is_protected(object.last_used, now) {
                 work.evicted_while_protected += 1;
             }
             names.push(object.name.clone());

@@ -235,7 +235,7 @@ impl Shard for Bucket {
             return Ok(false);
         }
         let is_allowed = match action {
-            TrashAction::Restore => blob.trashed,
+            TrashAction::Restore | TrashAction::Delete => blob.trashed,
             TrashAction::Trash | TrashAction::Evict => {
                 !blob.trashed && !self.limits().is_protected(blob.last_used, now)
             }
@@ -244,7 +244,7 @@ impl Shard for Bucket {
             return Ok(false);
         }
 
-        if action == TrashAction::Evict {
+        if matches!(action, TrashAction::Evict | TrashAction::Delete) {
             catalog.discard(id);
         } else if let Some(object) = catalog.objects.get_mut(&id) {
             object.is_trashed = action == TrashAction::Trash;

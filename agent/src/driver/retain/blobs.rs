@@ -1,23 +1,37 @@
-//! Presents a store's blobs to retain. The store keeps its own trash, by hiding blobs where they are, and its own jobs
-//! empty that trash.
+//! Presents a store's blobs to retain. A store's trash is no separate place: a blob in it is only hidden from clients.
 
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use gleaner_cache::Shard;
 use gleaner_crds::conditions::{Problem, Reason};
-use gleaner_store::{Limits, ListedBlob, TrashAction};
+use gleaner_store::{ListedBlob, TrashAction};
 
 use super::contents::{Item, ItemIdentity, ItemStream, ShardContents, Zone};
 use crate::host::clock::{Nanos, to_nanos};
+use crate::stores::OpenStore;
 
 /// The blobs of a store, on a disk or in a bucket.
-pub struct StoreBlobs(pub Arc<dyn Shard>);
+pub struct StoreBlobs {
+    blobs: Arc<dyn Shard>,
+    /// The agent's store, which knows its pool. `gleaner-agent restore` has none.
+    served: Option<Arc<OpenStore>>,
+}
 
 impl StoreBlobs {
+    /// The blobs of a store that the agent has open.
+    pub fn of(store: Arc<OpenStore>) -> Self {
+        Self { blobs: store.blobs.clone(), served: Some(store) }
+    }
+
+    /// The blobs of a store that nobody is serving.
+    pub fn unserved(blobs: Arc<dyn Shard>) -> Self {
+        Self { blobs, served: None }
+    }
+
     fn apply_trash_action(&self, item: &Item, action: TrashAction) -> Result<bool, Problem> {
         let ItemIdentity::Blob(blob) = &item.identity else { return Ok(false) };
-        self.0.apply_trash_action(blob, action).map_err(store_problem)
+        self.blobs.apply_trash_action(blob, action).map_err(store_problem)
     }
 
     /// How far the store's clock, which does not follow the wall clock's jumps, is behind the wall clock.
@@ -25,7 +39,7 @@ impl StoreBlobs {
     /// Adding this to a blob's time gives it the younger of its ages by the two clocks.
     fn clock_lag(&self) -> Nanos {
         let wall_time = SystemTime::UNIX_EPOCH.elapsed().map_or(0, to_nanos);
-        let store_time = micros_to_nanos(self.0.now());
+        let store_time = micros_to_nanos(self.blobs.now());
         (wall_time - store_time).max(0)
     }
 }
@@ -33,7 +47,7 @@ impl StoreBlobs {
 impl ShardContents for StoreBlobs {
     fn list(&self, zone: Zone) -> ItemStream {
         let clock_lag = self.clock_lag();
-        let pages = self.0.clone().list();
+        let pages = self.blobs.clone().list();
         Box::new(pages.flat_map(move |page| match page {
             Ok(blobs) => blobs.into_iter().map(|blob| Ok(item_in_zone(blob, zone, clock_lag))).collect(),
             Err(error) => vec![Err(store_problem(error))],
@@ -49,19 +63,25 @@ impl ShardContents for StoreBlobs {
     }
 
     fn sync_restored(&self) -> Result<(), Problem> {
-        self.0.sync().map_err(store_problem)
+        self.blobs.sync().map_err(store_problem)
     }
 
-    fn delete_from_trash(&self, _item: &Item) -> Result<Option<u64>, Problem> {
-        Ok(None)
+    /// This frees nothing by itself. The store's own jobs collect the blob's space, and count it then.
+    fn delete_from_trash(&self, item: &Item) -> Result<Option<u64>, Problem> {
+        Ok(self.apply_trash_action(item, TrashAction::Delete)?.then_some(0))
     }
 
-    fn empties_own_trash(&self) -> bool {
-        true
-    }
-
-    fn keep_trash_for(&self, retention: Duration) {
-        self.0.set_limits(Limits { trash_for: retention, ..Limits::clone(&self.0.limits()) });
+    fn share_of_keys(&self) -> f64 {
+        let Some(server) = self.served.as_ref().and_then(|store| store.server()) else { return 1.0 };
+        let pool = server.pool.health();
+        if pool.members <= 1 {
+            return 1.0;
+        }
+        // A member that is small or has just joined holds less than an even share. The peers' sizes may be out of
+        // date, so the share by size is believed only when it is the smaller.
+        let even_share = 1.0 / pool.members as f64;
+        let share_by_size = self.blobs.stats().live_bytes as f64 / pool.physical_bytes.max(1) as f64;
+        (even_share.min(share_by_size) * pool.replicas as f64).min(1.0)
     }
 }
 

@@ -1,12 +1,12 @@
 //! What retain needs of a shard, whether the shard holds files or blobs. Either is called an *item* here.
 
 use std::os::fd::OwnedFd;
-use std::path::PathBuf;
-use std::time::Duration;
+use std::path::{Path, PathBuf};
 
 use gleaner_crds::conditions::Problem;
 use gleaner_store::ListedBlob;
 
+use super::state_dir::TrashPath;
 use crate::driver::StepLimits;
 use crate::host::clock::Nanos;
 use crate::host::stat::FileId;
@@ -14,7 +14,7 @@ use crate::host::stat::FileId;
 /// Lists a shard's items, and moves them into and out of its trash.
 ///
 /// No method changes an item that is no longer as it was listed. Each says whether it made its change.
-pub trait ShardContents {
+pub trait ShardContents: Send + Sync {
     /// Starts one pass over the items in `zone`.
     fn list(&self, zone: Zone) -> ItemStream;
 
@@ -31,13 +31,24 @@ pub trait ShardContents {
     /// Deletes an item from the trash for good. Returns how many bytes that freed, or `None` if it was not deleted.
     fn delete_from_trash(&self, item: &Item) -> Result<Option<u64>, Problem>;
 
-    /// Whether the shard's own jobs empty its trash, so that [`Self::delete_from_trash`] is not needed.
-    fn empties_own_trash(&self) -> bool {
+    /// Whether [`Self::restore`] would succeed now. It changes nothing.
+    fn can_restore(&self, _item: &Item) -> Result<bool, Problem> {
+        Ok(true)
+    }
+
+    /// The paths in the shard that a symbolic link may lead to.
+    fn link_targets(&self, _link: &Item) -> Vec<PathBuf> {
+        Vec::new()
+    }
+
+    fn is_folder(&self, _path: &Path) -> bool {
         false
     }
 
-    /// Tells a shard that empties its own trash how long to keep each item there.
-    fn keep_trash_for(&self, _retention: Duration) {}
+    /// The part of a filter's keys that this shard should hold. It is less than 1 only for a member of a pool.
+    fn share_of_keys(&self) -> f64 {
+        1.0
+    }
 
     /// Keeps other processes out of the trash. Returns `None` if another process has the lock.
     fn try_lock_trash(&self) -> Result<Option<TrashLock>, Problem> {
@@ -82,11 +93,31 @@ pub struct Item {
     pub identity: ItemIdentity,
 }
 
+impl Item {
+    /// Where the item is, or for a file in the trash, where it was.
+    pub fn live_path(&self) -> &Path {
+        match (&self.identity, TrashPath::parse(&self.path)) {
+            (ItemIdentity::File(_), Some(trash_path)) => trash_path.original,
+            _ => &self.path,
+        }
+    }
+
+    pub fn is_link(&self) -> bool {
+        matches!(self.identity, ItemIdentity::Link)
+    }
+
+    pub fn is_pinned(&self) -> bool {
+        self.spared_until == Nanos::MAX
+    }
+}
+
 /// What shows that an item is still the one that was listed.
 #[derive(Clone, Debug)]
 pub enum ItemIdentity {
     File(FileId),
     Blob(ListedBlob),
+    /// A symbolic link. It is never moved, and is listed only because it can keep another file.
+    Link,
 }
 
 /// A number of items, and their size.

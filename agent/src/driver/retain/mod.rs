@@ -3,16 +3,25 @@
 //!
 //! This is the only code in the agent that removes what is not a cache, so every doubt keeps the file.
 //!
-//! The `fetcher` downloads the filter that the controller has published, and verifies it. The [`Sweeper`] counts what
-//! that filter would remove, by the rules in `verdict`. If that is not too much, its jobs move the orphans to the
-//! `trash`, and later empty it. It reaches the shard through [`ShardContents`], which [`DirectoryFiles`] and [`StoreBlobs`]
-//! implement.
+//! Removal has two phases. The `fetcher` downloads the filter that the controller has published, and verifies it. The
+//! [`Sweeper`] makes a `count` of the shard, by the rules in `verdict`, and weighs the `evidence` that the listing
+//! really describes it. If nothing is in doubt, its jobs move the orphans to the `trash`. They delete an orphan only
+//! once a later listing has confirmed it, and they bring back what a later listing has again.
+//!
+//! The sweeper reaches the shard through [`ShardContents`], which [`DirectoryFiles`] and [`StoreBlobs`] implement.
 
 mod blobs;
 mod contents;
+mod count;
+mod evidence;
 mod fetcher;
 mod files;
+mod linked;
+pub mod orphans;
+mod relisting;
 pub mod restore;
+mod restore_selection;
+mod rules;
 mod state_dir;
 mod sweeper;
 mod trash;
@@ -39,6 +48,8 @@ pub struct RetainDriver {
     sweeper: Sweeper,
     /// Whose work the job under way is doing. The job's first step decides.
     job_owner: Option<JobOwner>,
+    /// Whether retain has changed the shard since the inner driver's last survey began.
+    has_changed_shard: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -49,17 +60,25 @@ enum JobOwner {
 
 impl RetainDriver {
     pub fn new(inner: Box<dyn Driver>, sweeper: Sweeper) -> Self {
-        Self { inner, sweeper, job_owner: None }
+        Self { inner, sweeper, job_owner: None, has_changed_shard: false }
+    }
+
+    /// Moving orphans frees no space, so it gives way to the job that blocked writes need.
+    /// Emptying the trash does not, because the trash may be what fills the store.
+    fn should_give_way(&self) -> bool {
+        self.inner.has_blocked_writes() && !self.sweeper.has_trash_to_delete()
     }
 }
 
 impl Driver for RetainDriver {
     fn survey(&mut self, limits: &StepLimits<'_>) -> Result<bool, Problem> {
+        self.has_changed_shard = false;
         self.inner.survey(limits)
     }
 
     fn needs_survey(&mut self) -> Result<bool, Problem> {
-        self.inner.needs_survey()
+        // A store finds the space of deleted blobs only in a survey.
+        Ok(self.inner.needs_survey()? || self.has_changed_shard)
     }
 
     fn background_step(&mut self, limits: &StepLimits<'_>) -> Result<bool, Problem> {
@@ -78,10 +97,9 @@ impl Driver for RetainDriver {
         if self.sweeper.is_restoring() {
             // A restore advances only in background steps, and the caller runs jobs in preference to those. A full
             // shard could otherwise run job after job and put off the restore, evicting live data all the while to
-            // make room for a trash that it may not empty. `ShardContents::keep_trash_for` protects the trash itself,
-            // but does not prevent that.
+            // make room for a trash that it may not empty.
             report.next_job = None;
-        } else if report.next_job.is_none() && !self.inner.has_blocked_writes() {
+        } else if report.next_job.is_none() && !self.should_give_way() {
             report.next_job = self.sweeper.next_job();
         }
 
@@ -105,16 +123,14 @@ impl Driver for RetainDriver {
         }
         match owner {
             JobOwner::InnerDriver => self.inner.step(limits),
-            // A sweep frees no space, so it gives way to the job that the waiting writes need.
-            JobOwner::Sweeper if self.inner.has_blocked_writes() => Ok(Step::idle(Progress::Done)),
+            JobOwner::Sweeper if self.should_give_way() => Ok(Step::idle(Progress::Done)),
             JobOwner::Sweeper => self.sweeper.step(limits),
         }
     }
 
     fn end_job(&mut self, grace: Duration) {
-        // A store's own jobs empty its trash.
-        if self.job_owner.take() == Some(JobOwner::InnerDriver) {
-            self.sweeper.recount_trash();
+        if self.job_owner.take() == Some(JobOwner::Sweeper) {
+            self.has_changed_shard = true;
         }
         self.inner.end_job(grace);
     }

@@ -3,6 +3,7 @@
 //! The command is not told what kind of shard it has. So it restores the path's files, and then opens the path as a
 //! store and restores its blobs.
 
+use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::Arc;
@@ -20,7 +21,8 @@ use serde::Serialize;
 use super::blobs::StoreBlobs;
 use super::contents::{Item, ShardContents, TrashLock, Zone};
 use super::files::DirectoryFiles;
-use super::state_dir::{STATE_DIR, TrashPath, has_bucket_marker};
+use super::restore_selection::Selection;
+use super::state_dir::{STATE_DIR, has_bucket_marker};
 use crate::host::{Host, HostOptions, ShardDir};
 
 /// How long the command waits for the trash's lock. An agent holds that lock for only one step at a time.
@@ -32,7 +34,7 @@ const LOCK_RETRY_INTERVAL: Duration = Duration::from_millis(1);
 pub struct Options {
     /// The shard's path
     path: PathBuf,
-    /// Restore only what matches this glob, written as for eviction.pinned; may be repeated
+    /// Restore only this path, or what matches this glob, written as for eviction.pinned; may be repeated
     #[arg(long, value_name = "GLOB")]
     only: Vec<String>,
     /// List what would be restored, and change nothing
@@ -57,6 +59,11 @@ struct Summary {
     paths: Vec<String>,
     /// One message for each thing that stays in the trash, with the cause.
     failures: Vec<String>,
+    /// In a dry run, the paths that restored files would take, and the folders above those.
+    #[serde(skip)]
+    taken_by_files: HashSet<PathBuf>,
+    #[serde(skip)]
+    taken_by_folders: HashSet<PathBuf>,
 }
 
 impl Summary {
@@ -64,17 +71,36 @@ impl Summary {
         self.restored_files += 1;
         self.restored_bytes += item.bytes;
     }
+
+    /// Records that a dry run would restore a file to `path`. Returns false if an earlier file would be in its way.
+    fn take_path(&mut self, path: &Path) -> bool {
+        if self.taken_by_folders.contains(path) || path.ancestors().any(|above| self.taken_by_files.contains(above)) {
+            return false;
+        }
+        self.taken_by_files.insert(path.into());
+        self.taken_by_folders.extend(path.ancestors().skip(1).map(PathBuf::from));
+        self.paths.push(path.display().to_string());
+        true
+    }
 }
 
 /// Runs the command. The exit code is a failure if anything that was asked for stays in the trash.
 pub fn run(options: &Options) -> anyhow::Result<ExitCode> {
-    let shard_dir = open_shard_dir(options)?;
-    let only = Pins::new(&options.only).context("--only")?;
+    let shard_dir = open_shard_dir(&options.path, &options.host_root)?;
+    ensure!(
+        shard_dir.root.open_dir(Path::new(STATE_DIR)).is_ok(),
+        "{} has no {STATE_DIR}, so retain has never run there: give the shard's own path",
+        shard_dir.root.path.display()
+    );
+    // A user may write a path as the node has it, or as this process sees it.
+    let node_path = &shard_dir.root.path;
+    let local_path = std::path::absolute(&options.host_root)?.join(node_path.strip_prefix("/")?);
+    let mut only = Selection::new(&options.only, &[local_path, node_path.clone()])?;
     let mut summary = Summary { dry_run: options.dry_run, ..Summary::default() };
 
     let files = DirectoryFiles::new(shard_dir.clone(), Pins::new(&[])?);
     let _lock = wait_for_lock(&files)?;
-    restore_all(&files, &only, &mut summary)?;
+    restore_all(&files, &mut only, &mut summary)?;
 
     let ask_the_agent = format!("kubectl annotate --overwrite cacheshard NAME {}=$(date +%s)", names::RESTORE);
     if has_bucket_marker(&shard_dir.root) {
@@ -88,25 +114,25 @@ pub fn run(options: &Options) -> anyhow::Result<ExitCode> {
         result => result?,
     };
     let store = Store::open(store_dir, Limits::new(u64::MAX), system_clock())?;
-    restore_all(&StoreBlobs(Arc::new(DiskShard::new(store.clone()))), &only, &mut summary)?;
+    restore_all(&StoreBlobs::unserved(Arc::new(DiskShard::new(store.clone()))), &mut only, &mut summary)?;
     store.close()?;
+    for pattern in only.unmatched() {
+        summary
+            .failures
+            .push(format!("nothing in the trash matches --only {pattern:?}: --dry-run alone lists what is there"));
+    }
 
     options.output.print(&summary, render)?;
     Ok(if summary.failures.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
-/// Opens the path that the user gave, and checks that retain has run there.
-fn open_shard_dir(options: &Options) -> anyhow::Result<ShardDir> {
-    let absolute_path = std::path::absolute(&options.path)?;
+/// Opens the shard's path that a user has given on the command line.
+pub(super) fn open_shard_dir(path: &Path, host_root: &Path) -> anyhow::Result<ShardDir> {
+    let absolute_path = std::path::absolute(path)?;
     let path = absolute_path.to_str().context("the path is not UTF-8")?;
-    let host = Host::new(HostOptions { allowed: vec!["/".into()], host_root: options.host_root.clone() });
+    let host = Host::new(HostOptions { allowed: vec!["/".into()], host_root: host_root.into() });
     let config = ShardConfig { path: Some(HostPath(path.into())), ..ShardConfig::default() };
-    let shard_dir = host.open_shard_dir(&config)?.context("the path is missing")?;
-    ensure!(
-        shard_dir.root.open_dir(Path::new(STATE_DIR)).is_ok(),
-        "{path} has no {STATE_DIR}, so retain has never run there: give the shard's own path"
-    );
-    Ok(shard_dir)
+    host.open_shard_dir(&config)?.context("the path is missing")
 }
 
 fn wait_for_lock(files: &DirectoryFiles) -> anyhow::Result<TrashLock> {
@@ -120,12 +146,12 @@ fn wait_for_lock(files: &DirectoryFiles) -> anyhow::Result<TrashLock> {
     }
 }
 
-/// Restores the items that match `only`, or every item if `only` is empty, and then makes that durable.
-fn restore_all(contents: &dyn ShardContents, only: &Pins, summary: &mut Summary) -> anyhow::Result<()> {
+/// Restores the selected items, and then makes that durable.
+fn restore_all(contents: &dyn ShardContents, only: &mut Selection, summary: &mut Summary) -> anyhow::Result<()> {
     let restored_before = summary.restored_files;
     for listed in contents.list(Zone::Trash) {
         match listed {
-            Ok(Some(item)) if only.is_empty() || only.matches(original_path(&item)) => {
+            Ok(Some(item)) if only.selects(item.live_path()) => {
                 restore_item(contents, &item, summary);
             }
             Ok(_) => {}
@@ -139,21 +165,16 @@ fn restore_all(contents: &dyn ShardContents, only: &Pins, summary: &mut Summary)
 }
 
 fn restore_item(contents: &dyn ShardContents, item: &Item, summary: &mut Summary) {
-    if summary.dry_run {
-        summary.paths.push(original_path(item).display().to_string());
-        summary.count_restored(item);
-        return;
-    }
-    match contents.restore(item) {
+    let result = if summary.dry_run {
+        contents.can_restore(item).map(|is_free| is_free && summary.take_path(item.live_path()))
+    } else {
+        contents.restore(item)
+    };
+    match result {
         Ok(true) => summary.count_restored(item),
         Ok(false) => summary.failures.push(format!("{}: its path is taken, or it is open", item.path.display())),
         Err(problem) => summary.failures.push(problem.message),
     }
-}
-
-/// Where a file in the trash came from. A blob keeps its path while it is in the trash.
-fn original_path(item: &Item) -> &Path {
-    TrashPath::parse(&item.path).map_or(&item.path, |trash_path| trash_path.original)
 }
 
 fn render(summary: &Summary) -> String {

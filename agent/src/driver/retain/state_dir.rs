@@ -86,11 +86,6 @@ impl<'a> TrashPath<'a> {
         Some(Self { batch, original: components.as_path() })
     }
 
-    /// The whole path, below the shard's path.
-    pub fn to_path_buf(&self) -> PathBuf {
-        Path::new(TRASH_DIR).join(self.batch).join(self.original)
-    }
-
     /// When the batch's sweep started. Returns `None` if its name does not start as [`batch_name`] writes it.
     pub fn batch_time(&self) -> Option<Nanos> {
         let seconds: Nanos = self.batch.split('-').next()?.parse().ok()?;

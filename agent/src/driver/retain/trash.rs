@@ -1,6 +1,6 @@
-//! The three passes over a shard's trash: counting it, emptying it of what has expired, and restoring all of it.
+//! The three passes over a shard's trash: counting it, carrying out each item's [`Fate`], and restoring all of it.
 //!
-//! Each pass is spread over many short calls. An item has *expired* once it has been in the trash for `trashFor`.
+//! Each pass is spread over many short calls.
 
 use std::time::{Duration, Instant};
 
@@ -10,30 +10,74 @@ use super::contents::{Item, ItemStream, ItemTotal, ShardContents, Zone, visit_it
 use crate::driver::{StepLimits, WorkDone};
 use crate::host::clock::Nanos;
 
-/// A trash that is not empty is counted at least this often. Another process may have restored from it, and a store
-/// empties its own.
+/// A trash that is not empty is counted at least this often, because another process may have restored from it.
 const MAX_COUNT_INTERVAL: Duration = Duration::from_secs(3600);
 /// The shortest pause between counts while items keep expiring. Each item in the trash adds a millisecond to it.
 const MIN_COUNT_INTERVAL: Duration = Duration::from_secs(1);
+
+/// What is to become of an item in the trash, as things stand.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fate {
+    /// No trusted listing that is newer than its move to the trash has confirmed that it is an orphan.
+    AwaitListing,
+    /// It is confirmed as an orphan, but has not been in the trash for `trashFor`.
+    AwaitExpiry,
+    /// It may be needed, and stays where it is.
+    Hold,
+    /// It is needed, and goes back.
+    Restore,
+    Delete,
+}
 
 /// What is in the trash.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct TrashTotals {
     pub all: ItemTotal,
-    /// The items that had expired when they were counted.
-    pub expired: ItemTotal,
-    /// When the oldest of the other items was moved to the trash.
+    pub held: ItemTotal,
+    pub to_restore: ItemTotal,
+    pub to_delete: ItemTotal,
+    /// When the oldest of the items that wait only for `trashFor` was moved to the trash.
     oldest_unexpired: Option<Nanos>,
 }
 
 impl TrashTotals {
-    fn add(&mut self, item: &Item, expiry_cutoff: Nanos) {
+    /// How many items a job has to restore or delete.
+    pub fn items_to_change(&self) -> u64 {
+        self.to_restore.count + self.to_delete.count
+    }
+
+    fn add(&mut self, item: &Item, fate: Fate) {
         self.all.add(item);
-        if item.touched < expiry_cutoff {
-            self.expired.add(item);
-        } else if self.oldest_unexpired.is_none_or(|oldest| item.touched < oldest) {
-            self.oldest_unexpired = Some(item.touched);
+        match fate {
+            Fate::AwaitListing => {}
+            Fate::AwaitExpiry => {
+                self.oldest_unexpired =
+                    Some(self.oldest_unexpired.map_or(item.touched, |oldest| oldest.min(item.touched)));
+            }
+            Fate::Hold => self.held.add(item),
+            Fate::Restore => self.to_restore.add(item),
+            Fate::Delete => self.to_delete.add(item),
         }
+    }
+
+    /// Restores an item, and returns whether it did. One that stays, as when its path is taken, counts as held.
+    fn restore(&mut self, contents: &dyn ShardContents, item: &Item) -> Result<bool, Problem> {
+        self.to_restore.subtract(item);
+        let result = contents.restore(item);
+        if result == Ok(true) {
+            self.all.subtract(item);
+        } else {
+            self.held.add(item);
+        }
+        result
+    }
+
+    /// Deletes an item, and returns how many bytes that freed.
+    fn delete(&mut self, contents: &dyn ShardContents, item: &Item) -> Result<u64, Problem> {
+        let Some(freed_bytes) = contents.delete_from_trash(item)? else { return Ok(0) };
+        self.all.subtract(item);
+        self.to_delete.subtract(item);
+        Ok(freed_bytes)
     }
 }
 
@@ -56,41 +100,46 @@ struct RestorePass {
 }
 
 /// What the agent knows of one shard's trash, and the passes over it that are under way.
-///
-/// Wherever a method takes an `expiry_cutoff`, an item that was moved to the trash before that time has expired.
 #[derive(Default)]
 pub struct Trash {
-    /// The result of the last count, adjusted for what this agent has added and deleted since.
+    /// The result of the last count, adjusted for what this agent has moved and deleted since.
     pub totals: TrashTotals,
     /// `None` if a count is needed at once.
     last_counted: Option<Instant>,
     /// How long to leave between counts while items keep expiring.
     count_interval: Duration,
     count_pass: Option<CountPass>,
-    emptying_pass: Option<ItemStream>,
+    job_pass: Option<ItemStream>,
     restore_pass: Option<RestorePass>,
 }
 
 impl Trash {
     /// Records that a sweep has moved `item` to the trash.
-    pub fn record_added(&mut self, item: &Item, now: Nanos) {
+    pub fn record_added(&mut self, item: &Item) {
         self.totals.all.add(item);
-        self.totals.oldest_unexpired.get_or_insert(now);
         // A count that is under way may or may not see the item, so it has to start again.
         self.count_pass = None;
     }
 
-    /// Asks for a new count if any item had expired. Call it after a job that may have deleted those.
-    pub fn recount_if_any_expired(&mut self) {
-        if self.totals.expired.count > 0 {
-            self.last_counted = None;
-        }
+    /// Forgets the items' fates and counts again. Call it when the filter, or the trust in it, has changed.
+    pub fn reconsider(&mut self) {
+        self.totals = TrashTotals { all: self.totals.all, ..TrashTotals::default() };
+        self.last_counted = None;
+        self.count_pass = None;
+        self.job_pass = None;
+    }
+
+    /// Whether [`Self::totals`] is from a complete count with the present filter.
+    pub fn is_counted(&self) -> bool {
+        self.last_counted.is_some()
     }
 
     /// Continues the count, or starts one if it is due. Returns true if there is more to count.
+    /// An item that was moved to the trash before `expiry_cutoff` has been there for `trashFor`.
     pub fn count_step(
         &mut self,
         contents: &dyn ShardContents,
+        fate_of: &dyn Fn(&Item) -> Fate,
         expiry_cutoff: Nanos,
         limits: &StepLimits<'_>,
     ) -> Result<bool, Problem> {
@@ -100,7 +149,7 @@ impl Trash {
         let pass = self
             .count_pass
             .get_or_insert_with(|| CountPass { items: contents.list(Zone::Trash), totals: TrashTotals::default() });
-        let has_ended = visit_items(&mut pass.items, limits, |item| pass.totals.add(item, expiry_cutoff))?;
+        let has_ended = visit_items(&mut pass.items, limits, |item| pass.totals.add(item, fate_of(item)))?;
         if !has_ended {
             return Ok(true);
         }
@@ -114,54 +163,54 @@ impl Trash {
     }
 
     fn is_count_due(&self, expiry_cutoff: Nanos) -> bool {
-        if self.emptying_pass.is_some() {
+        if self.job_pass.is_some() {
             return false;
         }
         let Some(last_counted) = self.last_counted else { return true };
         let since_count = last_counted.elapsed();
 
-        // While some items are known to have expired, a job is waiting anyway, and newly expired ones can wait too.
+        // While a job is waiting anyway, newly expired items can wait too.
         let has_newly_expired = self.totals.oldest_unexpired.is_some_and(|oldest| oldest < expiry_cutoff);
-        if has_newly_expired && self.totals.expired.count == 0 && since_count > self.count_interval {
+        if has_newly_expired && self.totals.items_to_change() == 0 && since_count > self.count_interval {
             return true;
         }
         self.totals.all.count > 0 && since_count > MAX_COUNT_INTERVAL
     }
 
-    /// Continues to delete the expired items.
-    /// An item that cannot be deleted does not stop the pass. Its problem goes into `last_problem`.
-    pub fn empty_step(
+    /// Continues to restore and delete items. Each one's fate is decided again just before.
+    /// An item that cannot be changed does not stop the pass. Its problem goes into `last_problem`.
+    pub fn job_step(
         &mut self,
         contents: &dyn ShardContents,
-        expiry_cutoff: Nanos,
+        fate_of: &dyn Fn(&Item) -> Fate,
         limits: &StepLimits<'_>,
         last_problem: &mut Option<Problem>,
     ) -> Result<WorkDone, Problem> {
         let mut done = WorkDone::default();
+        let mut has_restored = false;
         self.count_pass = None;
-        let items = self.emptying_pass.get_or_insert_with(|| contents.list(Zone::Trash));
+        let totals = &mut self.totals;
+        let items = self.job_pass.get_or_insert_with(|| contents.list(Zone::Trash));
         let has_ended = visit_items(items, limits, |item| {
-            if item.touched >= expiry_cutoff {
-                return;
-            }
-            match contents.delete_from_trash(item) {
-                Ok(Some(freed_bytes)) => {
-                    done.freed += freed_bytes;
-                    self.totals.all.subtract(item);
-                    self.totals.expired.subtract(item);
-                }
-                Ok(None) => {}
-                Err(problem) => {
-                    done.failed += 1;
-                    *last_problem = Some(problem);
-                }
+            let result = match fate_of(item) {
+                Fate::Restore => totals.restore(contents, item).map(|is_restored| has_restored |= is_restored),
+                Fate::Delete => totals.delete(contents, item).map(|freed_bytes| done.freed += freed_bytes),
+                Fate::AwaitListing | Fate::AwaitExpiry | Fate::Hold => Ok(()),
+            };
+            if let Err(problem) = result {
+                done.failed += 1;
+                *last_problem = Some(problem);
             }
         })?;
+        if has_restored {
+            contents.sync_restored()?;
+        }
 
-        if has_ended || self.totals.expired.count == 0 {
-            // An item that could not be deleted is tried again after the next count, and not at once.
-            self.emptying_pass = None;
-            self.totals.expired = ItemTotal::default();
+        if has_ended || self.totals.items_to_change() == 0 {
+            // An item that could not be changed is tried again after the next count, and not at once.
+            self.job_pass = None;
+            self.totals.to_restore = ItemTotal::default();
+            self.totals.to_delete = ItemTotal::default();
             self.last_counted = Some(Instant::now());
         }
         Ok(done)

@@ -6,6 +6,7 @@ use gleaner_crds::retain::{Filter, KeyExtractor, Retain};
 use unicode_normalization::UnicodeNormalization;
 
 use super::contents::{Item, ItemTotal};
+use super::linked::LinkedPaths;
 use crate::host::clock::{ClockReading, Nanos, to_nanos};
 
 /// The highest false positive rate that a filter is built with.
@@ -18,11 +19,28 @@ const IMPLAUSIBLE_UNLISTED_PERCENT: u64 = 80;
 pub enum Verdict {
     /// The filter has its key.
     Listed,
-    /// The listing can say nothing about it, because its path gives no key or it came after the snapshot.
+    /// The listing can say nothing about it, because its path gives no key, it came after the snapshot, or a
+    /// symbolic link leads to it.
     Unknown,
     /// It is not listed, but it has been touched since the snapshot, or is younger than `minAge`, or is pinned.
     Spared,
     Orphan,
+}
+
+/// What a filter means for one item in the trash.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TrashVerdict {
+    /// A symbolic link leads to where it was.
+    Linked,
+    /// The filter has its key, perhaps by a false positive.
+    Listed,
+    Pinned,
+    /// Its path gives no key, because `keyPattern` has changed.
+    NoKey,
+    /// It is not listed, but the listing is no newer than its move to the trash.
+    Unconfirmed,
+    /// A listing that was made after its move to the trash does not have it either.
+    Confirmed,
 }
 
 /// The settings that spare an item for being recent.
@@ -36,8 +54,10 @@ pub struct GracePeriods {
 
 /// Gives verdicts by one filter, as of one moment.
 pub struct Classifier<'a> {
-    filter: &'a Filter,
+    pub filter: &'a Filter,
     key_extractor: &'a KeyExtractor,
+    /// The listing was made at this time or later.
+    earliest_snapshot_time: Nanos,
     /// The listing is sure to have known of every item that was in use before this time.
     snapshot_cutoff: Nanos,
     /// What has been touched since this time is younger than `minAge`.
@@ -55,19 +75,48 @@ impl<'a> Classifier<'a> {
         // If the clock has jumped forward, what was written just before the jump looks older than it is.
         let snapshot_age = Duration::from_nanos(now.wall.saturating_sub(snapshot_time).max(0).unsigned_abs());
         let clock_error = now.forward_jumps_within(snapshot_age + grace.skew_margin);
-        let snapshot_cutoff =
-            snapshot_time.min(now.wall).saturating_sub(to_nanos(grace.skew_margin)).saturating_sub(clock_error);
-        Self { filter, key_extractor, snapshot_cutoff, min_age_cutoff: now.cutoff_for_age(grace.min_age) }
+        let earliest_snapshot_time = snapshot_time.min(now.wall).saturating_sub(clock_error);
+        Self {
+            filter,
+            key_extractor,
+            earliest_snapshot_time,
+            snapshot_cutoff: earliest_snapshot_time.saturating_sub(to_nanos(grace.skew_margin)),
+            min_age_cutoff: now.cutoff_for_age(grace.min_age),
+        }
     }
 
-    pub fn verdict(&self, item: &Item) -> Verdict {
-        // A path that is not UTF-8 cannot be in a listing, whether or not its file is live.
-        let Some(path) = item.path.to_str() else { return Verdict::Unknown };
-        let Some(key) = self.key_extractor.key(path) else { return Verdict::Unknown };
+    /// The key under which a listing would have the item. A path that is not UTF-8 cannot be in a listing.
+    pub fn key(&self, item: &Item) -> Option<String> {
+        self.key_extractor.key(item.live_path().to_str()?)
+    }
+
+    /// Whether the listing was made after the item was moved to the trash.
+    pub fn is_newer_than_trashing(&self, item: &Item) -> bool {
+        item.touched < self.earliest_snapshot_time
+    }
+
+    pub fn trash_verdict(&self, item: &Item, linked: &LinkedPaths) -> TrashVerdict {
+        if linked.covers(item.live_path()) {
+            return TrashVerdict::Linked;
+        }
+        let Some(key) = self.key(item) else { return TrashVerdict::NoKey };
+        if self.is_listed(&key) {
+            TrashVerdict::Listed
+        } else if item.is_pinned() {
+            TrashVerdict::Pinned
+        } else if self.is_newer_than_trashing(item) {
+            TrashVerdict::Confirmed
+        } else {
+            TrashVerdict::Unconfirmed
+        }
+    }
+
+    pub fn verdict(&self, item: &Item, linked: &LinkedPaths) -> Verdict {
+        let Some(key) = self.key(item) else { return Verdict::Unknown };
         if self.is_listed(&key) {
             return Verdict::Listed;
         }
-        if item.arrived >= self.snapshot_cutoff {
+        if item.arrived >= self.snapshot_cutoff || linked.covers(&item.path) {
             return Verdict::Unknown;
         }
         let last_use = item.touched.max(item.spared_until);
@@ -77,7 +126,7 @@ impl<'a> Classifier<'a> {
         Verdict::Orphan
     }
 
-    fn is_listed(&self, key: &str) -> bool {
+    pub fn is_listed(&self, key: &str) -> bool {
         if self.filter.may_contain(key) {
             return true;
         }
@@ -184,7 +233,10 @@ mod tests {
             spared_until: 0,
             identity: identity.clone(),
         };
-        (0..120).rev().find(|hour| classifier.verdict(&touched_at(*hour)) == Verdict::Orphan).unwrap()
+        (0..120)
+            .rev()
+            .find(|hour| classifier.verdict(&touched_at(*hour), &LinkedPaths::default()) == Verdict::Orphan)
+            .unwrap()
     }
 
     #[test]

@@ -304,6 +304,7 @@ impl Driver for StoreDriver {
         let done = WorkDone {
             freed: work.freed,
             removed: work.evicted,
+            trashed: 0,
             failed: 0,
             evicted_while_protected: work.evicted_while_protected,
         };

@@ -273,16 +273,20 @@ impl StatusTracker {
     }
 
     fn announce_reclaimed(&mut self, now: Instant) {
-        let WorkDone { freed, removed, .. } = self.unannounced;
+        let WorkDone { freed, removed, trashed, .. } = self.unannounced;
         let is_too_soon = self.last_reclaimed_event_at.is_some_and(|last| now - last <= RECLAIMED_EVENT_GAP);
         if is_too_soon || (freed == 0 && removed == 0) {
             return;
         }
-        let mut message = format!("reclaimed {}", Bytes(freed));
-        if removed > 0 {
-            message += &format!(" from {removed} entries");
+        if trashed > 0 {
+            self.events.push(Event::normal("Trashed", format!("moved {trashed} orphans to the trash")));
         }
-        self.events.push(Event::normal("Reclaimed", message));
+        let deleted = removed - trashed;
+        if deleted > 0 {
+            self.events.push(Event::normal("Reclaimed", format!("reclaimed {} from {deleted} entries", Bytes(freed))));
+        } else if freed > 0 {
+            self.events.push(Event::normal("Reclaimed", format!("reclaimed {}", Bytes(freed))));
+        }
         self.unannounced = WorkDone::default();
         self.last_reclaimed_event_at = Some(now);
     }

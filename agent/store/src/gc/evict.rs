@@ -56,17 +56,12 @@ pub fn evict_batch(store: &Store, victims: &[Victim]) -> BatchOutcome {
     outcome
 }
 
-/// Whether a blob is protected, or still has time left in the trash.
+/// Whether a blob is protected, or is in the trash.
 fn must_be_kept(entry: &Entry, limits: &Limits, now: Micros) -> bool {
-    if entry.is_trashed() {
-        limits.keeps_trashed(entry.last_used, now)
-    } else {
-        limits.is_protected(entry.last_used, now)
-    }
+    entry.is_trashed() || limits.is_protected(entry.last_used, now)
 }
 
 /// When a blob may first be evicted. It is worked out apart from [`must_be_kept`], so that it can catch a bug there.
 fn kept_until(entry: &Entry, limits: &Limits) -> Micros {
-    let kept_for = if entry.is_trashed() { limits.trash_for } else { limits.min_age };
-    entry.last_used.saturating_add(micros(kept_for))
+    if entry.is_trashed() { Micros::MAX } else { entry.last_used.saturating_add(micros(limits.min_age)) }
 }

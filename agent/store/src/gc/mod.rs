@@ -30,9 +30,9 @@ pub use survey::Survey;
 pub struct Totals {
     /// Blobs that are protected, because they were used within `min_age`.
     pub protected: u64,
-    /// Blobs that are in the trash, and are not yet due to leave it.
+    /// Blobs that are in the trash. Only [`crate::TrashAction::Delete`] removes one.
     pub trashed: u64,
-    /// Blobs that are past `max_age`, or past their time in the trash.
+    /// Blobs that are past `max_age`.
     pub expired: u64,
     /// All other blobs. They are evicted only if space is needed.
     pub evictable: u64,

@@ -146,8 +146,7 @@ impl Survey {
 
     fn state_of(&self, entry: &Entry) -> BlobState {
         if entry.is_trashed() {
-            let is_kept = self.limits.keeps_trashed(entry.last_used, self.now);
-            return if is_kept { BlobState::Trashed } else { BlobState::Expired };
+            return BlobState::Trashed;
         }
         let was_used_during_survey = entry.last_used > self.now;
         if was_used_during_survey || self.limits.is_protected(entry.last_used, self.now) {

@@ -39,10 +39,12 @@ pub struct ListedBlob {
 /// What to do with a listed blob.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TrashAction {
-    /// Hides the blob from readers, and keeps it for `trash_for`.
+    /// Hides the blob from readers, and keeps it from eviction until it is restored or deleted.
     Trash,
     /// Takes the blob out of the trash.
     Restore,
+    /// Removes a blob that is in the trash for good.
+    Delete,
     /// Removes the blob at once, without putting it in the trash.
     Evict,
 }
@@ -99,7 +101,7 @@ impl Store {
         page
     }
 
-    /// Trashes, restores or evicts a listed blob, and returns true if it did.
+    /// Trashes, restores, deletes or evicts a listed blob, and returns true if it did.
     ///
     /// It does nothing if the blob has been used or overwritten since it was listed. It neither trashes nor evicts a
     /// blob that is protected, or that is in the trash already.
@@ -113,7 +115,7 @@ impl Store {
         }
 
         match action {
-            TrashAction::Evict => {
+            TrashAction::Evict | TrashAction::Delete => {
                 self.journal_best_effort([JournalRecord::Remove(entry.id)]);
                 self.remove_entry(&mut partition, entry.id);
             }
@@ -130,7 +132,7 @@ impl Store {
 
     fn allows_action(&self, action: TrashAction, entry: &Entry, now: Micros) -> bool {
         match action {
-            TrashAction::Restore => entry.is_trashed(),
+            TrashAction::Restore | TrashAction::Delete => entry.is_trashed(),
             TrashAction::Trash | TrashAction::Evict => {
                 !entry.is_trashed() && !self.limits().is_protected(entry.last_used, now)
             }

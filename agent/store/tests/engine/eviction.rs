@@ -170,30 +170,30 @@ fn the_trash_hides_a_blob_keeps_it_from_eviction_and_gives_it_back() {
     let to_restore = list_all(&store).into_iter().find(|blob| blob.key == key(9)).unwrap();
     assert!(store.apply_trash_action(&to_restore, TrashAction::Restore).unwrap());
 
-    // The week in the trash ends for all the others.
-    store.advance_clock(HOUR * 23);
+    // No length of time empties the trash. Only a deletion does, and it takes nothing that is not in the trash.
+    store.advance_clock(DAY * 400);
     store.get(9).unwrap();
-    store.advance_clock(HOUR * 2);
-    assert_eq!(store.collect_garbage().evicted, 598);
+    assert_eq!(store.collect_garbage().evicted, 0);
+    let listed = list_all(&store);
+    assert_eq!(listed.iter().filter(|blob| store.apply_trash_action(blob, TrashAction::Delete).unwrap()).count(), 598);
+    assert_eq!(list_all(&store).len(), 1);
     assert_eq!(store.get(9), Some(value(9, 100)));
 }
 
 #[test]
-fn a_blob_in_the_trash_yields_neither_to_an_older_value_nor_to_a_plan_made_before_its_time_was_extended() {
+fn a_blob_in_the_trash_yields_neither_to_an_older_value_nor_to_a_deletion_that_was_decided_before_it_was_written_again()
+{
     let store = TestStore::new(without_protection(4 * MIB));
     store.put(&key(0), 2, b"newer").unwrap();
     store.advance_clock(HOUR);
     assert!(store.apply_trash_action(&list_all(&store)[0], TrashAction::Trash).unwrap());
     assert_eq!(store.put(&key(0), 1, b"older").unwrap(), Put::Superseded(2));
 
-    store.advance_clock(DAY * 8);
-    let mut plan = survey(&store);
-    assert!(plan.frees_space());
-    store.set_limits(Limits { trash_for: Duration::MAX, ..without_protection(4 * MIB) });
-    assert_eq!(plan.step(MIB).unwrap().evicted, 0);
-    assert_eq!(list_all(&store)[0].version, 2);
+    let in_trash = list_all(&store).remove(0);
+    assert_eq!(in_trash.version, 2);
 
     assert_eq!(store.put(&key(0), 2, b"newer").unwrap(), Put::Stored);
+    assert!(!store.apply_trash_action(&in_trash, TrashAction::Delete).unwrap());
     assert_eq!(store.get(0), Some(b"newer".into()));
 }
 

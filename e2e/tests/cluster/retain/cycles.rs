@@ -76,7 +76,9 @@ fn three_cycles_over_bad_links_find_nearly_every_orphan_and_no_live_file() {
         fleet.announce_worker(name, &proxy.address);
     }
     fleet.start_agents(&NODES);
-    fleet.apply(&policy("p", &[shard(json!({"retain": {"maxRemovePercent": 60}}))], json!({"suspend": true})));
+    // Most of the listed keys have no file, which would otherwise stop the sweep.
+    let retain = json!({"maxRemovePercent": 60, "maxMissingPercent": 100});
+    fleet.apply(&policy("p", &[shard(json!({"retain": retain}))], json!({"suspend": true})));
     let leader = start_database_controller(&fleet, &postgres, QUERY, &mut fleet.controller_command());
     wait_eq(|| fleet.policy_status("p").shards, 3);
     fleet.patch("gcpolicy", "p", &json!({"spec": {"suspend": false}}));
@@ -128,7 +130,8 @@ fn writes_during_the_scan_are_spared_whatever_the_clock_and_a_killed_worker_or_l
         fleet.announce_worker(name, &worker.address());
     }
     fleet.start_agents(&NODES);
-    fleet.apply(&policy("p", &[shard(json!({}))], json!({})));
+    // The rows that are inserted below give each file two names, so a sixth of the keys will have no file.
+    fleet.apply(&policy("p", &[shard(json!({"retain": {"maxMissingPercent": 25}}))], json!({})));
 
     set_query_blocked(&postgres, true);
     let leader = start_database_controller(&fleet, &postgres, QUERY, &mut fleet.controller_command());

@@ -5,10 +5,12 @@
 
 mod cycles;
 mod definitions;
+mod evidence;
 mod faulty_proxy;
 mod filters;
 mod sources;
 mod sweeps;
+mod trash;
 
 use std::fs;
 use std::process::Command;
@@ -16,8 +18,8 @@ use std::process::Command;
 use gleaner_crds::retain::{Cycle, CyclePhase, RetainState, RetainStatus};
 use gleaner_e2e::files;
 use gleaner_e2e::fleet::{Fleet, merge, never_hot};
-use gleaner_e2e::process::preload_faketime;
-use gleaner_e2e::{wait_eq, wait_for};
+use gleaner_e2e::process::{Output, preload_faketime, run_with_input};
+use gleaner_e2e::{binary, wait_eq, wait_for};
 use serde_json::{Value, json};
 
 /// The template of a directory shard that retains what the source `catalog` lists, with `overrides` merged in.
@@ -86,6 +88,40 @@ fn wait_for_state(fleet: &Fleet, node: &str, state: RetainState) -> RetainStatus
         Some(state),
     );
     retain_status(fleet, node)
+}
+
+/// Asks for one cycle after another until `holds`, and lets the node finish with each.
+///
+/// A listing's time may be rounded down, so the first cycle after a change need not count as later than that change.
+#[track_caller]
+fn run_cycles_until(fleet: &Fleet, node: &str, mut holds: impl FnMut() -> bool) {
+    for _ in 0..15 {
+        let last_session = publication(fleet, node)["session"].as_str().map(String::from);
+        request_cycle(fleet);
+        wait_for("the node to finish with a new filter", || {
+            let status = retain_status(fleet, node);
+            let is_new = status.session != last_session
+                && status.session.as_deref() == publication(fleet, node)["session"].as_str();
+            let has_finished =
+                [RetainState::Swept, RetainState::Counted, RetainState::NeedsApproval].contains(&status.state);
+            (is_new && has_finished).then_some(())
+        });
+        if holds() {
+            return;
+        }
+    }
+    panic!("gave up after 15 cycles: {:?}", fleet.shard_status(&format!("p-pieces-{node}")));
+}
+
+/// The rows of a listing for the files that `write_files` makes.
+fn rows(node: &'static str, prefix: &'static str, count: usize) -> impl Iterator<Item = (&'static str, String)> {
+    (0..count).map(move |number| (node, format!("{prefix}-{number}")))
+}
+
+/// Runs a command of `gleaner-agent` as if on `node`.
+fn run_agent_command(fleet: &Fleet, node: &str, arguments: &[&str]) -> Output {
+    let mut command = Command::new(binary("gleaner-agent"));
+    run_with_input(command.args(arguments).arg("--host-root").arg(fleet.path(node, "")), "")
 }
 
 fn shard_name(node: &str) -> String {

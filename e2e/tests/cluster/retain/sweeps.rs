@@ -4,15 +4,14 @@
 use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::os::unix::ffi::OsStrExt;
-use std::process::Command;
 
 use gleaner_crds::retain::RetainState;
 use gleaner_e2e::cache::{Client, blob, sha256};
 use gleaner_e2e::fleet::{Fleet, policy};
-use gleaner_e2e::process::{Daemon, Output, run_with_input};
+use gleaner_e2e::process::{Daemon, Output};
 use gleaner_e2e::retain::{StaticServer, listing};
 use gleaner_e2e::s3::S3;
-use gleaner_e2e::{binary, files, wait_eq, wait_for, wait_until};
+use gleaner_e2e::{files, wait_eq, wait_for, wait_until};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use rustix::process::Signal;
 use serde_json::json;
@@ -20,14 +19,7 @@ use serde_json::json;
 use super::*;
 
 fn restore(fleet: &Fleet, node: &str, arguments: &[&str]) -> Output {
-    run_with_input(
-        Command::new(binary("gleaner-agent"))
-            .arg("restore")
-            .args(arguments)
-            .arg("--host-root")
-            .arg(fleet.path(node, "")),
-        "",
-    )
+    run_agent_command(fleet, node, &[&["restore"], arguments].concat())
 }
 
 #[test]
@@ -65,7 +57,7 @@ fn an_empty_listing_waits_for_approval_and_all_that_it_takes_can_be_restored_unt
 
     annotate(&fleet, "a", "approve-retain", &approval);
     wait_until("the dry run", || {
-        !fleet.events("DryRun").is_empty() && retain_status(&fleet, "a").state == RetainState::Sweeping
+        !fleet.events("DryRun").is_empty() && retain_status(&fleet, "a").state == RetainState::Counted
     });
     assert_eq!(files::list(&root), before, "a dry run does not even store the filter");
     annotate(&fleet, "a", "restore", "too-early");
@@ -112,9 +104,14 @@ fn an_empty_listing_waits_for_approval_and_all_that_it_takes_can_be_restored_unt
     assert_eq!((retain_status(&fleet, "a").unrestored_files, files::list(root.join(".gleaner-retain")).len()), (1, 2));
     fleet.kubectl(&["annotate", "cacheshard", &shard_name("a"), "gleaner.dev/restore-"]).ok();
 
-    // The filter and its approval are still there, and are not used again.
-    wait_eq(|| files::list(root.join(".gleaner-retain")), files::names(["filter"]));
-    wait_for_state(&fleet, "a", RetainState::Restored);
+    // The filter and its approval are still there, and are not used again. So only a later listing empties the trash.
+    wait_eq(|| retain_status(&fleet, "a").unrestored_files, 0);
+    assert_eq!(wait_for_state(&fleet, "a", RetainState::Restored).trash_files, 1);
+    let all_but_one = rows("a", "piece", 50).filter(|(_, key)| key != "piece-3");
+    source.set_body(listing(all_but_one.chain([("a", "open".into()), ("a", "pinned".into())])));
+    let newer_piece = File::open(root.join("3/piece-3")).unwrap();
+    run_cycles_until(&fleet, "a", || files::list(root.join(".gleaner-retain")) == files::names(["filter"]));
+    drop(newer_piece);
     assert_eq!(count_files(&fleet, "a", "piece"), 50);
 
     // A trash that cannot be read is not an empty one.
@@ -263,7 +260,8 @@ fn a_bucket_s_trash_outlasts_a_restart_and_a_restore_outlasts_a_kill() {
     assert_eq!(count_readable(&client, &paths), 20);
 
     apply(&fleet, "1s", false);
-    request_cycle(&fleet);
+    run_cycles_until(&fleet, "a", || retain_status(&fleet, "a").trash_files > 4);
+    run_cycles_until(&fleet, "a", || retain_status(&fleet, "a").trash_files < 3);
     wait_until("the trash to be emptied", || s3.objects().len() < objects - 4);
     assert_eq!(count_readable(&client, &paths[..10]), 10);
 }

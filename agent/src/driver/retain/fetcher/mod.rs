@@ -201,8 +201,9 @@ impl FilterFetcher {
         if let Some(accepted) = self.load_stored(&publication) {
             return Some(accepted);
         }
-        let result = download::start(&self.runtime, publication);
-        self.download = Some(RunningDownload { result, started: self.host.clock.now().wall });
+        // The clock is read first, because an earlier time makes the snapshot older, which is the safe side.
+        let started = self.host.clock.now().wall;
+        self.download = Some(RunningDownload { result: download::start(&self.runtime, publication), started });
         None
     }
 

@@ -3,31 +3,29 @@
 //! Other programs keep using the directory. So each change first checks that the file is still the one that was listed,
 //! has not been touched since, and is not open. No move ever replaces another file.
 
+mod folders;
+mod links;
 mod walk;
 
 use std::os::fd::{AsFd, OwnedFd};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use gleaner_crds::conditions::{Problem, Reason};
 use gleaner_crds::shard::Pins;
-use rustix::fs::{AtFlags, FlockOperation, Mode, RenameFlags, flock, linkat, renameat_with, syncfs, unlinkat};
+use rustix::fs::{AtFlags, FlockOperation, RenameFlags, flock, linkat, renameat_with, statat, syncfs, unlinkat};
 use rustix::io::Errno;
 
 use super::contents::{Item, ItemIdentity, ItemStream, ShardContents, TrashLock, Zone};
-use super::state_dir::{STATE_DIR, TRASH_DIR, TrashPath, create_dirs, create_state_dir};
+use super::state_dir::{STATE_DIR, TRASH_DIR, TrashPath, create_state_dir};
 use crate::driver::DriverContext;
 use crate::driver::directory::OpenFileProbe;
 use crate::host::ShardDir;
 use crate::host::clock::Nanos;
 use crate::host::space::Amount;
 use crate::host::stat::Stat;
+use folders::Ownership;
 use walk::Walk;
-
-/// The mode of a directory in the trash, which only the agent may enter.
-const TRASH_DIR_MODE: Mode = Mode::RWXU;
-/// The mode of a directory that a restore has to create again.
-const RESTORED_DIR_MODE: Mode = Mode::from_raw_mode(0o755);
 
 /// The files below a shard's path.
 pub struct DirectoryFiles {
@@ -95,16 +93,6 @@ impl DirectoryFiles {
         change(VerifiedFile { dir: &dir, name: name.as_ref(), stat: &stat }).map(Some)
     }
 
-    /// Moves the item to `target`, which has the same file name, unless something is there already.
-    /// The directories that are missing on the way are created with `dir_mode`.
-    fn move_file(&self, item: &Item, target: &Path, dir_mode: Mode) -> Result<bool, Problem> {
-        let moved = self.change_if_unused(item, |file| {
-            let target_dir = create_dirs(&self.shard_dir.root, target.parent().ok_or(Errno::INVAL)?, dir_mode)?;
-            move_without_replacing(&file, &target_dir)
-        })?;
-        Ok(moved.is_some())
-    }
-
     /// Removes the folders of the trash that an item has left empty, from the innermost outwards.
     fn remove_empty_folders(&self, item: &Item) {
         for folder in item.path.ancestors().skip(1) {
@@ -128,15 +116,48 @@ impl ShardContents for DirectoryFiles {
     }
 
     fn move_to_trash(&self, item: &Item, batch: &str) -> Result<bool, Problem> {
-        let target = TrashPath { batch, original: &item.path }.to_path_buf();
-        self.move_file(item, &target, TRASH_DIR_MODE)
+        let moved = self.change_if_unused(item, |file| {
+            let target_dir = folders::open_in_trash(&self.shard_dir.root, batch, folder_of(&item.path))?;
+            move_without_replacing(&file, &target_dir)
+        })?;
+        Ok(moved.is_some())
     }
 
     fn restore(&self, item: &Item) -> Result<bool, Problem> {
-        let Some(trash_path) = TrashPath::parse(&item.path) else { return Ok(false) };
-        let is_restored = self.move_file(item, trash_path.original, RESTORED_DIR_MODE)?;
+        let Some(TrashPath { batch, original }) = TrashPath::parse(&item.path) else { return Ok(false) };
+        let restored = self.change_if_unused(item, |file| {
+            let owner = statat(file.dir, file.name, AtFlags::SYMLINK_NOFOLLOW)?;
+            let fallback = Ownership::private_to(owner.st_uid, owner.st_gid);
+            match folders::open_for_restore(&self.shard_dir.root, batch, folder_of(original), fallback) {
+                Ok(target_dir) => move_without_replacing(&file, &target_dir).map(Ok),
+                Err(Errno::PERM) => Ok(Err(cannot_set_owner(original))),
+                Err(errno) => Err(errno),
+            }
+        })?;
         self.remove_empty_folders(item);
-        Ok(is_restored)
+        Ok(restored.transpose()?.is_some())
+    }
+
+    fn can_restore(&self, item: &Item) -> Result<bool, Problem> {
+        let original = item.live_path();
+        let Some(name) = original.file_name() else { return Ok(false) };
+        let is_free = self.change_if_unused(item, |_| {
+            let found = self.shard_dir.root.open_dir(folder_of(original)).and_then(|dir| Stat::at(dir, name));
+            match found {
+                Ok(_) => Ok(false),
+                Err(Errno::NOENT) => Ok(true),
+                Err(errno) => Err(errno),
+            }
+        })?;
+        Ok(is_free == Some(true))
+    }
+
+    fn link_targets(&self, link: &Item) -> Vec<PathBuf> {
+        links::targets(&self.shard_dir.root, &link.path)
+    }
+
+    fn is_folder(&self, path: &Path) -> bool {
+        self.shard_dir.root.open_dir(path).is_ok()
     }
 
     fn sync_restored(&self) -> Result<(), Problem> {
@@ -164,6 +185,18 @@ impl ShardContents for DirectoryFiles {
             Err(errno) => Err(to_problem(errno)),
         }
     }
+}
+
+fn folder_of(path: &Path) -> &Path {
+    path.parent().unwrap_or(Path::new(""))
+}
+
+fn cannot_set_owner(path: &Path) -> Problem {
+    let message = format!(
+        "{}: its folder is gone, and cannot be given its owner again. Create the folder, or give the agent CAP_CHOWN",
+        path.display()
+    );
+    Problem::new(Reason::RetainFailed, message)
 }
 
 fn move_without_replacing(file: &VerifiedFile<'_>, target_dir: &OwnedFd) -> Result<(), Errno> {

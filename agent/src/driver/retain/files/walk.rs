@@ -1,4 +1,4 @@
-//! Lists the regular files of a shard or of its trash, depth first. It stays on the shard's own mount.
+//! Lists the regular files and symbolic links of a shard or of its trash, depth first. It stays on the shard's own mount.
 //!
 //! Each call to `next` does one small thing: it opens a directory, reads a batch of names, or examines one name.
 
@@ -76,7 +76,9 @@ impl Walk {
         if !open.has_more_names {
             return Ok(None);
         }
-        let batch = match read_names(&open.fd, NAMES_PER_READ) {
+        // The batches of the trash are read all at once, because they have to be sorted.
+        let is_top_of_trash = open.directory.path == Path::new(TRASH_DIR);
+        let batch = match read_names(&open.fd, if is_top_of_trash { usize::MAX } else { NAMES_PER_READ }) {
             Ok(batch) => batch,
             Err(errno) => return self.skip_or_fail(&open.directory.path, errno),
         };
@@ -85,7 +87,7 @@ impl Walk {
 
         // With this sorting, the latest batch of the trash ends up last in `pending` and is walked first. So of two
         // files that had the same path, the later one is restored.
-        if open.directory.path == Path::new(TRASH_DIR) {
+        if is_top_of_trash {
             open.names.sort_by(|a, b| b.cmp(a));
         }
         self.current = Some(open);
@@ -114,7 +116,20 @@ impl Walk {
                 None
             }
             FileType::RegularFile => self.describe_file(path, stat, moved_in),
+            FileType::Symlink if self.zone == Zone::Live => Some(self.describe_link(path, stat, moved_in)),
             _ => None,
+        }
+    }
+
+    fn describe_link(&self, path: PathBuf, stat: &Stat, moved_in: Nanos) -> Item {
+        Item {
+            spared_until: if self.pins.matches(&path) { Nanos::MAX } else { moved_in },
+            path,
+            bytes: 0,
+            arrived: stat.changed.max(moved_in),
+            // A link's atime is left out, because the agent moves it by reading the link.
+            touched: stat.changed,
+            identity: ItemIdentity::Link,
         }
     }
 
@@ -125,7 +140,8 @@ impl Walk {
             // Not every filesystem moves the ctime on a rename, so the time in the batch's name counts too.
             Zone::Trash => stat.changed.max(TrashPath::parse(&path)?.batch_time()?),
         };
-        let is_pinned = stat.is_immutable || self.pins.matches(&path);
+        let live_path = TrashPath::parse(&path).map_or(&*path, |trash_path| trash_path.original);
+        let is_pinned = stat.is_immutable || self.pins.matches(live_path);
         Some(Item {
             path,
             bytes: stat.bytes,

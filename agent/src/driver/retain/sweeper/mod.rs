@@ -1,8 +1,8 @@
-//! Runs retain for one shard: it takes each new filter through a `sweep`, empties the trash, and restores on request.
+//! Runs retain for one shard: it counts the shard against each new filter, sweeps it, and looks after the trash.
 //!
-//! Fetching, counting and restoring need no token, and happen in background steps. Moving orphans and emptying the
-//! trash happen in jobs. The sweeper stores no progress. What it has moved is no longer there to be found, so after a
-//! restart it counts again and carries on.
+//! Fetching, counting, and a restore that a user asks for need no token, and happen in background steps. Everything
+//! else that changes the shard happens in jobs. The sweeper stores no progress. What it has moved is no longer there to
+//! be found, so after a restart it counts again and carries on.
 
 mod report;
 mod restore_state;
@@ -18,32 +18,47 @@ use kube::ResourceExt;
 use serde_json::json;
 use tokio::runtime::Handle;
 
-use super::contents::{ItemTotal, ShardContents};
-use super::fetcher::FilterFetcher;
+use super::contents::{Item, ShardContents};
+use super::count::Count;
+use super::fetcher::{AcceptedFilter, FilterFetcher};
+use super::orphans::OrphanServer;
+use super::relisting::RelistingHistory;
+use super::rules::SweepRules;
 use super::state_dir::set_bucket_marker;
-use super::trash::{RestoreCounts, Trash};
+use super::trash::{Fate, RestoreCounts, Trash};
 use crate::driver::{DriverContext, Progress, Step, StepLimits, WorkDone};
-use crate::host::clock::Nanos;
+use crate::host::clock::ClockReading;
 use crate::host::{Host, ShardDir};
 use restore_state::RestoreState;
-use sweep::{Sweep, SweepRules};
+use sweep::Sweep;
 
 /// How long the background work pauses after an error.
 const RETRY_INTERVAL: Duration = Duration::from_secs(60);
 /// How many hexadecimal digits of the hash of `path` and `keyPattern` go into an approval.
 const KEY_MAPPING_HASH_DIGITS: usize = 6;
+const DIRECTORY_ID_DIGITS: usize = 16;
+/// Filesystems that only one kernel can have mounted at a time.
+const LOCAL_FILESYSTEMS: [&str; 6] = ["ext4", "xfs", "btrfs", "zfs", "tmpfs", "overlay"];
 
 /// Retain's state for one shard. [`super::RetainDriver`] calls it between the inner driver's work.
 pub struct Sweeper {
-    contents: Box<dyn ShardContents>,
-    rules: SweepRules,
+    contents: Arc<dyn ShardContents>,
+    rules: Arc<SweepRules>,
     host: Arc<Host>,
     shard_name: String,
+    allows_changes: bool,
+    /// Whether agents of other releases may read this shard's status, as a pool's members read each other's.
+    is_in_pool: bool,
+    directory_id: String,
     fetcher: FilterFetcher,
-    /// The use of the published filter, once that has been accepted.
+    /// The published filter, from its acceptance until the shard has been counted against it.
+    counting: Option<Counting>,
+    /// The use of the published filter, from then on.
     sweep: Option<Sweep>,
     trash: Trash,
+    history: RelistingHistory,
     restore: RestoreState,
+    orphan_server: OrphanServer,
     /// The value of the shard's `gleaner.dev/approve-retain` annotation.
     given_approval: Option<String>,
     /// A hash of the settings that decide which file has which key. An approval is for these as well as for a session.
@@ -52,6 +67,17 @@ pub struct Sweeper {
     retry_at: Option<Instant>,
     /// The latest error. It is shown as a warning until the next filter or restore.
     last_problem: Option<Problem>,
+}
+
+struct Counting {
+    accepted: AcceptedFilter,
+    count: Count,
+}
+
+impl Counting {
+    fn start(accepted: AcceptedFilter, contents: &dyn ShardContents) -> Self {
+        Self { count: Count::new(contents, &accepted.filter, &accepted.publication.sample), accepted }
+    }
 }
 
 impl Sweeper {
@@ -68,14 +94,22 @@ impl Sweeper {
             let is_in_bucket = context.config.driver.store().is_some_and(|store| store.bucket.is_some());
             set_bucket_marker(&shard_dir.root, is_in_bucket);
         }
+        let contents: Arc<dyn ShardContents> = contents.into();
+        let rules = Arc::new(SweepRules::new(spec, context)?);
         let mut sweeper = Self {
+            orphan_server: OrphanServer::start(shard_dir, contents.clone(), rules.clone(), host.clone(), runtime),
             contents,
-            rules: SweepRules::new(spec, context)?,
+            rules,
             host: host.clone(),
             shard_name: context.name.into(),
+            allows_changes: context.allows_changes,
+            is_in_pool: context.object.is_some_and(|shard| shard.retained_node().is_none()),
+            directory_id: directory_id(shard_dir),
             fetcher: FilterFetcher::new(shard_dir.root.clone(), host.clone(), runtime.clone(), context.allows_changes),
+            counting: None,
             sweep: None,
             trash: Trash::default(),
+            history: RelistingHistory::default(),
             restore: RestoreState::new(context),
             given_approval: None,
             key_mapping_hash: key_mapping_hash(spec, context),
@@ -93,20 +127,18 @@ impl Sweeper {
         // A newer listing may have keys that the older one lacks, so the older filter is not used for a moment longer.
         let has_publication_changed = self.fetcher.shard_updated(shard);
         if has_publication_changed {
-            self.sweep = None;
-            self.last_problem = None;
+            self.drop_filter();
         }
 
         // A token may be waiting, so a withdrawn approval must take effect now and not at the next background step.
         self.given_approval = shard.annotations().get(names::APPROVE_RETAIN).cloned();
-        if !self.is_approved()
-            && let Some(sweep) = &mut self.sweep
-        {
-            sweep.stop_if_approval_needed(&self.rules);
-        }
+        self.review_sweep();
 
+        let was_protected = self.restore.protects_trash();
         self.restore.shard_updated(shard);
-        self.contents.keep_trash_for(self.trash_retention());
+        if self.restore.protects_trash() != was_protected {
+            self.trash.reconsider();
+        }
     }
 
     /// Whether a restore has been asked for, is allowed, and has not finished.
@@ -114,9 +146,8 @@ impl Sweeper {
         self.restore.is_active()
     }
 
-    /// Call this after a job of the inner driver, which may have emptied the trash.
-    pub(super) fn recount_trash(&mut self) {
-        self.trash.recount_if_any_expired();
+    pub(super) fn has_trash_to_delete(&self) -> bool {
+        self.trash.totals.to_delete.count > 0
     }
 
     /// Does part of the work that needs no token: restoring, fetching a filter, and counting.
@@ -131,8 +162,9 @@ impl Sweeper {
             Err(problem) => {
                 self.last_problem = Some(problem);
                 self.retry_at = Some(Instant::now() + RETRY_INTERVAL);
-                if let Some(sweep) = &mut self.sweep {
-                    sweep.restart_unfinished_count(&*self.contents);
+                // A count with a gap in it says nothing about the whole shard, so it starts again.
+                if let Some(Counting { accepted, .. }) = self.counting.take() {
+                    self.counting = Some(Counting::start(accepted, &*self.contents));
                 }
                 false
             }
@@ -143,20 +175,49 @@ impl Sweeper {
         if !self.is_filter_revoked()
             && let Some(accepted) = self.fetcher.poll()
         {
-            self.sweep = Some(Sweep::new(accepted, &*self.contents));
+            self.counting = Some(Counting::start(accepted, &*self.contents));
         }
-
-        let has_more_trash = self.trash.count_step(&*self.contents, self.expiry_cutoff(), limits)?;
-        if has_more_trash {
-            return Ok(true);
-        }
-
-        let is_approved = self.is_approved();
         let now = self.host.clock.now();
-        match &mut self.sweep {
-            Some(sweep) => sweep.background_step(&self.rules, is_approved, &now, limits),
-            None => Ok(false),
+        if let Some(Counting { accepted, count }) = &mut self.counting {
+            let classifier = self.rules.classifier(accepted, &now);
+            let sample = &accepted.publication.sample;
+            if !count.advance(&*self.contents, &classifier, sample, &mut self.history, limits)? {
+                return Ok(true);
+            }
+            self.finish_count();
         }
+
+        let fate_of = fates(self.sweep.as_ref(), &self.rules, &self.history, &self.restore, &now);
+        let expiry_cutoff = now.cutoff_for_age(self.rules.spec.trash_for.0);
+        self.trash.count_step(&*self.contents, &fate_of, expiry_cutoff, limits)
+    }
+
+    fn finish_count(&mut self) {
+        let Some(Counting { accepted, count }) = self.counting.take() else { return };
+        self.history.forget_unlisted(&accepted.filter);
+        let sweep = Sweep::new(accepted, count, &self.rules, self.contents.share_of_keys());
+        self.orphan_server.set_filter(Some(sweep.filter.clone()));
+        self.sweep = Some(sweep);
+        self.trash.reconsider();
+        self.review_sweep();
+    }
+
+    fn review_sweep(&mut self) {
+        let is_approved = self.is_approved();
+        let Some(sweep) = &mut self.sweep else { return };
+        let has_trust_changed = sweep.review(&self.rules, is_approved, &self.host.clock.now());
+        if has_trust_changed {
+            self.trash.reconsider();
+        }
+    }
+
+    /// Stops all use of the filter. Until the next one has been counted, nothing is moved or deleted.
+    fn drop_filter(&mut self) {
+        self.counting = None;
+        self.sweep = None;
+        self.last_problem = None;
+        self.orphan_server.set_filter(None);
+        self.trash.reconsider();
     }
 
     /// Returns true even when the restore has just ended, because the trash then has to be counted.
@@ -166,47 +227,25 @@ impl Sweeper {
             tracing::info!(shard = self.shard_name, restored, stuck = unrestored, "restored from the trash");
             // Whoever asks for a restore does not trust the current filter, so it is revoked.
             self.restore.finish(unrestored, self.fetcher.session());
-            self.sweep = None;
-            self.last_problem = None;
-            self.contents.keep_trash_for(self.trash_retention());
+            self.drop_filter();
         }
         Ok(true)
     }
 
-    /// Does part of a job. The expired trash is deleted first, and then orphans are moved.
+    /// Does part of a job. The trash comes first, and then orphans are moved.
     pub(super) fn step(&mut self, limits: &StepLimits<'_>) -> Result<Step, Problem> {
         let Some(_lock) = self.contents.try_lock_trash()? else { return Ok(Step::idle(Progress::Locked)) };
-        let done = if self.trash_to_delete().count > 0 {
-            self.trash.empty_step(&*self.contents, self.expiry_cutoff(), limits, &mut self.last_problem)?
-        } else if let Some(sweep) = &mut self.sweep
-            && sweep.is_sweeping()
-        {
-            let now = self.host.clock.now();
+        let now = self.host.clock.now();
+        let done = if self.trash.totals.items_to_change() > 0 {
+            let fate_of = fates(self.sweep.as_ref(), &self.rules, &self.history, &self.restore, &now);
+            self.trash.job_step(&*self.contents, &fate_of, limits, &mut self.last_problem)?
+        } else if let Some(sweep) = &mut self.sweep {
             sweep.move_orphans(&self.rules, &*self.contents, &mut self.trash, &now, limits, &mut self.last_problem)?
         } else {
             WorkDone::default()
         };
         let progress = if self.next_job().is_some() { Progress::More } else { Progress::Done };
         Ok(Step { progress, done })
-    }
-
-    /// How long the trash keeps an item. Nothing that someone has asked to have back is ever deleted.
-    fn trash_retention(&self) -> Duration {
-        if self.restore.protects_trash() { Duration::MAX } else { self.rules.spec.trash_for.0 }
-    }
-
-    /// An item that was moved to the trash before this time has been there for `trashFor`.
-    fn expiry_cutoff(&self) -> Nanos {
-        self.host.clock.now().cutoff_for_age(self.rules.spec.trash_for.0)
-    }
-
-    /// The part of the trash that the sweeper's own jobs should delete now.
-    fn trash_to_delete(&self) -> ItemTotal {
-        let is_kept_indefinitely = self.trash_retention() == Duration::MAX;
-        if is_kept_indefinitely || self.contents.empties_own_trash() {
-            return ItemTotal::default();
-        }
-        self.trash.totals.expired
     }
 
     /// Whether a restore has ended the use of the published filter.
@@ -236,4 +275,37 @@ fn ensure_writable(shard_dir: &ShardDir) -> Result<(), Problem> {
 fn key_mapping_hash(spec: &Retain, context: &DriverContext<'_>) -> String {
     let settings = json!([context.config.path, spec.key_pattern]).to_string();
     Filter::digest(settings.as_bytes())[..KEY_MAPPING_HASH_DIGITS].into()
+}
+
+/// Returns the function that decides the fate of each item in the trash, as of `now`.
+fn fates<'a>(
+    sweep: Option<&'a Sweep>,
+    rules: &'a SweepRules,
+    history: &'a RelistingHistory,
+    restore: &'a RestoreState,
+    now: &ClockReading,
+) -> impl Fn(&Item) -> Fate + use<'a> {
+    let expiry_cutoff = now.cutoff_for_age(rules.spec.trash_for.0);
+    let counted = sweep.map(|sweep| (sweep, rules.classifier(&sweep.filter.accepted, now)));
+    move |item| {
+        let Some((sweep, classifier)) = &counted else { return Fate::AwaitListing };
+        match sweep.fate(classifier, history, item, expiry_cutoff) {
+            // Nothing that someone has asked to have back is ever deleted.
+            Fate::Delete if restore.protects_trash() => Fate::Hold,
+            fate => fate,
+        }
+    }
+}
+
+/// A hash that is the same on two nodes that have mounted one directory.
+fn directory_id(shard_dir: &ShardDir) -> String {
+    let fs_type = shard_dir.mount.fs_type.as_str();
+    // Nodes that were made from one disk image have the same inodes, so a local filesystem is told apart by its kernel.
+    let mut kernel = String::new();
+    if LOCAL_FILESYSTEMS.contains(&fs_type) {
+        kernel = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
+    }
+    let stat = &shard_dir.root.stat;
+    let identity = json!([fs_type, kernel, stat.id.inode, stat.created]).to_string();
+    Filter::digest(identity.as_bytes())[..DIRECTORY_ID_DIGITS].into()
 }

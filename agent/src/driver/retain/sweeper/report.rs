@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use gleaner_crds::conditions::{Problem, Reason};
+use gleaner_crds::conditions::{Problem, Reason, escape_control_chars};
 use gleaner_crds::retain::{RetainState, RetainStatus};
 use gleaner_crds::shard::NextJob;
 use gleaner_crds::{Bytes, names};
 
 use super::Sweeper;
-use super::sweep::{Phase, Sweep};
+use super::sweep::{Doubt, Phase, Sweep};
 use crate::driver::estimate_next_job;
 use crate::driver::retain::fetcher::Refusal;
 
@@ -17,20 +17,24 @@ const TIME_TO_EXAMINE: Duration = Duration::from_micros(10);
 /// An estimate of the time to move or delete one item.
 const TIME_TO_CHANGE: Duration = Duration::from_micros(100);
 
+/// The most names of each kind that the status has, and the most characters in each.
+const MAX_NAMES_IN_STATUS: usize = 10;
+const MAX_NAME_CHARS: usize = 256;
+
 impl Sweeper {
-    /// The size of the expired trash, and of the orphans that may be moved now.
+    /// The size of the trash that may be deleted, and of the orphans that may be moved now.
     pub fn reclaimable_bytes(&self) -> u64 {
-        self.trash_to_delete().bytes + self.active_sweep().map_or(0, |sweep| sweep.remaining.bytes)
+        self.trash.totals.to_delete.bytes + self.active_sweep().map_or(0, |sweep| sweep.remaining.bytes)
     }
 
     /// Moving an orphan to the trash frees nothing yet. The job is ranked by what it will free in the end.
     pub fn next_job(&self) -> Option<NextJob> {
-        let mut items_to_change = self.trash_to_delete().count;
+        let mut items_to_change = self.trash.totals.items_to_change();
         let mut items_to_examine = 0;
         if let Some(sweep) = self.active_sweep() {
             // Only a job can end the sweep, so there must be one even if no orphan remains.
             items_to_change += sweep.remaining.count.max(1);
-            items_to_examine = sweep.items_examined;
+            items_to_examine = sweep.findings.items_examined;
         }
         if items_to_change == 0 || self.is_restoring() {
             return None;
@@ -48,7 +52,22 @@ impl Sweeper {
         let state = self.state();
         let orphans = self.sweep.as_ref().map(|sweep| sweep.remaining).unwrap_or_default();
         let trash = self.trash.totals.all;
+        let mut orphan_sample = Vec::new();
+        let mut missing_keys = 0;
+        let mut missing_key_sample = Vec::new();
+        if let Some(sweep) = &self.sweep {
+            let evidence = &sweep.findings.evidence;
+            missing_keys = evidence.missing_keys(sweep.share_of_keys).round() as i64;
+            missing_key_sample = names_for_status(&evidence.unmatched_keys(sweep.share_of_keys));
+            if orphans.count > 0 {
+                orphan_sample = names_for_status(sweep.findings.orphan_sample.values());
+            }
+        }
         RetainStatus {
+            orphan_sample,
+            missing_keys,
+            missing_key_sample,
+            held_files: self.trash.totals.held.count as i64,
             session: self.fetcher.session().map(String::from),
             state,
             orphans: orphans.count as i64,
@@ -56,7 +75,7 @@ impl Sweeper {
             trash_files: trash.count as i64,
             trash_bytes: Bytes(trash.bytes).to_api(),
             approval: if state == RetainState::NeedsApproval { self.required_approval() } else { None },
-            directory_id: None,
+            directory_id: Some(self.directory_id.clone()),
             revoked_session: self.restore.revoked_session.clone(),
             handled_restore: self.restore.handled_request.clone(),
             unrestored_files: self.restore.unrestored_count as i64,
@@ -68,11 +87,16 @@ impl Sweeper {
             return RetainState::Restoring;
         }
         match self.sweep.as_ref().map(|sweep| &sweep.phase) {
+            None if self.counting.is_some() => RetainState::Counting,
             None if self.is_filter_revoked() => RetainState::Restored,
             None if self.fetcher.refusal().is_some() => RetainState::Refused,
             None => RetainState::NoFilter,
-            Some(Phase::Counting(_)) => RetainState::Counting,
+            Some(_) if !self.trash.is_counted() => RetainState::Counting,
             Some(Phase::NeedsApproval) => RetainState::NeedsApproval,
+            // An agent from before `Counted` could not read such a peer's status, and would drop that peer from the pool.
+            Some(Phase::Sweeping(_) | Phase::Swept) if !self.allows_changes && self.is_in_pool => RetainState::Counting,
+            Some(Phase::Sweeping(_) | Phase::Swept) if !self.allows_changes => RetainState::Counted,
+            Some(Phase::Swept) if self.trash.totals.items_to_change() > 0 => RetainState::Sweeping,
             Some(Phase::Sweeping(_)) => RetainState::Sweeping,
             Some(Phase::Swept) => RetainState::Swept,
             Some(Phase::Expired) => RetainState::Refused,
@@ -94,7 +118,10 @@ impl Sweeper {
             match sweep.phase {
                 Phase::Expired => warnings.push(refusal_warning(&Refusal::Expired)),
                 Phase::NeedsApproval => warnings.push(self.approval_warning(sweep)),
-                Phase::Counting(_) | Phase::Sweeping(_) | Phase::Swept => {}
+                Phase::Sweeping(_) | Phase::Swept => {}
+            }
+            if sweep.has_relisted_items {
+                warnings.push(relisting_warning(sweep));
             }
         }
         if let Some(refusal) = self.fetcher.refusal() {
@@ -119,14 +146,19 @@ impl Sweeper {
     }
 
     fn approval_warning(&self, sweep: &Sweep) -> Problem {
+        let cause = match &sweep.doubt {
+            Some(Doubt::Mismatch(mismatch)) => mismatch.to_string(),
+            Some(Doubt::TooMuchUnlisted) | None => format!(
+                "{unlisted_percent}% of the shard is not in the listing, which has {key_count} keys for it, \
+                 and maxRemovePercent is {max_percent}. Check the source and keyPattern",
+                unlisted_percent = sweep.findings.totals.unlisted_percent(),
+                key_count = sweep.filter.accepted.filter.header.key_count,
+                max_percent = self.rules.spec.max_remove_percent,
+            ),
+        };
         let message = format!(
-            "{unlisted_percent}% of the shard is not in the listing, which has {key_count} keys for it, \
-             and maxRemovePercent is {max_percent}. Check the source and keyPattern. \
-             To move {orphan_count} files ({orphan_bytes}) to the trash: \
+            "{cause}. To go ahead and move {orphan_count} files ({orphan_bytes}) to the trash: \
              kubectl annotate --overwrite cacheshard {shard} {annotation}={approval}",
-            unlisted_percent = sweep.totals.unlisted_percent(),
-            key_count = sweep.accepted.filter.header.key_count,
-            max_percent = self.rules.spec.max_remove_percent,
             orphan_count = sweep.remaining.count,
             orphan_bytes = Bytes(sweep.remaining.bytes),
             shard = self.shard_name,
@@ -135,6 +167,24 @@ impl Sweeper {
         );
         Problem::new(Reason::NeedsApproval, message)
     }
+}
+
+fn relisting_warning(sweep: &Sweep) -> Problem {
+    let relisted = sweep.findings.relisted;
+    let message = format!(
+        "the latest listing has about {:.0} of the {} files that earlier sweeps moved to the trash, so jobs restore them. \
+         An earlier listing was incomplete, or rows are committed later than skewMargin allows for",
+        relisted.true_hits(sweep.findings.evidence.false_positive_rate()),
+        relisted.lookups,
+    );
+    Problem::new(Reason::TrashListedAgain, message)
+}
+
+fn names_for_status<'a>(names: impl IntoIterator<Item = &'a String>) -> Vec<String> {
+    let shorten = |name: &String| escape_control_chars(name).chars().take(MAX_NAME_CHARS).collect();
+    let mut shown: Vec<String> = names.into_iter().take(MAX_NAMES_IN_STATUS).map(shorten).collect();
+    shown.sort();
+    shown
 }
 
 fn refusal_warning(refusal: &Refusal) -> Problem {

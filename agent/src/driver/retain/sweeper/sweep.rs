@@ -1,53 +1,43 @@
-//! The use of one filter on one shard: first the whole shard is counted, and only then are its orphans moved.
+//! The use of one filter on one shard: first the whole shard is counted, and only then is anything moved or deleted.
 //!
 //! ```text
-//! Counting ──► NeedsApproval ◄──► Sweeping ──► Swept
+//! counting ──► NeedsApproval ◄──► Sweeping ──► Swept
 //!                    └─► Expired ◄──┘
 //! ```
 //!
-//! A count that finds no orphan leads straight to `Swept`. A sweep that needs no approval passes through
-//! `NeedsApproval` without stopping.
+//! A sweep that raises no [`Doubt`] needs no approval. One that finds no orphan passes straight to `Swept`.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use gleaner_crds::conditions::{Problem, Reason};
-use gleaner_crds::retain::{Filter, KeyExtractor, Retain};
+use gleaner_crds::conditions::Problem;
 
-use crate::driver::retain::contents::{ItemStream, ItemTotal, ShardContents, Zone, visit_items};
+use crate::driver::retain::contents::{Item, ItemStream, ItemTotal, ShardContents, Zone, visit_items};
+use crate::driver::retain::count::{Count, Findings};
+use crate::driver::retain::evidence::Mismatch;
 use crate::driver::retain::fetcher::AcceptedFilter;
+use crate::driver::retain::relisting::RelistingHistory;
+use crate::driver::retain::rules::{CountedFilter, SweepRules};
 use crate::driver::retain::state_dir::batch_name;
-use crate::driver::retain::trash::Trash;
-use crate::driver::retain::verdict::{Classifier, GracePeriods, Verdict, VerdictTotals};
-use crate::driver::{DriverContext, StepLimits, WorkDone};
+use crate::driver::retain::trash::{Fate, Trash};
+use crate::driver::retain::verdict::{Classifier, TrashVerdict};
+use crate::driver::{StepLimits, WorkDone};
 use crate::host::clock::{ClockReading, Nanos, to_nanos};
 
 /// A filter is used for two intervals from its cycle, or for this long if that is more.
 const MIN_FILTER_LIFETIME: Duration = Duration::from_secs(86_400);
+/// All that a filter has of the trash is restored if false positives explain that many hits with at most this chance.
+const MAX_CHANCE_OF_FALSE_RELISTING: f64 = 1e-5;
 
-/// The settings of a shard that apply to each of its sweeps.
-pub struct SweepRules {
-    pub spec: Retain,
-    key_extractor: KeyExtractor,
-    grace: GracePeriods,
+/// Why a filter may move and delete nothing until a person approves.
+pub enum Doubt {
+    Mismatch(Mismatch),
+    /// More than `maxRemovePercent` of the shard is not listed.
+    TooMuchUnlisted,
 }
 
-impl SweepRules {
-    pub fn new(spec: &Retain, context: &DriverContext<'_>) -> Result<Self, Problem> {
-        let key_extractor = spec
-            .key_extractor()
-            .map_err(|error| Problem::new(Reason::InvalidKeyPattern, format!("retain.keyPattern: {error}")))?;
-        let min_age = context.config.eviction.clone().unwrap_or_default().min_age.0;
-        Ok(Self { spec: spec.clone(), key_extractor, grace: GracePeriods { skew_margin: spec.skew_margin.0, min_age } })
-    }
-
-    fn classifier<'a>(&'a self, filter: &'a Filter, snapshot_time: Nanos, now: &ClockReading) -> Classifier<'a> {
-        Classifier::new(filter, &self.key_extractor, snapshot_time, self.grace, now)
-    }
-}
-
-/// How far a sweep has got.
+/// How far a sweep has got since its count.
 pub enum Phase {
-    Counting(ItemStream),
     NeedsApproval,
     /// Jobs may move orphans to the trash. The first of them starts the pass.
     Sweeping(Option<MovePass>),
@@ -63,25 +53,41 @@ pub struct MovePass {
     batch: String,
 }
 
-/// One filter, and what has been done with it.
+/// One counted filter, and what has been done with it.
 pub struct Sweep {
-    pub accepted: AcceptedFilter,
+    pub filter: Arc<CountedFilter>,
+    pub findings: Findings,
+    pub doubt: Option<Doubt>,
     pub phase: Phase,
-    pub totals: VerdictTotals,
     /// The orphans that have not been moved yet. A sweep never moves more orphans than it counted.
     pub remaining: ItemTotal,
-    /// How many items the count has examined. Moving the orphans takes a pass over about as many.
-    pub items_examined: u64,
+    /// The part of the filter's keys that this shard should have.
+    pub share_of_keys: f64,
+    /// Whether the filter has more of the trash than false positives explain.
+    pub has_relisted_items: bool,
+    /// Whether the filter may confirm that an item in the trash is an orphan: it is recent, and not in doubt.
+    is_trusted: bool,
 }
 
 impl Sweep {
-    pub fn new(accepted: AcceptedFilter, contents: &dyn ShardContents) -> Self {
+    /// Concludes from a complete count. Call [`Self::review`] before anything else.
+    pub fn new(accepted: AcceptedFilter, count: Count, rules: &SweepRules, share_of_keys: f64) -> Self {
+        let Count { findings, linked, .. } = count;
+        let doubt = match findings.evidence.mismatch(share_of_keys, rules.spec.max_missing_percent) {
+            Some(mismatch) => Some(Doubt::Mismatch(mismatch)),
+            None if findings.totals.needs_approval(&rules.spec) => Some(Doubt::TooMuchUnlisted),
+            None => None,
+        };
+        let chance = findings.relisted.chance_of_false_positives(findings.evidence.false_positive_rate());
         Self {
-            accepted,
-            phase: Phase::Counting(contents.list(Zone::Live)),
-            totals: VerdictTotals::default(),
-            remaining: ItemTotal::default(),
-            items_examined: 0,
+            filter: Arc::new(CountedFilter { accepted, linked }),
+            remaining: findings.totals.orphans,
+            findings,
+            doubt,
+            phase: Phase::NeedsApproval,
+            share_of_keys,
+            has_relisted_items: chance <= MAX_CHANCE_OF_FALSE_RELISTING,
+            is_trusted: false,
         }
     }
 
@@ -89,58 +95,54 @@ impl Sweep {
         matches!(self.phase, Phase::Sweeping(_))
     }
 
-    /// Starts the count again if one is under way. A count with a gap in it says nothing about the whole shard.
-    pub fn restart_unfinished_count(&mut self, contents: &dyn ShardContents) {
-        if matches!(self.phase, Phase::Counting(_)) {
-            self.phase = Phase::Counting(contents.list(Zone::Live));
-            self.totals = VerdictTotals::default();
-        }
-    }
+    /// Lets the sweep begin, stops it if its approval was withdrawn, or ends it if the filter has become too old.
+    /// Returns true if that changes what may be deleted from the trash.
+    pub fn review(&mut self, rules: &SweepRules, is_approved: bool, now: &ClockReading) -> bool {
+        let snapshot_age = now.wall.saturating_sub(self.filter.accepted.snapshot_time(now.wall));
+        let has_expired = snapshot_age > to_nanos(self.max_snapshot_age(rules));
+        let is_believed = is_approved || self.doubt.is_none();
+        let could_confirm_trash = self.findings.relisted.lookups > self.findings.relisted.hits;
+        let has_work = self.remaining.count > 0 || could_confirm_trash;
 
-    /// Stops moving orphans if that needs an approval. Call it when the shard has none.
-    pub fn stop_if_approval_needed(&mut self, rules: &SweepRules) {
-        if self.is_sweeping() && self.totals.needs_approval(&rules.spec) {
-            self.phase = Phase::NeedsApproval;
-        }
-    }
-
-    /// Does the work that needs no token: it counts, and then lets the sweep begin or expire.
-    /// Returns true if there is more to count.
-    pub fn background_step(
-        &mut self,
-        rules: &SweepRules,
-        is_approved: bool,
-        now: &ClockReading,
-        limits: &StepLimits<'_>,
-    ) -> Result<bool, Problem> {
-        let snapshot_time = self.accepted.snapshot_time(now.wall);
-        if let Phase::Counting(items) = &mut self.phase {
-            let classifier = rules.classifier(&self.accepted.filter, snapshot_time, now);
-            let has_ended = visit_items(items, limits, |item| {
-                self.totals.add(item, classifier.verdict(item));
-                self.items_examined += 1;
-            })?;
-            if !has_ended {
-                return Ok(true);
-            }
-            self.remaining = self.totals.orphans;
-            self.phase = if self.remaining.count == 0 { Phase::Swept } else { Phase::NeedsApproval };
-        }
-
-        let has_expired = now.wall.saturating_sub(snapshot_time) > to_nanos(self.max_snapshot_age(rules));
-        let may_sweep = is_approved || !self.totals.needs_approval(&rules.spec);
         match self.phase {
+            Phase::NeedsApproval if !has_work => self.phase = Phase::Swept,
             Phase::NeedsApproval | Phase::Sweeping(_) if has_expired => self.phase = Phase::Expired,
-            Phase::NeedsApproval if may_sweep => self.phase = Phase::Sweeping(None),
+            Phase::NeedsApproval if is_believed && self.remaining.count == 0 => self.phase = Phase::Swept,
+            Phase::NeedsApproval if is_believed => self.phase = Phase::Sweeping(None),
+            Phase::Sweeping(_) if !is_believed => self.phase = Phase::NeedsApproval,
+            Phase::Swept if !is_believed && could_confirm_trash && !has_expired => self.phase = Phase::NeedsApproval,
             _ => {}
         }
-        Ok(false)
+
+        let was_trusted = self.is_trusted;
+        self.is_trusted = is_believed && !has_expired;
+        self.is_trusted != was_trusted
     }
 
     /// The filter's lifetime counts from its publication, so the age that the snapshot had by then is added to it.
     fn max_snapshot_age(&self, rules: &SweepRules) -> Duration {
         let lifetime = (rules.spec.interval.0 * 2).max(MIN_FILTER_LIFETIME);
-        lifetime + Duration::from_millis(self.accepted.publication.age_milliseconds)
+        lifetime + Duration::from_millis(self.filter.accepted.publication.age_milliseconds)
+    }
+
+    /// Decides what becomes of an item in the trash. This is the only place that lets one be deleted.
+    /// An item that was moved there before `expiry_cutoff` has been there for `trashFor`.
+    pub fn fate(
+        &self,
+        classifier: &Classifier<'_>,
+        history: &RelistingHistory,
+        item: &Item,
+        expiry_cutoff: Nanos,
+    ) -> Fate {
+        match classifier.trash_verdict(item, &self.filter.linked) {
+            TrashVerdict::Linked => Fate::Restore,
+            TrashVerdict::Listed if self.has_relisted_items || history.is_surely_listed(item) => Fate::Restore,
+            TrashVerdict::Listed | TrashVerdict::Pinned | TrashVerdict::NoKey => Fate::Hold,
+            TrashVerdict::Unconfirmed => Fate::AwaitListing,
+            TrashVerdict::Confirmed if !self.is_trusted => Fate::AwaitListing,
+            TrashVerdict::Confirmed if item.touched >= expiry_cutoff => Fate::AwaitExpiry,
+            TrashVerdict::Confirmed => Fate::Delete,
+        }
     }
 
     /// Continues to move orphans to the trash, if the sweep is in that phase. Each item is classified again first.
@@ -156,21 +158,22 @@ impl Sweep {
     ) -> Result<WorkDone, Problem> {
         let mut done = WorkDone::default();
         let Phase::Sweeping(pass) = &mut self.phase else { return Ok(done) };
-        let classifier = rules.classifier(&self.accepted.filter, self.accepted.snapshot_time(now.wall), now);
+        let classifier = rules.classifier(&self.filter.accepted, now);
         let MovePass { items, batch } = pass.get_or_insert_with(|| MovePass {
             items: contents.list(Zone::Live),
-            batch: batch_name(now.wall, &self.accepted.publication.session),
+            batch: batch_name(now.wall, &self.filter.accepted.publication.session),
         });
 
         let has_ended = visit_items(items, limits, |item| {
-            if self.remaining.count == 0 || classifier.verdict(item) != Verdict::Orphan {
+            if self.remaining.count == 0 || !self.filter.is_orphan(&classifier, item) {
                 return;
             }
             match contents.move_to_trash(item, batch) {
                 Ok(true) => {
                     done.removed += 1;
+                    done.trashed += 1;
                     self.remaining.subtract(item);
-                    trash.record_added(item, now.wall);
+                    trash.record_added(item);
                 }
                 Ok(false) => {}
                 Err(problem) => {
@@ -179,7 +182,6 @@ impl Sweep {
                 }
             }
         })?;
-
         if has_ended || self.remaining.count == 0 {
             self.phase = Phase::Swept;
             self.remaining = ItemTotal::default();

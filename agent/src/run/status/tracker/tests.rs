@@ -151,6 +151,14 @@ fn reclaimed_events_sum_up_the_work_at_a_bounded_rate() {
 }
 
 #[test]
+fn moving_to_the_trash_is_not_announced_as_reclaiming() {
+    let mut fixture = Fixture::new(shard(json!({})));
+    fixture.tracker.step_ended(WorkDone { removed: 3, trashed: 3, ..WorkDone::default() });
+    fixture.show_report(&Report::default());
+    assert_eq!(fixture.event_messages(), ["moved 3 orphans to the trash"]);
+}
+
+#[test]
 fn a_stall_is_an_event_once_and_holds_the_path_only_if_the_shard_does() {
     let mut fixture = Fixture::new(shard(json!({})));
     fixture.stall(true);

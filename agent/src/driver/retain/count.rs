@@ -1,0 +1,154 @@
+//! Counts a whole shard against a filter, before that filter may move or delete anything.
+//!
+//! The count goes over the live items and then over the trash. If it meets symbolic links, it goes over the live items
+//! twice, because a link may be found after the file that it keeps.
+
+use std::collections::BTreeMap;
+
+use gleaner_crds::conditions::Problem;
+use gleaner_crds::retain::{Filter, ListingSample, hash_key};
+
+use super::contents::{Item, ItemStream, ShardContents, Zone, visit_items};
+use super::evidence::Evidence;
+use super::evidence::chance::Trials;
+use super::linked::LinkedPaths;
+use super::relisting::RelistingHistory;
+use super::verdict::{Classifier, Verdict, VerdictTotals};
+use crate::driver::StepLimits;
+
+/// How many orphans the status names.
+const MAX_SAMPLED_ORPHANS: usize = 10;
+
+/// What a count has found.
+pub struct Findings {
+    pub totals: VerdictTotals,
+    pub evidence: Evidence,
+    /// The paths of the orphans with the smallest hashes, which is an even sample.
+    pub orphan_sample: BTreeMap<u64, String>,
+    /// The items that were in the trash before the listing was made, and how many of them the filter has.
+    pub relisted: Trials,
+    /// How many live items were examined. Moving the orphans takes a pass over about as many.
+    pub items_examined: u64,
+}
+
+impl Findings {
+    fn new(filter: &Filter, sample: &ListingSample) -> Self {
+        Self {
+            totals: VerdictTotals::default(),
+            evidence: Evidence::new(filter, sample),
+            orphan_sample: BTreeMap::new(),
+            relisted: Trials::default(),
+            items_examined: 0,
+        }
+    }
+
+    fn add_live(&mut self, classifier: &Classifier<'_>, item: &Item, verdict: Verdict) {
+        self.items_examined += 1;
+        if !item.is_link() {
+            self.totals.add(item, verdict);
+        }
+        let Some(path) = item.path.to_str() else { return };
+        let Some(key) = classifier.key(item) else { return };
+        match verdict {
+            Verdict::Listed => self.evidence.add_listed(&key),
+            Verdict::Unknown => self.evidence.add_unknown(),
+            Verdict::Spared | Verdict::Orphan => self.evidence.add_unlisted(classifier.filter, &key, path),
+        }
+        if verdict == Verdict::Orphan && !item.is_link() {
+            self.orphan_sample.insert(hash_key(path.as_bytes(), 0), path.into());
+            if self.orphan_sample.len() > MAX_SAMPLED_ORPHANS {
+                self.orphan_sample.pop_last();
+            }
+        }
+    }
+
+    fn add_trashed(&mut self, classifier: &Classifier<'_>, item: &Item, history: &mut RelistingHistory) {
+        let Some(path) = item.live_path().to_str() else { return };
+        let Some(key) = classifier.key(item) else { return };
+        let is_listed = classifier.is_listed(&key);
+        if is_listed {
+            self.evidence.add_listed(&key);
+            history.record(item, classifier.filter, self.evidence.false_positive_rate());
+        } else {
+            self.evidence.add_unlisted(classifier.filter, &key, path);
+        }
+        // What this very filter has swept is never in it, and would hide a rise in the others.
+        if is_listed || classifier.is_newer_than_trashing(item) {
+            self.relisted.add(is_listed);
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Pass {
+    /// The live items, with no link known in advance.
+    Live,
+    /// The live items again, with every link known.
+    LiveWithLinks,
+    Trash,
+}
+
+/// A count that is under way.
+pub struct Count {
+    pass: Pass,
+    items: ItemStream,
+    pub findings: Findings,
+    /// What the links that have been met so far lead to.
+    pub linked: LinkedPaths,
+}
+
+impl Count {
+    pub fn new(contents: &dyn ShardContents, filter: &Filter, sample: &ListingSample) -> Self {
+        Self {
+            pass: Pass::Live,
+            items: contents.list(Zone::Live),
+            findings: Findings::new(filter, sample),
+            linked: LinkedPaths::default(),
+        }
+    }
+
+    /// Goes on for as long as `limits` allow. Returns true once the count is complete.
+    pub fn advance(
+        &mut self,
+        contents: &dyn ShardContents,
+        classifier: &Classifier<'_>,
+        sample: &ListingSample,
+        history: &mut RelistingHistory,
+        limits: &StepLimits<'_>,
+    ) -> Result<bool, Problem> {
+        loop {
+            let has_pass_ended = visit_items(&mut self.items, limits, |item| {
+                if self.pass == Pass::Trash {
+                    self.findings.add_trashed(classifier, item, history);
+                    return;
+                }
+                let verdict = classifier.verdict(item, &self.linked);
+                if item.is_link() {
+                    for target in contents.link_targets(item) {
+                        // Files below a linked folder may be listed by way of the link, even if it is not listed itself.
+                        if verdict != Verdict::Orphan || contents.is_folder(&target) {
+                            self.linked.insert(&target);
+                        }
+                    }
+                }
+                self.findings.add_live(classifier, item, verdict);
+            })?;
+            if !has_pass_ended {
+                return Ok(false);
+            }
+
+            match self.pass {
+                Pass::Live if !self.linked.is_empty() => {
+                    self.pass = Pass::LiveWithLinks;
+                    self.items = contents.list(Zone::Live);
+                    self.findings = Findings::new(classifier.filter, sample);
+                }
+                Pass::Live | Pass::LiveWithLinks => {
+                    self.pass = Pass::Trash;
+                    self.items = contents.list(Zone::Trash);
+                }
+                Pass::Trash => return Ok(true),
+            }
+        }
+    }
+}

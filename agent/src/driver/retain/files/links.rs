@@ -1,0 +1,79 @@
+//! Finds what a symbolic link in a shard leads to, so that a sweep does not leave the link dangling.
+//!
+//! The kernel never follows a link here. Each one is read as text, and looked up again from the shard's root.
+
+use std::collections::HashSet;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Component, Path, PathBuf};
+
+use rustix::fs::readlinkat;
+
+use crate::host::root::Root;
+
+/// How many readings of one link are tried, over all the links on its way. The kernel itself follows up to 40 in a row.
+const MAX_LOOKUPS: usize = 1024;
+
+/// The paths below the shard's root that `link` may lead to. They need not exist: one may be in the trash.
+pub fn targets(root: &Root, link: &Path) -> Vec<PathBuf> {
+    let mut found = Vec::new();
+    let mut tried = HashSet::new();
+    let mut pending = vec![link.to_path_buf()];
+    while let Some(path) = pending.pop() {
+        if tried.len() == MAX_LOOKUPS {
+            break;
+        }
+        if !tried.insert(path.clone()) {
+            continue;
+        }
+        match look_up(root, &path) {
+            Lookup::Found(target) => found.push(target),
+            Lookup::Rewritten(path) => pending.push(path),
+            // The application may see the shard under any path, such as a pod's mount point. So the shard's root may
+            // be at any point of the rest.
+            Lookup::Outside(rest) => pending.extend(suffixes(&rest)),
+        }
+    }
+    // A link to the root itself would keep the whole shard, and no file there depends on it.
+    found.retain(|target| !target.as_os_str().is_empty());
+    found
+}
+
+enum Lookup {
+    /// The path has no link in it. This is its plain form.
+    Found(PathBuf),
+    /// The first link in the path has been replaced by its text.
+    Rewritten(PathBuf),
+    /// The path is absolute or climbs out of the shard. This is the rest of it.
+    Outside(PathBuf),
+}
+
+fn look_up(root: &Root, path: &Path) -> Lookup {
+    let mut resolved = PathBuf::new();
+    let mut components = path.components();
+    while let Some(component) = components.next() {
+        match component {
+            Component::CurDir => {}
+            Component::ParentDir if resolved.pop() => {}
+            Component::ParentDir | Component::RootDir | Component::Prefix(_) => {
+                return Lookup::Outside(components.as_path().into());
+            }
+            Component::Normal(name) => match read_link(root, &resolved, name) {
+                Some(text) => return Lookup::Rewritten(resolved.join(text).join(components.as_path())),
+                None => resolved.push(name),
+            },
+        }
+    }
+    Lookup::Found(resolved)
+}
+
+fn read_link(root: &Root, folder: &Path, name: &OsStr) -> Option<PathBuf> {
+    let text = readlinkat(root.open_dir(folder).ok()?, name, Vec::new()).ok()?;
+    Some(OsStr::from_bytes(text.as_bytes()).into())
+}
+
+/// `a/b/c`, `b/c` and `c`.
+fn suffixes(path: &Path) -> Vec<PathBuf> {
+    let count = path.components().count();
+    (0..count).map(|skipped| path.components().skip(skipped).collect()).collect()
+}
