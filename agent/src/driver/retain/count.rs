@@ -72,9 +72,10 @@ impl Findings {
         } else {
             self.evidence.add_unlisted(classifier.filter, &key, path);
         }
-        // What this very filter has swept is never in it, and would hide a rise in the others.
-        if is_listed || classifier.is_newer_than_trashing(item) {
-            self.relisted.add(is_listed);
+        // Only an item that the listing could have known to be swept is a fair trial. The trial is one lookup, whereas
+        // `is_listed` makes several for a key with accents.
+        if classifier.is_newer_than_trashing(item) {
+            self.relisted.add(classifier.filter.may_contain(&key));
         }
     }
 }

@@ -127,6 +127,8 @@ impl Trash {
         self.last_counted = None;
         self.count_pass = None;
         self.job_pass = None;
+        // A restore that was called off must not be resumed later, since it would miss what has been swept meanwhile.
+        self.restore_pass = None;
     }
 
     /// Whether [`Self::totals`] is from a complete count with the present filter.
@@ -149,7 +151,14 @@ impl Trash {
         let pass = self
             .count_pass
             .get_or_insert_with(|| CountPass { items: contents.list(Zone::Trash), totals: TrashTotals::default() });
-        let has_ended = visit_items(&mut pass.items, limits, |item| pass.totals.add(item, fate_of(item)))?;
+        let has_ended = visit_items(&mut pass.items, limits, |item| {
+            let mut fate = fate_of(item);
+            // A job would be wasted on an item whose path has been taken.
+            if fate == Fate::Restore && contents.can_restore(item) == Ok(false) {
+                fate = Fate::Hold;
+            }
+            pass.totals.add(item, fate);
+        })?;
         if !has_ended {
             return Ok(true);
         }

@@ -9,8 +9,8 @@ use std::os::fd::OwnedFd;
 use std::path::Path;
 
 use rustix::fs::{
-    AtFlags, Gid, Mode, OFlags, RenameFlags, Uid, fchmod, fchown, fstat, mkdirat, openat, renameat, renameat_with,
-    unlinkat,
+    AtFlags, Gid, Mode, OFlags, RenameFlags, Uid, fchmod, fchown, fgetxattr, fstat, mkdirat, openat, renameat,
+    renameat_with, unlinkat,
 };
 use rustix::io::Errno;
 use rustix::process::getegid;
@@ -36,7 +36,13 @@ pub struct Ownership {
 impl Ownership {
     pub fn of(file: &OwnedFd) -> Result<Self, Errno> {
         let stat = fstat(file)?;
-        Ok(Self { uid: stat.st_uid, gid: stat.st_gid, mode: stat.st_mode & 0o7777 })
+        let mut mode = stat.st_mode & 0o7777;
+        // With an ACL, the group's bits are the ACL's mask. The ACL is not copied, and those bits alone would let the
+        // owning group in.
+        if fgetxattr(file, "system.posix_acl_access", &mut [0u8; 0]).is_ok() {
+            mode &= !0o070;
+        }
+        Ok(Self { uid: stat.st_uid, gid: stat.st_gid, mode })
     }
 
     /// For a folder of which nothing is known but a file in it: the file's owner may use it, and nobody else.
@@ -90,7 +96,7 @@ pub fn open_for_restore(root: &Root, batch: &str, folder: &Path, fallback: Owner
     let parent = open_for_restore(root, batch, folder.parent().unwrap_or(Path::new("")), fallback)?;
 
     let batch_path = Path::new(TRASH_DIR).join(batch);
-    let is_faithful = Ownership::of(&root.open_dir(&batch_path)?)?.mode & 0o777 == FAITHFUL_BATCH_MODE;
+    let is_faithful = fstat(root.open_dir(&batch_path)?)?.st_mode & 0o777 == FAITHFUL_BATCH_MODE;
     let ownership = if is_faithful { Ownership::of(&root.open_dir(&batch_path.join(folder))?)? } else { fallback };
     create_folder(&parent, name, ownership)?;
     root.open_dir(folder)

@@ -95,14 +95,19 @@ impl Walk {
     }
 
     /// Decides what to do about a path that cannot be read. A live file is skipped, and so it is kept.
+    /// But a failing disk or server may be hiding the links that keep other files, so that is an error.
     /// In the trash, a file that was skipped would be missed by a restore and then lost, so that is an error.
     fn skip_or_fail(&self, path: &Path, errno: Errno) -> Result<Option<Item>, Problem> {
-        if self.zone == Zone::Live || errno == Errno::NOENT { Ok(None) } else { Err(io_problem(path, errno)) }
+        let can_skip = match self.zone {
+            Zone::Live => !matches!(errno, Errno::IO | Errno::STALE | Errno::TIMEDOUT | Errno::NOTCONN),
+            Zone::Trash => errno == Errno::NOENT,
+        };
+        if can_skip { Ok(None) } else { Err(io_problem(path, errno)) }
     }
 
     /// Returns the item for a regular file, and queues a directory. `moved_in` is that of the directory it is in.
     fn examine(&mut self, path: PathBuf, stat: &Stat, moved_in: Nanos) -> Option<Item> {
-        let is_always_kept = self.zone == Zone::Live && self.layout.is_kept(&path);
+        let is_always_kept = self.zone == Zone::Live && stat.kind != FileType::Symlink && self.layout.is_kept(&path);
         let is_on_another_mount = stat.mount_id != self.root.stat.mount_id;
         if is_always_kept || is_on_another_mount {
             return None;

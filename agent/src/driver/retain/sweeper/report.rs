@@ -148,6 +148,9 @@ impl Sweeper {
     fn approval_warning(&self, sweep: &Sweep) -> Problem {
         let cause = match &sweep.doubt {
             Some(Doubt::Mismatch(mismatch)) => mismatch.to_string(),
+            Some(Doubt::EmptyListing) => {
+                "the listing has no key for this shard, and would let the trash be emptied".into()
+            }
             Some(Doubt::TooMuchUnlisted) | None => format!(
                 "{unlisted_percent}% of the shard is not in the listing, which has {key_count} keys for it, \
                  and maxRemovePercent is {max_percent}. Check the source and keyPattern",

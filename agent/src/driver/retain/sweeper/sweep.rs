@@ -34,6 +34,8 @@ pub enum Doubt {
     Mismatch(Mismatch),
     /// More than `maxRemovePercent` of the shard is not listed.
     TooMuchUnlisted,
+    /// The listing has no key for the shard, so it would confirm the whole trash.
+    EmptyListing,
 }
 
 /// How far a sweep has got since its count.
@@ -73,9 +75,12 @@ impl Sweep {
     /// Concludes from a complete count. Call [`Self::review`] before anything else.
     pub fn new(accepted: AcceptedFilter, count: Count, rules: &SweepRules, share_of_keys: f64) -> Self {
         let Count { findings, linked, .. } = count;
+        let is_listing_empty = accepted.filter.header.key_count == 0;
+        let may_remove_all = rules.spec.max_remove_percent >= 100;
         let doubt = match findings.evidence.mismatch(share_of_keys, rules.spec.max_missing_percent) {
             Some(mismatch) => Some(Doubt::Mismatch(mismatch)),
             None if findings.totals.needs_approval(&rules.spec) => Some(Doubt::TooMuchUnlisted),
+            None if is_listing_empty && !may_remove_all && findings.relisted.lookups > 0 => Some(Doubt::EmptyListing),
             None => None,
         };
         let chance = findings.relisted.chance_of_false_positives(findings.evidence.false_positive_rate());
