@@ -258,3 +258,60 @@ impl Trash {
         Ok(Some(counts))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+    use std::sync::atomic::{AtomicU32, Ordering};
+
+    use gleaner_crds::shard::Pins;
+    use gleaner_e2e::files;
+    use tempfile::TempDir;
+
+    use super::*;
+    use crate::driver::retain::files::DirectoryFiles;
+    use crate::driver::retain::restore::open_shard_dir;
+
+    /// A shard whose trash has these files, each named by its batch and its old path.
+    fn shard_with_trash(names: &[&str]) -> (TempDir, DirectoryFiles) {
+        let dir = tempfile::tempdir().unwrap();
+        for name in names {
+            files::write(dir.path().join(".gleaner-retain/trash-v1").join(name), 1, 0);
+        }
+        let shard_dir = open_shard_dir(dir.path(), "/".as_ref()).unwrap();
+        (dir, DirectoryFiles::new(shard_dir, Pins::default()))
+    }
+
+    fn limits(may_continue: &(dyn Fn() -> bool + Sync)) -> StepLimits<'_> {
+        StepLimits {
+            deadline: Instant::now() + Duration::from_secs(600),
+            threads: 1,
+            winding_down: false,
+            may_continue,
+        }
+    }
+
+    #[test]
+    fn a_restore_after_one_that_was_called_off_also_finds_what_was_swept_in_between() {
+        let (dir, contents) = shard_with_trash(&["1-first/a"]);
+        let mut trash = Trash::default();
+        // Three pieces of work are enough to read the names of the batches.
+        let pieces = AtomicU32::new(0);
+        let stops_early = || pieces.fetch_add(1, Ordering::Relaxed) < 3;
+        assert!(trash.restore_step(&contents, &limits(&stops_early)).unwrap().is_none());
+
+        trash.reconsider();
+        files::write(dir.path().join(".gleaner-retain/trash-v1/2-second/b"), 1, 0);
+        trash.restore_step(&contents, &limits(&|| true)).unwrap().unwrap();
+        assert_eq!(files::list(dir.path()), files::names(["a", "b"]));
+    }
+
+    #[test]
+    fn an_item_whose_path_is_taken_is_held_and_asks_for_no_job() {
+        let (dir, contents) = shard_with_trash(&["1-first/taken", "1-first/free"]);
+        fs::write(dir.path().join("taken"), "newer").unwrap();
+        let mut trash = Trash::default();
+        trash.count_step(&contents, &|_| Fate::Restore, 0, &limits(&|| true)).unwrap();
+        assert_eq!((trash.totals.held.count, trash.totals.to_restore.count), (1, 1));
+    }
+}

@@ -127,4 +127,11 @@ fn a_dry_run_names_the_files_that_the_real_run_then_moves() {
     fleet.patch("gcpolicy", "p", &json!({"spec": {"dryRun": false}}));
     wait_for_state(&fleet, "a", RetainState::Swept);
     assert_eq!(&before - &files::list(fleet.path("a", "cache")), named);
+
+    // With no live file left to contradict it, an empty listing still may not confirm the trash by itself.
+    for folder in 0..10 {
+        fs::remove_dir_all(fleet.path("a", &format!("cache/{folder}"))).unwrap();
+    }
+    source.set_body("node,key\ncount,0\n");
+    run_cycles_until(&fleet, "a", || retain_status(&fleet, "a").state == RetainState::NeedsApproval);
 }

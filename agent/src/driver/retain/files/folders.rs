@@ -126,3 +126,30 @@ fn prepare_and_rename(parent: &OwnedFd, name: &OsStr, ownership: Ownership) -> R
         result => result,
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::fs::File;
+
+    use rustix::fs::{XattrFlags, fsetxattr};
+
+    use super::*;
+
+    #[test]
+    fn the_mask_of_an_acl_is_not_taken_for_the_rights_of_the_group() {
+        let folder = tempfile::tempdir().unwrap();
+        let fd = OwnedFd::from(File::open(folder.path()).unwrap());
+        // The kernel's form of `user::rwx,user:4242:rwx,group::---,mask::rwx,other::---`.
+        let entries: [(u16, u16, u32); 5] = [(1, 7, 0), (2, 7, 4242), (4, 0, 0), (0x10, 7, 0), (0x20, 0, 0)];
+        let mut acl = 2u32.to_le_bytes().to_vec();
+        for (tag, rights, id) in entries {
+            acl.extend([&tag.to_le_bytes()[..], &rights.to_le_bytes(), &id.to_le_bytes()].concat());
+        }
+        if fsetxattr(&fd, "system.posix_acl_access", &acl, XattrFlags::empty()) == Err(Errno::OPNOTSUPP) {
+            eprintln!("skipped, as the temporary folder has no ACLs");
+            return;
+        }
+        assert_eq!(fstat(&fd).unwrap().st_mode & 0o777, 0o770);
+        assert_eq!(Ownership::of(&fd).unwrap().mode, 0o700);
+    }
+}
