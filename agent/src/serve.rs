@@ -20,7 +20,7 @@ use tokio::runtime::Handle;
 use crate::config::AgentConfig;
 use crate::driver::{Driver, Progress, StepLimits, WorkDone};
 use crate::factory::DriverFactory;
-use crate::host::{Host, HostOptions};
+use crate::host::Host;
 use crate::manifest_shards::{self, ManifestShard};
 use crate::stores::{SecretOptions, ServerOptions, StoreCollector, Stores};
 
@@ -69,7 +69,7 @@ pub fn run(options: &Options, runtime: &Handle) -> anyhow::Result<()> {
     let anonymous_writes = !options.secrets.has_write_token();
     let access = options.secrets.load_and_refresh(anonymous_writes, runtime)?;
     let factory = DriverFactory {
-        host: Arc::new(Host::new(HostOptions { allowed: vec!["/".into()], host_root: options.host_root.clone() })),
+        host: Arc::new(Host::unrestricted(&options.host_root)),
         config: AgentConfig::load(options.config.as_deref())?,
         stores: Arc::new(Stores::served(ServerOptions { address: Ipv4Addr::LOCALHOST.into(), access, cluster: None })),
         trim_socket: None,

@@ -76,6 +76,12 @@ impl ShardDir {
 }
 
 impl Host {
+    /// A host on which every path is allowed. It is for the commands that a person runs, who could change the same
+    /// files by hand.
+    pub fn unrestricted(host_root: impl Into<PathBuf>) -> Self {
+        Self::new(HostOptions { allowed: vec!["/".into()], host_root: host_root.into() })
+    }
+
     pub fn new(options: HostOptions) -> Self {
         Self { options, clock: Clock::system(), held_paths: HeldPaths::default(), filesystems: Filesystems::default() }
     }

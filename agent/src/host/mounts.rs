@@ -10,6 +10,9 @@ use gleaner_crds::conditions::{Problem, Reason};
 
 use super::root::Root;
 
+/// The filesystems that are known to be mounted by only one kernel at a time.
+const LOCAL_FILESYSTEMS: [&str; 9] = ["ext4", "ext3", "xfs", "btrfs", "f2fs", "zfs", "bcachefs", "tmpfs", "overlay"];
+
 /// The mount that one directory is on, and the directory's place in the mounted filesystem.
 #[derive(Clone, Debug)]
 pub struct Mount {
@@ -64,6 +67,11 @@ impl Mount {
             options,
             path_in_filesystem: unescape(mounted_subtree).join(below_mount_point),
         })
+    }
+
+    /// Whether only this machine can be using the filesystem. One of an unknown type is not taken to be local.
+    pub fn is_local(&self) -> bool {
+        LOCAL_FILESYSTEMS.contains(&self.fs_type.as_str())
     }
 
     /// Whether the mount or its filesystem has `option`, such as `ro` or `noatime`.

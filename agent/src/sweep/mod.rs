@@ -25,7 +25,7 @@ use tokio::runtime::Handle;
 use crate::config::AgentConfig;
 use crate::driver::{Driver, Progress, StepLimits};
 use crate::factory::DriverFactory;
-use crate::host::{Host, HostOptions};
+use crate::host::Host;
 use crate::manifest_shards::{self, HeldBack, ManifestShard};
 use summary::Summary;
 
@@ -83,8 +83,7 @@ pub fn run(options: &Options, runtime: &Handle) -> anyhow::Result<ExitCode> {
     }
     let directories = wanted.iter().filter(|shard| matches!(shard.config.driver, DriverConfig::Directory(_))).count();
     let factory = DriverFactory {
-        // Every path is allowed, because whoever runs this command could remove the same files by hand.
-        host: Arc::new(Host::new(HostOptions { allowed: vec!["/".into()], host_root: options.host_root.clone() })),
+        host: Arc::new(Host::unrestricted(&options.host_root)),
         config: AgentConfig::load(options.config.as_deref())?,
         stores: Arc::default(),
         trim_socket: None,

@@ -14,13 +14,11 @@ use rustix::thread::{CapabilitySet, capabilities};
 use crate::host::mounts::Mount;
 use crate::host::{lock, syscall_result};
 
-/// The filesystems on which the check works. Network filesystems refuse `F_SETLEASE` for reasons of their own, which
-/// would make every file seem open.
-const LOCAL_FILESYSTEMS: [&str; 9] = ["ext4", "ext3", "xfs", "btrfs", "f2fs", "zfs", "bcachefs", "tmpfs", "overlay"];
-
 /// Checks whether the files on one mount are open.
 #[derive(Debug)]
 pub struct OpenFileProbe {
+    /// The check works only on these. Network filesystems refuse `F_SETLEASE` for reasons of their own, which would
+    /// make every file seem open.
     is_local_filesystem: bool,
     /// See [`Self::exclude_other_threads`].
     shared_file_lock: Mutex<()>,
@@ -32,10 +30,7 @@ pub struct FileInUse;
 
 impl OpenFileProbe {
     pub fn new(mount: &Mount) -> Self {
-        Self {
-            is_local_filesystem: LOCAL_FILESYSTEMS.contains(&mount.fs_type.as_str()),
-            shared_file_lock: Mutex::default(),
-        }
+        Self { is_local_filesystem: mount.is_local(), shared_file_lock: Mutex::default() }
     }
 
     /// Returns a guard to hold until a checked file is closed again, if two of the agent's threads can reach that file.

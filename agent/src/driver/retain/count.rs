@@ -42,17 +42,17 @@ impl Findings {
         }
     }
 
-    fn add_live(&mut self, classifier: &Classifier<'_>, item: &Item, verdict: Verdict) {
+    fn add_live(&mut self, filter: &Filter, item: &Item, key: Option<&str>, verdict: Verdict) {
         self.items_examined += 1;
         if !item.is_link() {
             self.totals.add(item, verdict);
         }
         let Some(path) = item.path.to_str() else { return };
-        let Some(key) = classifier.key(item) else { return };
+        let Some(key) = key else { return };
         match verdict {
-            Verdict::Listed => self.evidence.add_listed(&key),
+            Verdict::Listed => self.evidence.add_listed(key),
             Verdict::Unknown => self.evidence.add_unknown(),
-            Verdict::Spared | Verdict::Orphan => self.evidence.add_unlisted(classifier.filter, &key, path),
+            Verdict::Spared | Verdict::Orphan => self.evidence.add_unlisted(filter, key, path),
         }
         if verdict == Verdict::Orphan && !item.is_link() {
             self.orphan_sample.insert(hash_key(path.as_bytes(), 0), path.into());
@@ -123,7 +123,8 @@ impl Count {
                     self.findings.add_trashed(classifier, item, history);
                     return;
                 }
-                let verdict = classifier.verdict(item, &self.linked);
+                let key = classifier.key(item);
+                let verdict = classifier.verdict_by_key(item, key.as_deref(), &self.linked);
                 if item.is_link() {
                     for target in contents.link_targets(item) {
                         // Files below a linked folder may be listed by way of the link, even if it is not listed itself.
@@ -132,7 +133,7 @@ impl Count {
                         }
                     }
                 }
-                self.findings.add_live(classifier, item, verdict);
+                self.findings.add_live(classifier.filter, item, key.as_deref(), verdict);
             })?;
             if !has_pass_ended {
                 return Ok(false);

@@ -23,7 +23,7 @@ use super::contents::{Item, ShardContents, TrashLock, Zone};
 use super::files::DirectoryFiles;
 use super::restore_selection::Selection;
 use super::state_dir::{STATE_DIR, has_bucket_marker};
-use crate::host::{Host, HostOptions, ShardDir};
+use crate::host::{Host, ShardDir};
 
 /// How long the command waits for the trash's lock. An agent holds that lock for only one step at a time.
 const LOCK_TIMEOUT: Duration = Duration::from_secs(30);
@@ -130,7 +130,7 @@ pub fn run(options: &Options) -> anyhow::Result<ExitCode> {
 pub(super) fn open_shard_dir(path: &Path, host_root: &Path) -> anyhow::Result<ShardDir> {
     let absolute_path = std::path::absolute(path)?;
     let path = absolute_path.to_str().context("the path is not UTF-8")?;
-    let host = Host::new(HostOptions { allowed: vec!["/".into()], host_root: host_root.into() });
+    let host = Host::unrestricted(host_root);
     let config = ShardConfig { path: Some(HostPath(path.into())), ..ShardConfig::default() };
     host.open_shard_dir(&config)?.context("the path is missing")
 }

@@ -28,19 +28,19 @@ const NANOS_PER_SECOND: Nanos = 1_000_000_000;
 
 /// Opens [`STATE_DIR`], and creates it first if it is missing.
 pub fn create_state_dir(root: &Root) -> Result<OwnedFd, Errno> {
-    create_dirs(root, Path::new(STATE_DIR), Mode::RWXU)
+    create_dirs(root, Path::new(STATE_DIR))
 }
 
-/// Opens a directory below the root, and creates whichever parts of its path are missing.
-pub fn create_dirs(root: &Root, path: &Path, mode: Mode) -> Result<OwnedFd, Errno> {
+/// Opens a directory below the root, and creates whichever parts of its path are missing, private to the agent.
+pub fn create_dirs(root: &Root, path: &Path) -> Result<OwnedFd, Errno> {
     match root.open_dir(path) {
         Err(Errno::NOENT) => {}
         result => return result,
     }
     let parent = path.parent().ok_or(Errno::NOENT)?;
     let name = path.file_name().ok_or(Errno::NOENT)?;
-    let parent_dir = create_dirs(root, parent, mode)?;
-    match mkdirat(parent_dir, name, mode) {
+    let parent_dir = create_dirs(root, parent)?;
+    match mkdirat(parent_dir, name, Mode::RWXU) {
         Ok(()) | Err(Errno::EXIST) => root.open_dir(path),
         Err(errno) => Err(errno),
     }
@@ -51,7 +51,7 @@ pub fn create_dirs(root: &Root, path: &Path, mode: Mode) -> Result<OwnedFd, Errn
 /// Errors are ignored: the marker only improves that command's message, and usually there is none to remove.
 pub fn set_bucket_marker(root: &Root, is_in_bucket: bool) {
     if is_in_bucket {
-        let _ = create_dirs(root, &bucket_marker_path(), Mode::RWXU);
+        let _ = create_dirs(root, &bucket_marker_path());
     } else if let Ok(state_dir) = root.open_dir(Path::new(STATE_DIR)) {
         let _ = unlinkat(state_dir, BUCKET_MARKER, AtFlags::REMOVEDIR);
     }

@@ -112,8 +112,13 @@ impl<'a> Classifier<'a> {
     }
 
     pub fn verdict(&self, item: &Item, linked: &LinkedPaths) -> Verdict {
-        let Some(key) = self.key(item) else { return Verdict::Unknown };
-        if self.is_listed(&key) {
+        self.verdict_by_key(item, self.key(item).as_deref(), linked)
+    }
+
+    /// The same, for a caller that already has the item's [`Self::key`].
+    pub fn verdict_by_key(&self, item: &Item, key: Option<&str>, linked: &LinkedPaths) -> Verdict {
+        let Some(key) = key else { return Verdict::Unknown };
+        if self.is_listed(key) {
             return Verdict::Listed;
         }
         if item.arrived >= self.snapshot_cutoff || linked.covers(&item.path) {

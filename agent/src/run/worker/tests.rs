@@ -13,7 +13,7 @@ use tempfile::TempDir;
 
 use super::*;
 use crate::factory::DriverFactory;
-use crate::host::{Host, HostOptions};
+use crate::host::Host;
 use crate::run::api_server::Event;
 use crate::run::metrics::Metrics;
 use crate::run::testing::{FakeApiServer, assignment, shard};
@@ -46,7 +46,7 @@ impl Fixture {
         files::write(host_root.path().join("cache/old"), 4096, 30);
         let api_server = FakeApiServer::default();
         let events = api_server.events.clone();
-        let host = Host::new(HostOptions { allowed: vec!["/".into()], host_root: host_root.path().into() });
+        let host = Host::unrestricted(host_root.path());
         let node = Arc::new(NodeContext {
             identity: AGENT.into(),
             factory: DriverFactory {

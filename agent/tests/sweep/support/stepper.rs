@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use gleaner_agent::config::AgentConfig;
 use gleaner_agent::driver::{Driver, DriverContext, Progress, Report, StepLimits, WorkDone};
 use gleaner_agent::factory::DriverFactory;
+use gleaner_agent::host::Host;
 use gleaner_agent::host::clock::Clock;
-use gleaner_agent::host::{Host, HostOptions};
 use gleaner_crds::shard::CacheShardStatus;
 use gleaner_e2e::RUNTIME;
 use gleaner_e2e::files::MIB;
@@ -22,7 +22,7 @@ const JOB_THREADS: usize = 1;
 
 /// A factory whose drivers read `clock` and may open any path.
 pub fn factory(clock: Clock, shortlist_bytes: usize) -> DriverFactory {
-    let mut host = Host::new(HostOptions { allowed: vec!["/".into()], host_root: "/".into() });
+    let mut host = Host::unrestricted("/");
     host.clock = clock;
     DriverFactory {
         host: Arc::new(host),

@@ -13,7 +13,7 @@ use crate::driver::StepLimits;
 use crate::driver::directory::scan::Scan;
 use crate::driver::directory::walk::Task;
 use crate::driver::directory::{LayoutMatcher, OpenFileProbe};
-use crate::host::{Host, HostOptions};
+use crate::host::Host;
 
 /// A visitor that calls `interfere` on each measured entry before the remover gets it.
 struct Interfering<'a, F> {
@@ -36,7 +36,7 @@ fn evict(host_root: &Path, layout: &str, interfere: impl Fn(&mut Entry) + Sync) 
     let config: ShardConfig = serde_json::from_value(config).unwrap();
     let eviction = config.eviction.clone().unwrap();
 
-    let host = Host::new(HostOptions { allowed: vec!["/".into()], host_root: host_root.into() });
+    let host = Host::unrestricted(host_root);
     let shard_dir = host.open_shard_dir(&config).unwrap().unwrap();
     let cache = CacheDir {
         root: shard_dir.root.clone(),

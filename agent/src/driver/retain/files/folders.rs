@@ -15,6 +15,7 @@ use rustix::fs::{
 use rustix::io::Errno;
 use rustix::process::getegid;
 
+use super::folder_of;
 use crate::driver::retain::state_dir::{TRASH_DIR, create_dirs};
 use crate::host::root::Root;
 
@@ -66,13 +67,13 @@ pub fn open_in_trash(root: &Root, batch: &str, folder: &Path) -> Result<OwnedFd,
         result => return result,
     }
     let Some(name) = folder.file_name() else {
-        let batch_dir = create_dirs(root, &batch_path, Mode::RWXU)?;
+        let batch_dir = create_dirs(root, &batch_path)?;
         // If this fails, the batch only counts as one that says nothing of owners.
         let _ = fchmod(&batch_dir, Mode::from_raw_mode(FAITHFUL_BATCH_MODE));
         return Ok(batch_dir);
     };
 
-    let parent = open_in_trash(root, batch, folder.parent().unwrap_or(Path::new("")))?;
+    let parent = open_in_trash(root, batch, folder_of(folder))?;
     let original = Ownership::of(&root.open_dir(folder)?)?;
     match create_folder(&parent, name, original) {
         // An agent that may not change owners can still sweep. The batch is marked as saying nothing of them.
@@ -93,7 +94,7 @@ pub fn open_for_restore(root: &Root, batch: &str, folder: &Path, fallback: Owner
         result => return result,
     }
     let name = folder.file_name().ok_or(Errno::NOENT)?;
-    let parent = open_for_restore(root, batch, folder.parent().unwrap_or(Path::new("")), fallback)?;
+    let parent = open_for_restore(root, batch, folder_of(folder), fallback)?;
 
     let batch_path = Path::new(TRASH_DIR).join(batch);
     let is_faithful = fstat(root.open_dir(&batch_path)?)?.st_mode & 0o777 == FAITHFUL_BATCH_MODE;

@@ -37,8 +37,6 @@ const RETRY_INTERVAL: Duration = Duration::from_secs(60);
 /// How many hexadecimal digits of the hash of `path` and `keyPattern` go into an approval.
 const KEY_MAPPING_HASH_DIGITS: usize = 6;
 const DIRECTORY_ID_DIGITS: usize = 16;
-/// Filesystems that only one kernel can have mounted at a time.
-const LOCAL_FILESYSTEMS: [&str; 6] = ["ext4", "xfs", "btrfs", "zfs", "tmpfs", "overlay"];
 
 /// Retain's state for one shard. [`super::RetainDriver`] calls it between the inner driver's work.
 pub struct Sweeper {
@@ -302,7 +300,7 @@ fn directory_id(shard_dir: &ShardDir) -> String {
     let fs_type = shard_dir.mount.fs_type.as_str();
     // Nodes that were made from one disk image have the same inodes, so a local filesystem is told apart by its kernel.
     let mut kernel = String::new();
-    if LOCAL_FILESYSTEMS.contains(&fs_type) {
+    if shard_dir.mount.is_local() {
         kernel = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
     }
     let stat = &shard_dir.root.stat;
