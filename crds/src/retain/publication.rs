@@ -61,6 +61,10 @@ pub struct ListingSample {
     /// this shard's own directory.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub other_nodes: Vec<OtherNode>,
+    /// True if `other_nodes` may lack a node that shares the shard's directory. The shard's agent had not reported its
+    /// directory when the cycle began, and the source has too many nodes for all to be in the sample.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub may_miss_second_owner: bool,
 }
 
 /// Keys that are listed for another node. If the shard holds nearly all of them, it shares its directory with that

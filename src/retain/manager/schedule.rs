@@ -12,6 +12,7 @@ use tokio::time::Instant;
 
 use super::urgency::Urgency;
 use crate::retain::cycle::CycleProgress;
+use crate::retain::sample::ShardNodes;
 
 /// The pause after a cycle that left nothing to retry. It gives the new annotations time to come back through the
 /// watch.
@@ -65,11 +66,13 @@ pub struct SourceSchedule {
     attempted_requests: BTreeSet<String>,
 }
 
-/// The wait for the number of due shards to stop growing.
+/// The wait until no more shards fall due, and no more of their agents report.
 #[derive(Default)]
 struct Settling {
     /// How many shards were due at the last poll.
     due_shards: usize,
+    /// How many of those had reported their directory.
+    reported_shards: usize,
     /// For how many polls in a row some shards have been due.
     polls: u32,
 }
@@ -95,8 +98,11 @@ impl SourceSchedule {
         }
 
         // A new policy's shards, or its run request, arrive over some seconds. One reading should serve them all.
-        let is_growing = due_shards > self.settling.due_shards;
+        // It should also know their directories, or the agents may have to refuse their filters.
+        let reported_shards = demand.at_least(Urgency::Due).filter_map(ShardNodes::directory_id_of).count();
+        let is_growing = due_shards > self.settling.due_shards || reported_shards > self.settling.reported_shards;
         self.settling.due_shards = due_shards;
+        self.settling.reported_shards = reported_shards;
         self.settling.polls += 1;
         !is_growing || self.settling.polls >= MAX_SETTLING_POLLS
     }

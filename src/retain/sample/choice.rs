@@ -9,6 +9,8 @@ use super::{SampledNode, Sampler, short_name};
 
 /// Nodes that were cloned from one image may all report the same directory. They leave this many places to lookalikes.
 const PLACES_KEPT_FOR_LOOKALIKES: usize = 2;
+/// A node whose agent has not reported may have any directory. So many of those go before the names of no node.
+const PLACES_FOR_UNREPORTED_NODES: usize = 4;
 
 /// The nodes that have a shard of one source, whether or not that is due, each with the `directoryId`s that it reports.
 #[derive(Debug, Default)]
@@ -23,6 +25,10 @@ impl ShardNodes {
         self.0.keys().map(String::as_str)
     }
 
+    fn has_reported(&self, node: &str) -> bool {
+        self.0.get(node).is_some_and(|directory_ids| !directory_ids.is_empty())
+    }
+
     /// The `directoryId` that a shard's agent has reported.
     pub fn directory_id_of(shard: &CacheShard) -> Option<&str> {
         shard.status.as_ref()?.details.retain.as_ref()?.directory_id.as_deref()
@@ -35,7 +41,9 @@ pub struct Samples<'a> {
     by_directory_id: HashMap<&'a str, Group<'a>>,
     strangers_by_short_name: HashMap<&'a str, Group<'a>>,
     strangers: Group<'a>,
-    shard_nodes: Group<'a>,
+    /// The nodes that have a shard, but whose agents have reported no directory.
+    unreported_nodes: Group<'a>,
+    reported_nodes: Group<'a>,
 }
 
 /// Nodes in the order of their names' hashes, which differs in each cycle.
@@ -56,8 +64,10 @@ impl<'a> Samples<'a> {
                 strangers_by_short_name.entry(short_name(&node.name)).or_default().push(node);
             }
         }
-        let (shard_nodes, strangers) = listed.into_iter().partition(|node| node.has_shard);
-        Self { sampler, by_directory_id, strangers_by_short_name, strangers, shard_nodes }
+        let (with_shard, strangers): (Group<'a>, Group<'a>) = listed.into_iter().partition(|node| node.has_shard);
+        let (reported_nodes, unreported_nodes) =
+            with_shard.into_iter().partition(|node| shard_nodes.has_reported(&node.name));
+        Self { sampler, by_directory_id, strangers_by_short_name, strangers, unreported_nodes, reported_nodes }
     }
 
     /// Up to `limit` of the names in the listing that are no shard's node.
@@ -67,7 +77,7 @@ impl<'a> Samples<'a> {
 
     /// A pool's filter holds the keys of every node, so no node is another.
     pub fn for_pool(&self) -> ListingSample {
-        ListingSample { keys: self.sampler.pool.examples(), other_nodes: Vec::new() }
+        ListingSample { keys: self.sampler.pool.examples(), ..ListingSample::default() }
     }
 
     /// The sample for a shard on `node` that has reported `directory_id`.
@@ -82,8 +92,10 @@ impl<'a> Samples<'a> {
         let candidates = others_in(same_directory, name_hash)
             .take(same_directory_places)
             .chain(others_in(lookalikes, name_hash))
+            .chain(others_in(&self.unreported_nodes, name_hash).take(PLACES_FOR_UNREPORTED_NODES))
             .chain(others_in(&self.strangers, name_hash))
-            .chain(others_in(&self.shard_nodes, name_hash));
+            .chain(others_in(&self.unreported_nodes, name_hash))
+            .chain(others_in(&self.reported_nodes, name_hash));
 
         let mut other_nodes: Vec<OtherNode> = Vec::new();
         for candidate in candidates {
@@ -94,7 +106,13 @@ impl<'a> Samples<'a> {
                 other_nodes.push(OtherNode { node: candidate.name.to_string(), hashes: candidate.keys.short_hashes() });
             }
         }
-        ListingSample { keys, other_nodes }
+
+        let is_chosen = |node: &SampledNode| other_nodes.iter().any(|chosen| *chosen.node == *node.name);
+        let has_every_shard_node = others_in(&self.unreported_nodes, name_hash)
+            .chain(others_in(&self.reported_nodes, name_hash))
+            .all(is_chosen);
+        let may_miss_second_owner = directory_id.is_none() && !has_every_shard_node;
+        ListingSample { keys, other_nodes, may_miss_second_owner }
     }
 }
 

@@ -79,6 +79,23 @@ fn other_nodes_come_likeliest_first_and_the_rest_vary_with_the_cycle() {
 }
 
 #[test]
+fn a_node_that_has_not_reported_its_directory_is_compared_first_and_is_told_of_the_gap_in_its_own_sample() {
+    for (fleet_size, has_gap) in [(8, false), (50, true)] {
+        let mut nodes = ShardNodes::default();
+        nodes.add("late", None);
+        for number in 0..fleet_size {
+            nodes.add(&format!("n{number}"), Some(&number.to_string()));
+        }
+        let sampler = read(3, &[Some("late"), Some("n0")], &nodes, nodes.names().flat_map(|node| rows(node, 2)));
+        let samples = Samples::new(&sampler, &nodes);
+
+        let of_reported = samples.for_node("n0", Some("0"));
+        assert_eq!((other_names(&of_reported)[0], of_reported.may_miss_second_owner), ("late", false));
+        assert_eq!(samples.for_node("late", None).may_miss_second_owner, has_gap);
+    }
+}
+
+#[test]
 fn a_new_name_on_every_row_takes_bounded_memory_and_hides_no_lookalike() {
     let mut nodes = ShardNodes::default();
     nodes.add("a", None);

@@ -17,6 +17,13 @@ fn wait_for_doubt(fleet: &Fleet, node: &str, cause: &str) {
     assert_eq!(retain_status(fleet, node).trash_files, 0, "{cause}");
 }
 
+/// Gives the node `second` the same directories as the node `first`.
+fn share_directory(fleet: &Fleet, first: &str, second: &str) {
+    let second_root = fleet.path(second, "").components().collect::<std::path::PathBuf>();
+    let _ = fs::remove_dir_all(&second_root);
+    std::os::unix::fs::symlink(fleet.path(first, ""), second_root).unwrap();
+}
+
 #[test]
 fn keys_that_are_spelled_otherwise_stop_the_sweep_and_ordinary_lag_does_not() {
     let mut fleet = Fleet::new(&["a"]);
@@ -52,10 +59,7 @@ fn a_second_owner_is_noticed_in_a_dry_run_and_before_anything_moves() {
     let mut fleet = Fleet::new(&["a", "b"]);
     write_files(&fleet, "a", "from-a", 300);
     write_files(&fleet, "a", "from-b", 300);
-    // Node b has the same directory as node a.
-    let root_of_b = fleet.path("b", "").components().collect::<std::path::PathBuf>();
-    let _ = fs::remove_dir_all(&root_of_b);
-    std::os::unix::fs::symlink(fleet.path("a", ""), root_of_b).unwrap();
+    share_directory(&fleet, "a", "b");
     fleet.start_agents(&["a", "b"]);
     let source = StaticServer::start(listing(rows("a", "from-a", 300).chain(rows("b", "from-b", 300))));
     let _leader = fleet.start_controller(&[&source.source_flag()]);
@@ -68,6 +72,31 @@ fn a_second_owner_is_noticed_in_a_dry_run_and_before_anything_moves() {
         wait_for_doubt(&fleet, "b", "listed for the node \"a\"");
     }
     assert_eq!(retain_status(&fleet, "a").directory_id, retain_status(&fleet, "b").directory_id);
+    assert_eq!(count_files(&fleet, "a", "from"), 600);
+}
+
+#[test]
+fn a_second_owner_is_noticed_in_a_large_fleet_whose_agents_start_after_the_first_cycle() {
+    let others: Vec<String> = (0..100).map(|number| format!("n{number}")).collect();
+    let nodes: Vec<&str> = others.iter().map(String::as_str).chain(["a", "b"]).collect();
+    let mut fleet = Fleet::new(&nodes);
+    write_files(&fleet, "a", "from-a", 300);
+    write_files(&fleet, "a", "from-b", 300);
+    share_directory(&fleet, "a", "b");
+    let other_rows = others.iter().map(|node| (node.as_str(), format!("from-{node}")));
+    let mut all_rows: Vec<(&str, String)> = other_rows.collect();
+    all_rows.extend(rows("a", "from-a", 300).chain(rows("b", "from-b", 300)).collect::<Vec<_>>());
+    let source = StaticServer::start(listing(all_rows));
+    let _leader = fleet.start_controller(&[&source.source_flag()]);
+    fleet.apply(&policy("p", &[shard(json!({"retain": {"maxRemovePercent": 100}}))], json!({})));
+    wait_for_next_cycle(&fleet, &Cycle::default());
+
+    fleet.start_agents(&["a", "b"]);
+    for node in ["a", "b"] {
+        let has_finished =
+            |status: RetainStatus| [RetainState::NeedsApproval, RetainState::Swept].contains(&status.state);
+        wait_until("the node to finish with a filter", || has_finished(retain_status(&fleet, node)));
+    }
     assert_eq!(count_files(&fleet, "a", "from"), 600);
 }
 

@@ -28,7 +28,8 @@ fn count(files: &[String], listed: &[String], others: &[String], seed: u64) -> E
     hashes.truncate(ListingSample::MAX_HASHES_PER_NODE);
     let keys = listed.iter().step_by(listed.len().div_ceil(16).max(1)).cloned().collect();
 
-    let sample = ListingSample { keys, other_nodes: vec![OtherNode { node: "b".into(), hashes }] };
+    let sample =
+        ListingSample { keys, other_nodes: vec![OtherNode { node: "b".into(), hashes }], ..Default::default() };
     let mut evidence = Evidence::new(&filter, &sample);
     for path in files {
         if filter.may_contain(path) {

@@ -45,6 +45,10 @@ pub enum Refusal {
     NotNewer,
     #[error("it is more than two intervals old")]
     Expired,
+    #[error(
+        "it was made before this agent reported its directory, so it may not show a second owner. A new one follows"
+    )]
+    MayMissSecondOwner,
 }
 
 /// A filter that has passed every check.
@@ -160,6 +164,11 @@ impl FilterFetcher {
 
     pub fn refusal(&self) -> Option<&Refusal> {
         self.refusal.as_ref()
+    }
+
+    /// Records that the caller will not use the filter that was last accepted. The controller then makes another.
+    pub fn refuse(&mut self, refusal: Refusal) {
+        self.refusal = Some(refusal);
     }
 
     fn publication(&self) -> Option<&Publication> {

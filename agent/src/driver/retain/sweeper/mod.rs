@@ -20,7 +20,7 @@ use tokio::runtime::Handle;
 
 use super::contents::{Item, ShardContents};
 use super::count::Count;
-use super::fetcher::{AcceptedFilter, FilterFetcher};
+use super::fetcher::{AcceptedFilter, FilterFetcher, Refusal};
 use super::orphans::OrphanServer;
 use super::relisting::RelistingHistory;
 use super::rules::SweepRules;
@@ -192,6 +192,12 @@ impl Sweeper {
 
     fn finish_count(&mut self) {
         let Some(Counting { accepted, count }) = self.counting.take() else { return };
+        // A node that has just joined usually has nothing to sweep, and then the source need not be read again.
+        let could_change_shard = count.findings.totals.orphans.count > 0 || count.findings.relisted.lookups > 0;
+        if accepted.publication.sample.may_miss_second_owner && could_change_shard {
+            self.fetcher.refuse(Refusal::MayMissSecondOwner);
+            return;
+        }
         self.history.forget_unlisted(&accepted.filter);
         let sweep = Sweep::new(accepted, count, &self.rules, self.contents.share_of_keys());
         self.orphan_server.set_filter(Some(sweep.filter.clone()));
