@@ -8,6 +8,9 @@ use gleaner_crds::policy::GcPolicyStatus;
 /// The least time between routine writes, and before a retry. Counts and rankings change with every job, and every
 /// GitOps tool watches the policy.
 const MIN_WRITE_INTERVAL: Duration = Duration::from_secs(2);
+/// Every agent watches every policy, so the API server sends each status to every node. The interval between routine
+/// writes grows with the cluster, which holds one policy to 200 such messages a second.
+const STATUS_INTERVAL_PER_NODE: Duration = Duration::from_millis(5);
 /// For this long after a status write starts, the watch may still bring the status from before it.
 const WATCH_LAG: Duration = Duration::from_secs(1);
 /// A scoreboard is written whole, so the interval between two writes grows with its size.
@@ -55,7 +58,7 @@ impl Published {
 
     /// Returns true if `new` should be written now. The caller must then call [`Self::finish_status_write`].
     /// A change of generation or of a condition does not wait for the interval.
-    pub fn start_status_write(&mut self, new: &GcPolicyStatus, now: Duration) -> bool {
+    pub fn start_status_write(&mut self, new: &GcPolicyStatus, cluster_nodes: usize, now: Duration) -> bool {
         if self.status.as_ref() == Some(new) {
             return false;
         }
@@ -63,7 +66,8 @@ impl Published {
             old.observed_generation == new.observed_generation
                 && conditions::same_apart_from_messages(&old.conditions, &new.conditions)
         });
-        let interval = if is_routine { MIN_WRITE_INTERVAL } else { Duration::ZERO };
+        let routine_interval = (STATUS_INTERVAL_PER_NODE * cluster_nodes as u32).max(MIN_WRITE_INTERVAL);
+        let interval = if is_routine { routine_interval } else { Duration::ZERO };
         self.status_throttle.try_start(interval, now)
     }
 
@@ -171,7 +175,7 @@ mod tests {
     /// A policy whose status `active(0)` was written at the time zero.
     fn just_written() -> Published {
         let mut published = Published::default();
-        assert!(published.start_status_write(&active(0), seconds(0)));
+        assert!(published.start_status_write(&active(0), 3, seconds(0)));
         published.finish_status_write(Some(active(0)));
         published
     }
@@ -183,46 +187,58 @@ mod tests {
 
     #[test]
     fn an_unchanged_status_is_never_written_even_by_a_new_leader() {
-        assert!(!just_written().start_status_write(&active(0), seconds(1000)));
-        assert!(!Published::new(Some(active(0))).start_status_write(&active(0), seconds(0)));
+        assert!(!just_written().start_status_write(&active(0), 3, seconds(1000)));
+        assert!(!Published::new(Some(active(0))).start_status_write(&active(0), 3, seconds(0)));
     }
 
     #[test]
     fn new_counts_wait_two_seconds() {
         let mut published = just_written();
-        assert!(!published.start_status_write(&active(1), seconds(1)));
-        assert!(published.start_status_write(&active(1), seconds(2)));
+        assert!(!published.start_status_write(&active(1), 3, seconds(1)));
+        assert!(published.start_status_write(&active(1), 3, seconds(2)));
+    }
+
+    #[test]
+    fn new_counts_wait_longer_in_a_large_cluster_and_a_new_condition_does_not() {
+        let mut published = just_written();
+        assert!(!published.start_status_write(&active(1), 5000, seconds(24)));
+        assert!(published.start_status_write(&active(1), 5000, seconds(25)));
+        assert!(just_written().start_status_write(&stalled(), 5000, seconds(0)));
     }
 
     #[test]
     fn a_new_condition_or_generation_is_written_at_once() {
-        assert!(just_written().start_status_write(&stalled(), seconds(0)));
-        assert!(just_written().start_status_write(&GcPolicyStatus { observed_generation: 2, ..active(0) }, seconds(0)));
+        assert!(just_written().start_status_write(&stalled(), 3, seconds(0)));
+        assert!(just_written().start_status_write(
+            &GcPolicyStatus { observed_generation: 2, ..active(0) },
+            3,
+            seconds(0)
+        ));
     }
 
     #[test]
     fn one_status_write_is_in_flight_at_a_time() {
         let mut published = Published::default();
-        assert!(published.start_status_write(&active(0), seconds(0)));
-        assert!(!published.start_status_write(&stalled(), seconds(100)));
+        assert!(published.start_status_write(&active(0), 3, seconds(0)));
+        assert!(!published.start_status_write(&stalled(), 3, seconds(100)));
     }
 
     #[test]
     fn a_failed_status_write_causes_no_event_and_is_retried_after_two_seconds() {
         let mut published = just_written();
-        assert!(published.start_status_write(&stalled(), seconds(10)));
+        assert!(published.start_status_write(&stalled(), 3, seconds(10)));
         assert_eq!(published.finish_status_write(None), []);
-        assert!(!published.start_status_write(&stalled(), seconds(11)));
-        assert!(published.start_status_write(&stalled(), seconds(12)));
+        assert!(!published.start_status_write(&stalled(), 3, seconds(11)));
+        assert!(published.start_status_write(&stalled(), 3, seconds(12)));
     }
 
     #[test]
     fn another_writer_s_status_is_corrected_but_a_lagging_watch_is_ignored() {
         let mut published = just_written();
         published.observe_status(Some(&stalled()), Duration::from_millis(999));
-        assert!(!published.start_status_write(&active(0), seconds(1)));
+        assert!(!published.start_status_write(&active(0), 3, seconds(1)));
         published.observe_status(Some(&stalled()), seconds(1));
-        assert!(published.start_status_write(&active(0), seconds(1)));
+        assert!(published.start_status_write(&active(0), 3, seconds(1)));
     }
 
     #[test]

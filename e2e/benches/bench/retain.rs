@@ -33,7 +33,10 @@ pub fn run() {
 
     let measure_database = |keys: u64, workers: usize, read_seconds: f64| {
         println!("{keys} keys from PostgreSQL, {workers} workers");
-        measure_cycle(&fleet, &fleet.database_source_flags(&postgres, QUERY), workers, read_seconds)
+        let mut flags = fleet.database_source_flags(&postgres, QUERY).to_vec();
+        // The table is unlogged so that it fills quickly, and such a table must say how old it is.
+        flags.push("--retain-snapshot-query=catalog=SELECT now()".into());
+        measure_cycle(&fleet, &flags, workers, read_seconds)
     };
 
     grow_table(&postgres, 0, SMALL_SOURCE_KEYS);

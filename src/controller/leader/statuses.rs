@@ -16,7 +16,7 @@ impl Leader<'_> {
     /// Updates every policy's gauges, and starts the writes of statuses and scoreboards that are due.
     pub(super) fn publish_policies(&mut self, now: Now) {
         self.state.update_summaries();
-        let State { policies, planner, backlog, .. } = &mut self.state;
+        let State { fleet, policies, planner, backlog, .. } = &mut self.state;
         for (name, policy) in policies.iter_mut().filter(|(_, policy)| policy.is_in_use()) {
             self.context.metrics.set_policy_gauges(name, policy, planner.tokens_held(name));
 
@@ -26,7 +26,7 @@ impl Leader<'_> {
             let stored_cycles = policy.published.status.as_ref().map_or(&[][..], |status| &status.retain);
             let cycles = self.retain.cycles_of(name, stored_cycles);
             let status = status::build(policy, backlog, cycles, &self.context.namespace, now);
-            if policy.published.start_status_write(&status, now.elapsed) {
+            if policy.published.start_status_write(&status, fleet.nodes.len(), now.elapsed) {
                 self.calls.spawn(write_status(self.writer.clone(), name.clone(), owner.uid.clone(), status));
             }
 

@@ -60,10 +60,10 @@ impl SimulatedAgents {
         Self { responder, _watches: watches }
     }
 
-    /// Makes `count` status changes that call for no token. Each adds one byte to a shard's size.
-    pub fn add_used_bytes(&self, count: usize) {
+    /// Makes `count` status changes that call for no token. Each adds one reclaimable byte to a shard.
+    pub fn add_reclaimable_bytes(&self, count: usize) {
         let names = self.shard_names();
-        self.update_statuses(names.iter().cycle().take(count), |status| status.used_bytes += 1);
+        self.update_statuses(names.iter().cycle().take(count), |status| status.reclaimable_bytes += 1);
     }
 
     /// Makes every shard report that it has much to reclaim.

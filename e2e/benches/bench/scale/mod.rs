@@ -2,6 +2,7 @@
 
 mod agents;
 mod exporter;
+mod policy_watches;
 
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -16,6 +17,7 @@ use serde_json::json;
 
 use crate::figures::{at_most, mib, percentile};
 use agents::SimulatedAgents;
+use policy_watches::PolicyWatches;
 
 const FLEET_TOKENS: usize = 50;
 const STATUS_CHANGES: usize = 3000;
@@ -41,11 +43,11 @@ fn measure_fleet(nodes: usize) -> f64 {
     command.args(["controller", "-n", "gleaner", "--listen", "127.0.0.1:0", "--prometheus-url", &prometheus.url()]);
     let mut controller = Daemon::start(&mut command, fleet.dir(), "controller");
 
-    measure_rollout(&fleet, nodes);
+    measure_rollout(&fleet, &controller, nodes);
     measure_idle_fleet(&fleet, &controller);
     // The last measurement ended just after a re-score, so no re-score falls within the next one.
-    let seconds_per_change = measure_status_changes(&fleet, &controller, &agents);
-    measure_busy_fleet(&controller, &agents);
+    let seconds_per_change = measure_status_changes(&controller, &agents);
+    measure_busy_fleet(&controller, &agents, &PolicyWatches::open(&fleet, nodes));
     at_most("controller's peak MiB", mib(controller.peak_memory_bytes()), TARGET_PEAK_MIB);
 
     controller.stop(Signal::TERM);
@@ -59,12 +61,13 @@ fn measure_fleet(nodes: usize) -> f64 {
 }
 
 /// Applies the policy, and times how long it takes until every node's shard exists and has reported.
-fn measure_rollout(fleet: &Fleet, nodes: usize) {
+fn measure_rollout(fleet: &Fleet, controller: &Daemon, nodes: usize) {
     let began = Instant::now();
     let shard = directory("s", "/cache", json!({"hotWhen": null}));
     fleet.apply(&policy("p", &[shard], json!({"scheduling": {"fleetTokens": FLEET_TOKENS, "rescoreInterval": "20s"}})));
-    wait_eq(|| fleet.skips("p"), format!("NothingToReclaim={nodes}"));
+    wait_for_gauge(controller, "gleaner_policy_shards", "NothingToReclaim", nodes);
     println!("every shard created and reported after {:.0} s", began.elapsed().as_secs_f64());
+    wait_eq(|| fleet.skips("p"), format!("NothingToReclaim={nodes}"));
     assert_eq!(fleet.policy_status("p").signal_source, Some(SignalSource::Prometheus));
 }
 
@@ -81,10 +84,10 @@ fn measure_idle_fleet(fleet: &Fleet, controller: &Daemon) {
 }
 
 /// Returns the controller's CPU seconds for one change to a shard's status.
-fn measure_status_changes(fleet: &Fleet, controller: &Daemon, agents: &SimulatedAgents) -> f64 {
+fn measure_status_changes(controller: &Daemon, agents: &SimulatedAgents) -> f64 {
     let cpu_before = controller.cpu_seconds();
-    agents.add_used_bytes(STATUS_CHANGES);
-    wait_eq(|| fleet.policy_status("p").used_bytes, STATUS_CHANGES as i64);
+    agents.add_reclaimable_bytes(STATUS_CHANGES);
+    wait_for_gauge(controller, "gleaner_policy_reclaimable_bytes", "", STATUS_CHANGES);
 
     let seconds_per_change = (controller.cpu_seconds() - cpu_before) / STATUS_CHANGES as f64;
     println!("one status change costs it {:.0} µs of CPU", seconds_per_change * 1e6);
@@ -92,14 +95,21 @@ fn measure_status_changes(fleet: &Fleet, controller: &Daemon, agents: &Simulated
 }
 
 /// Measures one minute in which every shard wants a token.
-fn measure_busy_fleet(controller: &Daemon, agents: &SimulatedAgents) {
+fn measure_busy_fleet(controller: &Daemon, agents: &SimulatedAgents, watches: &PolicyWatches) {
     let count_controller_writes = || controller.metric("gleaner_api_writes_total", "");
 
     agents.report_work();
     let writes_before = count_controller_writes();
     agents.clear_reoffer_delays();
     let jobs_before = agents.finished_jobs();
+    let messages_before = watches.messages();
+    let bytes_before = watches.bytes();
     sleep(Duration::from_secs(60));
+    println!(
+        "the agents' watches of the policy were sent {} messages and {:.2} MiB a second",
+        (watches.messages() - messages_before) / 60,
+        mib(watches.bytes() - bytes_before) / 60.0
+    );
 
     let mut delays = agents.reoffer_delay_seconds();
     let jobs = agents.finished_jobs() - jobs_before;
@@ -107,6 +117,14 @@ fn measure_busy_fleet(controller: &Daemon, agents: &SimulatedAgents) {
     println!("{jobs} jobs in a minute on {FLEET_TOKENS} tokens, at {writes_per_job:.1} writes a job by the controller");
     println!("a freed token is offered again after {:.0} ms at the median", percentile(&mut delays, 50) * 1e3);
     at_most("seconds until a freed token is offered again, at p99", percentile(&mut delays, 99), 1.0);
+}
+
+/// In a large cluster the policy's status is written seldom, so a gauge shows sooner what the controller knows.
+fn wait_for_gauge(controller: &Daemon, name: &str, label: &str, value: usize) {
+    wait_until(name, || {
+        sleep(Duration::from_millis(250));
+        controller.find_metric(name, label) == Some(value as f64)
+    });
 }
 
 fn wait_for_rescores(controller: &Daemon, count: f64) {
