@@ -179,3 +179,32 @@ impl Iterator for Walk {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::process::Command;
+
+    use gleaner_e2e::disk::Disk;
+    use gleaner_e2e::{files, is_root, process};
+
+    use super::*;
+    use crate::driver::retain::restore::open_shard_dir;
+
+    #[test]
+    fn a_failing_disk_is_an_error_and_not_an_empty_directory() {
+        if !is_root() {
+            return;
+        }
+        let disk = Disk::new(&["xfs"], 320);
+        files::write(disk.path().join("folder/file"), 1, 0);
+        let root = open_shard_dir(disk.path(), "/".as_ref()).unwrap().root;
+        let count_items = || {
+            let walk = Walk::new(root.clone(), Arc::default(), Zone::Live);
+            walk.filter_map(Result::transpose).collect::<Result<Vec<Item>, Problem>>().map(|items| items.len())
+        };
+        assert_eq!(count_items(), Ok(1));
+
+        process::run(Command::new("xfs_io").args(["-x", "-c", "shutdown"]).arg(disk.path()));
+        assert!(count_items().unwrap_err().message.contains("Input/output error"));
+    }
+}
