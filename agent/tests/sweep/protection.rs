@@ -60,6 +60,24 @@ fn an_entry_used_between_survey_and_removal_is_kept() {
 }
 
 #[test]
+fn a_file_written_into_a_tree_that_is_being_removed_stays_for_min_age() {
+    let cache = ScratchDir::with_files(KIB, &[(".gleaner-trash-1f/old", 30), (".gleaner-trash-1f/logs/new", 0)]);
+    let time = FakeTime::default();
+    time.advance(1);
+    let tomorrow = SystemTime::now() + Duration::from_secs(86_400);
+    files::set_timestamps(cache.join(".gleaner-trash-1f/logs/new"), tomorrow, tomorrow);
+    let shard = directory_shard(cache.path(), "Trees", json!({"maxAge": "7d", "minAge": "3h"}));
+    let open = || Stepper::open(&factory(time.clock(), MIB), shard.clone(), None);
+
+    let mut stepper = open();
+    stepper.run_until_idle();
+    assert_eq!((cache.files(), stepper.total.evicted_while_protected), (names([".gleaner-trash-1f/logs/new"]), 0));
+    time.advance(1);
+    open().run_until_idle();
+    assert_eq!(fs::read_dir(cache.path()).unwrap().count(), 0);
+}
+
+#[test]
 fn a_cache_of_young_entries_over_its_limit_loses_nothing_and_says_why() {
     let cache = ScratchDir::with_files(MIB, &[("a", 0), ("b", 0)]);
     let summary = cache.sweep("Files", json!({"maxSize": "1Mi", "minAge": "3h"}));

@@ -130,7 +130,7 @@ impl Remover<'_> {
         FileTimes::of(stat, self.rules.now).last_activity() > entry.last_activity
     }
 
-    /// Whether a file that has just been unlinked was within `minAge`. This reads the file's own latest timestamps,
+    /// Whether a file is within `minAge`. This reads the file's own latest timestamps,
     /// and owes nothing to the verdict, so that it can catch a wrong one.
     fn was_young(&self, removed: &Stat) -> bool {
         // Unlinking one name moves the ctime of the file's other names, so here the ctime cannot serve as the arrival.

@@ -12,7 +12,7 @@ use rustix::fs::{AtFlags, FileType, Mode, RenameFlags, fchmod, renameat_with, un
 use rustix::io::Errno;
 
 use super::{NotRemoved, Remover};
-use crate::driver::directory::entry::EntryKind;
+use crate::driver::directory::entry::{EntryKind, KeepReason};
 use crate::driver::directory::layout_matcher::TRASH_PREFIX;
 use crate::driver::directory::scan::{ScannedEntry, ScannedFile};
 use crate::driver::directory::walk::{self, Location, Task, TrashedTree};
@@ -28,14 +28,15 @@ impl Remover<'_> {
             return Err(NotRemoved::Changed);
         }
 
-        let trash_path = if scanned.entry.kind == EntryKind::TrashedTree {
+        let is_from_earlier_job = scanned.entry.kind == EntryKind::TrashedTree;
+        let trash_path = if is_from_earlier_job {
             scanned.path()
         } else {
             let trash_name = OsString::from(format!("{TRASH_PREFIX}{inode:x}"));
             self.rename_to_trash(scanned, &trash_name)?;
             scanned.dir.join(trash_name)
         };
-        let tree = TrashedTree { top_path_len: trash_path.as_os_str().len(), inode };
+        let tree = TrashedTree { top_path_len: trash_path.as_os_str().len(), inode, is_from_earlier_job };
         self.walk.push(Task::list_dir(trash_path, Location::InTrashedTree(tree)));
         Ok(())
     }
@@ -75,14 +76,17 @@ impl Remover<'_> {
     }
 
     /// Unlinks one file of a renamed tree. The verdict was on the whole tree, so the file gets none of its own.
+    /// But a process that was working in the tree can still write to it, and what it writes stays for `minAge`.
     pub(super) fn remove_trashed_file(&self, file: &ScannedFile<'_>, tree: TrashedTree) {
-        match retry_with_write_access(file.dir_fd, || self.unlink_file(file.dir_fd, file.name, file.stat)) {
-            Ok(()) => {
-                if self.was_young(file.stat) {
-                    self.record_evicted_while_protected();
-                }
+        if self.was_young(file.stat) {
+            // The file's data is safe, but this job has taken it from where its owner expects it.
+            if !tree.is_from_earlier_job {
+                self.record_evicted_while_protected();
             }
-            Err(Errno::NOENT) => {}
+            return self.record_skip(tree.inode, KeepReason::InUse);
+        }
+        match retry_with_write_access(file.dir_fd, || self.unlink_file(file.dir_fd, file.name, file.stat)) {
+            Ok(()) | Err(Errno::NOENT) => {}
             Err(errno) => self.record_failure(tree.inode, Path::new(file.name), errno),
         }
     }
