@@ -26,7 +26,7 @@ pub struct Backlog {
     in_flight: HashMap<Name, Name>,
     /// By shard.
     unseen: HashMap<Name, UnseenShard>,
-    /// By policy. A successful write under that policy clears it.
+    /// By policy. A successful write under that policy clears it, and so does the end of its work.
     last_failures: BTreeMap<Name, FailedWrite>,
 }
 
@@ -51,6 +51,7 @@ impl Backlog {
     pub fn pop(&mut self, now: Duration) -> Option<(Name, Origin)> {
         self.requeue_unseen(now);
         self.waiting.retain(|_, shards| !shards.is_empty());
+        self.forget_failures_without_work();
         if self.in_flight.len() >= MAX_WRITES_IN_FLIGHT {
             return None;
         }
@@ -63,6 +64,13 @@ impl Backlog {
         });
         let (shards, next) = next_of_each_policy.min_by_key(|(shards, _)| shards.len())?;
         shards.remove_entry(&next)
+    }
+
+    /// A write that failed may turn out not to be needed, and then no success follows it.
+    fn forget_failures_without_work(&mut self) {
+        let mut failures = std::mem::take(&mut self.last_failures);
+        failures.retain(|policy, _| self.has_work_for(policy));
+        self.last_failures = failures;
     }
 
     fn requeue_unseen(&mut self, now: Duration) {
@@ -202,5 +210,17 @@ mod tests {
         let mut never_seen = after_creation();
         assert_eq!(start_next(&mut never_seen, 29), None);
         assert_eq!(start_next(&mut never_seen, 30).as_deref(), Some("a"));
+    }
+
+    #[test]
+    fn the_error_of_a_write_that_is_no_longer_needed_is_not_shown_with_later_work() {
+        let mut backlog = backlog_of(&["a"]);
+        start_next(&mut backlog, 0);
+        backlog.finish_write("a".into(), origin("a"), Err(CallError::TimedOut), seconds(0));
+        // The shard's turn comes, and it needs no write.
+        while backlog.pop(seconds(2)).is_some() {}
+
+        backlog.push("b".into(), origin("b"));
+        assert!(backlog.last_error(POLICY).is_none());
     }
 }

@@ -92,6 +92,7 @@ enum FinishedCall {
     },
     ScoreboardWrite {
         policy: Name,
+        uid: String,
         /// The revision of the ranking that was stored. `None` if the write failed.
         stored_revision: Option<u64>,
     },
@@ -202,8 +203,8 @@ impl<'a> Leader<'a> {
             FinishedCall::StatusWrite { policy, uid, stored } => {
                 self.finish_status_write(&policy, &uid, stored.map(|status| *status));
             }
-            FinishedCall::ScoreboardWrite { policy, stored_revision } => {
-                self.finish_scoreboard_write(&policy, stored_revision);
+            FinishedCall::ScoreboardWrite { policy, uid, stored_revision } => {
+                self.state.finish_scoreboard_write(&policy, &uid, stored_revision);
             }
             FinishedCall::ScoreboardUnencodable(error) => return Err(error),
         }

@@ -55,12 +55,6 @@ impl Leader<'_> {
             }
         }
     }
-
-    pub(super) fn finish_scoreboard_write(&mut self, name: &str, stored_revision: Option<u64>) {
-        if let Some(policy) = self.state.policies.get_mut(name) {
-            policy.published.finish_scoreboard_write(stored_revision);
-        }
-    }
 }
 
 async fn write_status(writer: Writer, policy: Name, uid: String, status: GcPolicyStatus) -> FinishedCall {
@@ -79,8 +73,9 @@ async fn write_scoreboard(
         Ok(encoded) => encoded,
         Err(error) => return FinishedCall::ScoreboardUnencodable(error),
     };
+    let uid = owner.uid.clone();
     let result = writer.write_scoreboard(owner, encoded).await;
-    FinishedCall::ScoreboardWrite { policy, stored_revision: result.is_ok().then_some(revision) }
+    FinishedCall::ScoreboardWrite { policy, uid, stored_revision: result.is_ok().then_some(revision) }
 }
 
 /// Compressing a large fleet's ranking would hold up the runtime's other tasks, so it gets a thread of its own.

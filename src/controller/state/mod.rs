@@ -86,6 +86,15 @@ impl State {
         self.store_policy(object.name_any().into(), Some(object), Some(error), now);
     }
 
+    /// Records the revision that a write of the policy's scoreboard stored, which is `None` if the write failed.
+    pub fn finish_scoreboard_write(&mut self, name: &str, uid: &str, stored_revision: Option<u64>) {
+        let Some(policy) = self.policies.get_mut(name) else { return };
+        // The policy may have been deleted and created again while the write was in flight.
+        if policy.object.uid().as_deref() == Some(uid) {
+            policy.published.finish_scoreboard_write(stored_revision);
+        }
+    }
+
     fn store_policy(&mut self, name: Name, object: Option<GcPolicy>, read_error: Option<&str>, now: Now) {
         // A policy that is being deleted counts as gone.
         let object = object.filter(|object| object.metadata.deletion_timestamp.is_none());

@@ -282,3 +282,19 @@ fn a_lease_whose_tokens_cannot_be_counted_is_an_error() {
     lease.annotations_mut().insert(grant::ANNOTATION.into(), "v9 {}".into());
     assert!(waiting().adopt_lease(&lease, at(0)).is_err());
 }
+
+#[test]
+fn the_scoreboard_of_a_deleted_policy_does_not_count_for_a_new_one_of_the_same_name() {
+    let mut state = state_with_shards(&policy(), &["a"]);
+    let start_write = |state: &mut State, second| {
+        state.policies.get_mut(POLICY).unwrap().published.start_scoreboard_write(1, 1, seconds(60), seconds(second))
+    };
+    assert!(start_write(&mut state, 0));
+    let recreated = edited_policy(|policy| policy.metadata.uid = Some("new-uid".into()));
+    state.set_policy(POLICY.into(), Some(recreated), at(1));
+
+    state.finish_scoreboard_write(POLICY, "policy-uid", Some(1));
+    assert!(start_write(&mut state, 10));
+    state.finish_scoreboard_write(POLICY, "new-uid", Some(1));
+    assert!(!start_write(&mut state, 20));
+}
