@@ -201,17 +201,13 @@ impl BlobStore for Bucket {
 
 #[cfg(test)]
 mod tests {
-    use std::sync::Arc;
-
     use bytes::Bytes;
     use gleaner_store::{Limits, system_clock};
-    use object_store::memory::InMemory;
 
     use super::*;
 
     async fn bucket_with_one_blob() -> (Bucket, Key) {
-        let s3 = Arc::new(InMemory::new());
-        let bucket = Bucket::open_prefix(s3, "shard".into(), Limits::new(1 << 20), system_clock()).await.unwrap();
+        let bucket = Bucket::in_memory(Limits::new(1 << 20), system_clock()).await;
         let key = Key::new(Kind::Opaque, "", "key").unwrap();
         bucket.put(&key, 1, Bytes::from("value").into()).await.unwrap();
         (bucket, key)

@@ -8,7 +8,7 @@ use std::ops::Bound;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use gleaner_store::{Estimate, Id, Limits, Micros, Totals, Usage, WorkDone};
+use gleaner_store::{Estimate, Id, Limits, Micros, Totals, Usage, WorkDone, micros};
 
 use super::Bucket;
 use super::catalog::{self, Catalog, Garbage, Object};
@@ -208,7 +208,7 @@ impl EvictionPlan {
     }
 
     /// Moves the next victims to the catalog's garbage, counts them in `work`, and returns their names.
-    /// A victim that has been used since the survey stays.
+    /// A victim that has been used, trashed or protected since the survey stays.
     fn evict_victims(&mut self, max_objects: usize, work: &mut WorkDone) -> Vec<ObjectName> {
         let mut catalog = self.bucket.catalog.lock();
         let limits = self.bucket.limits();
@@ -218,12 +218,14 @@ impl EvictionPlan {
         for victim in self.victims.split_off(self.victims.len().saturating_sub(max_objects)) {
             let Some(object) = catalog.objects.get(&victim.id) else { continue };
             let was_used_since_survey = object.last_used != victim.last_used;
-            if was_used_since_survey || object.is_trashed {
+            let is_protected = limits.is_protected(catalog.latest_possible_use(object), now);
+            if was_used_since_survey || object.is_trashed || is_protected {
                 continue;
             }
 
             work.evicted += 1;
-            if limits.is_protected(object.last_used, now) {
+            // The audit has its own arithmetic and its own reading of the clock, so that it can catch a bug above.
+            if object.last_used.saturating_add(micros(limits.min_age)) > self.bucket.now() {
                 work.evicted_while_protected += 1;
             }
             names.push(object.name.clone());
@@ -273,5 +275,66 @@ impl MaintenanceTask for EvictionPlan {
             self.bucket.tenants.forget_refused_writes();
         }
         Ok(work)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::AtomicU64;
+    use std::time::Duration;
+
+    use bytes::Bytes;
+    use gleaner_store::{Key, Kind};
+    use tokio::runtime::Runtime;
+
+    use super::*;
+    use crate::BlobStore;
+
+    const HOUR: Duration = Duration::from_secs(3600);
+
+    /// A bucket with one blob, and the plan of a survey that found it expired, four hours after it was written.
+    struct Surveyed {
+        bucket: Arc<Bucket>,
+        plan: Box<dyn MaintenanceTask>,
+        /// How many more readings of the clock give the time of the survey. The rest give the time of the write.
+        late_readings: Arc<AtomicU64>,
+        _runtime: Runtime,
+    }
+
+    fn surveyed() -> Surveyed {
+        let late_readings = Arc::new(AtomicU64::new(0));
+        let readings = late_readings.clone();
+        let clock = move || {
+            let is_late = readings.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1)).is_ok();
+            micros(if is_late { HOUR * 14 } else { HOUR * 10 })
+        };
+        let runtime = Runtime::new().unwrap();
+        let limits = Limits { min_age: HOUR * 3, max_age: Some(HOUR * 3), ..Limits::new(1 << 20) };
+        let bucket = Arc::new(runtime.block_on(Bucket::in_memory(limits, Arc::new(clock))));
+        let key = Key::new(Kind::Opaque, "", "key").unwrap();
+        runtime.block_on(bucket.put(&key, 1, Bytes::from("value").into())).unwrap();
+
+        late_readings.store(u64::MAX, Relaxed);
+        let mut survey = BucketSurvey::new(bucket.clone());
+        let plan = std::iter::repeat_with(|| survey.advance()).flatten().next().unwrap().task;
+        assert!(!plan.is_done());
+        Surveyed { bucket, plan, late_readings, _runtime: runtime }
+    }
+
+    #[test]
+    fn a_victim_stays_if_min_age_was_raised_after_the_survey() {
+        let mut surveyed = surveyed();
+        surveyed.bucket.set_limits(Limits { min_age: HOUR * 5, ..Limits::new(1 << 20) });
+        let work = surveyed.plan.step(1 << 20).unwrap();
+        assert_eq!((work.evicted, work.evicted_while_protected), (0, 0));
+    }
+
+    /// No real clock of a store goes backwards. This one does, so that the guard and the audit disagree.
+    #[test]
+    fn the_audit_counts_a_young_blob_that_the_guard_let_go() {
+        let mut surveyed = surveyed();
+        surveyed.late_readings.store(1, Relaxed);
+        let work = surveyed.plan.step(1 << 20).unwrap();
+        assert_eq!((work.evicted, work.evicted_while_protected), (1, 1));
     }
 }

@@ -77,6 +77,13 @@ impl Bucket {
         Self::open_prefix(s3, prefix, limits, clock).await
     }
 
+    /// An empty shard whose objects are kept in this process.
+    #[cfg(test)]
+    pub(crate) async fn in_memory(limits: Limits, clock: Clock) -> Self {
+        let s3 = Arc::new(object_store::memory::InMemory::new());
+        Self::open_prefix(s3, "shard".into(), limits, clock).await.unwrap()
+    }
+
     async fn open_prefix(s3: Arc<dyn ObjectStore>, prefix: Path, limits: Limits, clock: Clock) -> Result<Self, Error> {
         let tenants = Arc::<Tenants>::default();
         let mut catalog = list_objects(&*s3, &prefix, &tenants, &clock).await?;
