@@ -53,11 +53,12 @@ impl MaintenanceTask for Handoff {
         let mut effort = 0;
         while effort < max_effort {
             let Some(key) = self.keys.pop() else { break };
+            self.pool.queues.hints.start(&key);
             let states = self.runtime.block_on(replicas::query_one(&self.view, &key, RecordUse::No));
             let outcome = self.runtime.block_on(self.pool.repair(&self.view, &key, &states, None));
             effort += HINT_EFFORT + outcome.bytes_sent;
             if !outcome.should_retry {
-                self.pool.queues.hints.remove(&key);
+                self.pool.queues.hints.finish(&key);
             }
         }
         Ok(WorkDone { effort, ..WorkDone::default() })

@@ -20,12 +20,15 @@ mod read;
 mod rebalance;
 mod repair;
 mod replicas;
+#[cfg(test)]
+mod tests;
 mod view;
 mod write;
 
 use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -53,6 +56,9 @@ pub struct Pool {
     /// made before then might get too few replicas.
     view: RwLock<Option<Arc<View>>>,
     queues: Arc<ReplicationQueues>,
+    /// This changes whenever a blob that belongs on other members comes out of the local trash. It starts at random,
+    /// because that can also happen while no agent runs.
+    restore_epoch: AtomicU64,
 }
 
 /// What a [`View`] is built from.
@@ -90,6 +96,7 @@ impl Pool {
             settings: Mutex::new(Settings { local_member, rules: ReplicationRules::default(), peers: None }),
             view: RwLock::default(),
             queues: Arc::new(ReplicationQueues::new(&counters)),
+            restore_epoch: AtomicU64::new(fastrand::u64(..)),
             local_shard,
             access,
             counters,
@@ -142,7 +149,7 @@ impl Pool {
 
     /// Identifies the current placement of keys, with a fingerprint that changes whenever some key's owners do.
     /// Returns `None` unless every member can be reached, since a rebalancing could not finish otherwise.
-    pub fn placement_fingerprint(&self) -> Option<String> {
+    fn placement_fingerprint(&self) -> Option<String> {
         let view = self.view().ok()?;
         view.members.iter().all(MemberHandle::is_up).then(|| view.fingerprint())
     }

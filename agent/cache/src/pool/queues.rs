@@ -2,7 +2,7 @@
 //!
 //! Requests add keys here. `background` works through the uses and the repairs, and `handoff` through the hints.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use gleaner_store::Key;
@@ -16,9 +16,16 @@ use crate::{Counters, Event};
 
 const MAX_KEYS_PER_QUEUE: usize = 100_000;
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum KeyState {
+    Waiting,
+    /// Work on the key has begun since it was last added.
+    Started,
+}
+
 /// A set of keys with a limit on its size. A key that does not fit is dropped and counted.
 pub struct KeyQueue {
-    keys: Mutex<BTreeSet<Key>>,
+    keys: Mutex<BTreeMap<Key, KeyState>>,
     became_non_empty: Notify,
     counters: Arc<Counters>,
 }
@@ -30,7 +37,8 @@ impl KeyQueue {
 
     pub fn add(&self, key: &Key) {
         let mut keys = self.keys.lock();
-        if keys.contains(key) {
+        if let Some(state) = keys.get_mut(key) {
+            *state = KeyState::Waiting;
             return;
         }
         if keys.len() >= MAX_KEYS_PER_QUEUE {
@@ -40,11 +48,22 @@ impl KeyQueue {
         if keys.is_empty() {
             self.became_non_empty.notify_one();
         }
-        keys.insert(key.clone());
+        keys.insert(key.clone(), KeyState::Waiting);
     }
 
-    pub fn remove(&self, key: &Key) {
-        self.keys.lock().remove(key);
+    /// Records that work on a key begins. The key stays in the queue until [`Self::finish`].
+    pub fn start(&self, key: &Key) {
+        if let Some(state) = self.keys.lock().get_mut(key) {
+            *state = KeyState::Started;
+        }
+    }
+
+    /// Removes a key, unless it was added again after [`Self::start`]. The work may have missed the cause of that.
+    pub fn finish(&self, key: &Key) {
+        let mut keys = self.keys.lock();
+        if keys.get(key) == Some(&KeyState::Started) {
+            keys.remove(key);
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -57,12 +76,12 @@ impl KeyQueue {
 
     /// Copies the keys, and leaves them in the queue.
     pub fn to_vec(&self) -> Vec<Key> {
-        self.keys.lock().iter().cloned().collect()
+        self.keys.lock().keys().cloned().collect()
     }
 
     /// Empties the queue, and returns the keys that were in it.
     pub fn take_all(&self) -> Vec<Key> {
-        std::mem::take(&mut *self.keys.lock()).into_iter().collect()
+        std::mem::take(&mut *self.keys.lock()).into_keys().collect()
     }
 
     /// Waits for a key to be added to the empty queue. Returns at once if that has happened since the last wait.

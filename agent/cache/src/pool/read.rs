@@ -70,7 +70,7 @@ pub async fn get_newest(
 }
 
 /// Tries `members` in turn until one has the blob at `min_version` or later. The rest are left in the iterator.
-pub async fn get_from_first(
+async fn get_from_first(
     view: &View,
     members: &mut impl Iterator<Item = MemberIndex>,
     key: &Key,

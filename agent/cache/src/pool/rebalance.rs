@@ -1,8 +1,11 @@
 //! Active rebalancing: after the members have changed, sends each local blob to the owners that lack it, and evicts
 //! the local copies that belong elsewhere. No read has asked for these copies, so they wait for a token.
+//!
+//! A blob in the trash stays where it is. If it belongs elsewhere and is restored, the shard is rebalanced again.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
 use futures::future::try_join_all;
 use gleaner_store::{Estimate, Key, ListedBlob, TrashAction, WorkDone};
@@ -19,11 +22,27 @@ const LOOKUP_EFFORT: u64 = 4096;
 const MAX_KEYS_PER_STEP: usize = 64;
 
 impl Pool {
+    /// Whether the local shard should be rebalanced now. `last_receipt` is from the last task that completed.
+    /// No rebalancing starts while any member is unreachable.
+    pub fn needs_rebalancing(&self, last_receipt: Option<&str>) -> bool {
+        let Some(fingerprint) = self.placement_fingerprint() else { return false };
+        let until_next_restore = provisional_receipt(&fingerprint, self.restore_epoch.load(SeqCst));
+        last_receipt.is_none_or(|receipt| receipt != fingerprint && receipt != until_next_restore)
+    }
+
+    /// Records that a blob has come out of the local shard's trash.
+    pub fn record_restore(&self, key: &Key) {
+        let is_owner = self.view().is_ok_and(|view| view.candidates(key).is_owner(LOCAL_MEMBER));
+        if !is_owner {
+            self.restore_epoch.fetch_add(1, SeqCst);
+        }
+    }
+
     /// Returns a task that rebalances the local shard, or `None` if the members are not known yet.
     /// The task's steps block on `runtime`.
     ///
-    /// If the task gets through every blob and none needs a retry, it calls `on_complete` with the fingerprint of the
-    /// placement that it worked for.
+    /// If the task gets through every blob and none needs a retry, it calls `on_complete` with a receipt for
+    /// [`Self::needs_rebalancing`]. That is usually the fingerprint of the placement that it worked for.
     pub fn rebalance_task(
         self: &Arc<Self>,
         runtime: &Handle,
@@ -31,6 +50,8 @@ impl Pool {
     ) -> Option<Box<dyn MaintenanceTask>> {
         Some(Box::new(Rebalance {
             view: self.view().ok()?,
+            restore_epoch: self.restore_epoch.load(SeqCst),
+            has_left_trash_behind: false,
             pool: self.clone(),
             runtime: runtime.clone(),
             pages: Some(self.local_shard.clone().list()),
@@ -41,10 +62,19 @@ impl Pool {
     }
 }
 
+/// The receipt of a task that has left blobs in the trash which belong elsewhere. It is valid for one restore epoch.
+fn provisional_receipt(fingerprint: &str, restore_epoch: u64) -> String {
+    format!("{fingerprint}-{restore_epoch:016x}")
+}
+
 struct Rebalance {
     pool: Arc<Pool>,
     runtime: Handle,
     view: Arc<View>,
+    /// The pool's restore epoch when the task began.
+    restore_epoch: u64,
+    /// Whether the trash has a blob that the local member does not own.
+    has_left_trash_behind: bool,
     /// The rest of the shard's blobs. This is `None` once the task has finished or been abandoned.
     pages: Option<BlobPages>,
     /// The blobs of the latest page that are still to be checked. They are taken from the end.
@@ -68,15 +98,24 @@ impl Rebalance {
     fn load_next_page(&mut self) -> Result<(), Error> {
         let Some(pages) = &mut self.pages else { return Ok(()) };
         match pages.next().transpose()? {
-            Some(page) => self.current_page = page.into_iter().filter(|blob| !blob.trashed).collect(),
+            Some(page) => {
+                let is_misplaced = |blob: &ListedBlob| !self.view.candidates(&blob.key).is_owner(LOCAL_MEMBER);
+                self.has_left_trash_behind |= page.iter().any(|blob| blob.trashed && is_misplaced(blob));
+                self.current_page = page.into_iter().filter(|blob| !blob.trashed).collect();
+            }
             None => {
                 self.pages = None;
                 if let Some(on_complete) = self.on_complete.take() {
-                    on_complete(self.view.fingerprint());
+                    on_complete(self.receipt());
                 }
             }
         }
         Ok(())
+    }
+
+    fn receipt(&self) -> String {
+        let fingerprint = self.view.fingerprint();
+        if self.has_left_trash_behind { provisional_receipt(&fingerprint, self.restore_epoch) } else { fingerprint }
     }
 
     /// Evicts surplus copies, once their owners have synced so that no power cut can take theirs. Returns how many.

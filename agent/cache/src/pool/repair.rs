@@ -7,10 +7,10 @@ use gleaner_store::{Key, Kind};
 use tokio::time::timeout;
 
 use super::Pool;
-use super::read::get_from_first;
+use super::placement::MemberIndex;
 use super::replicas::ReplicaStates;
 use super::view::{LOCAL_MEMBER, View};
-use crate::{Error, Event, Payload, ReadOptions, RecordUse, version};
+use crate::{Blob, Error, Event, Payload, ReadOptions, RecordUse, version};
 
 /// A copy is given up once it has taken this long, plus the time that its bytes would take at the lowest rate.
 const COPY_BASE_TIMEOUT: Duration = Duration::from_secs(30);
@@ -22,7 +22,7 @@ pub struct RepairOutcome {
     pub bytes_sent: u64,
     /// Every owner has the newest value now.
     pub is_fully_replicated: bool,
-    /// An owner that may lack the value was out of reach, and did not refuse it. So a later try may do better.
+    /// A member that has the value, or an owner that may lack it, was out of reach. So a later try may do better.
     pub should_retry: bool,
 }
 
@@ -50,12 +50,12 @@ impl Pool {
         let did_all_answer = states.did_all_owners_answer();
         let mut outcome =
             RepairOutcome { bytes_sent: 0, is_fully_replicated: did_all_answer, should_retry: !did_all_answer };
-        let options = ReadOptions { offset: 0, record_use: RecordUse::No };
         let min_version = reported_version.unwrap_or(version::NONE);
 
         for target in targets {
-            let found = get_from_first(view, &mut sources.iter().copied(), key, options, min_version).await;
-            let Some(blob) = found.filter(|blob| self.may_replicate(key, blob.stat.version)) else {
+            let found = read_from_any(view, &sources, key, min_version).await;
+            outcome.should_retry |= found.is_err();
+            let Some(blob) = found.ok().flatten().filter(|blob| self.may_replicate(key, blob.stat.version)) else {
                 outcome.is_fully_replicated = false;
                 return outcome;
             };
@@ -81,4 +81,24 @@ impl Pool {
     fn may_replicate(&self, key: &Key, version: u64) -> bool {
         key.kind() == Kind::Content || version::is_authenticated(version) || self.access.get().anonymous_writes
     }
+}
+
+/// Reads the blob from the first of `sources` that has it at `min_version` or later.
+/// If none does, and one of them was unavailable, that is an error and not a miss.
+async fn read_from_any(
+    view: &View,
+    sources: &[MemberIndex],
+    key: &Key,
+    min_version: u64,
+) -> Result<Option<Blob>, Error> {
+    let options = ReadOptions { offset: 0, record_use: RecordUse::No };
+    let mut result = Ok(None);
+    for source in sources {
+        match view.members[*source].blobs.get(key, options).await {
+            Ok(Some(blob)) if blob.stat.version >= min_version => return Ok(Some(blob)),
+            Err(error @ Error::Unavailable(_)) => result = Err(error),
+            Ok(_) | Err(_) => {}
+        }
+    }
+    result
 }

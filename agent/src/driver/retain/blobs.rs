@@ -59,7 +59,14 @@ impl ShardContents for StoreBlobs {
     }
 
     fn restore(&self, item: &Item) -> Result<bool, Problem> {
-        self.apply_trash_action(item, TrashAction::Restore)
+        let is_restored = self.apply_trash_action(item, TrashAction::Restore)?;
+        if is_restored
+            && let ItemIdentity::Blob(blob) = &item.identity
+            && let Some(server) = self.served.as_ref().and_then(|store| store.server())
+        {
+            server.pool.record_restore(&blob.key);
+        }
+        Ok(is_restored)
     }
 
     fn sync_restored(&self) -> Result<(), Problem> {

@@ -50,8 +50,7 @@ pub struct StoreDriver {
     running_survey: Option<SurveyInProgress>,
     last_survey: Option<FinishedSurvey>,
     tasks: PendingTasks,
-    /// The pool's placement fingerprint when this store last finished rebalancing. The rebalance task sets it as it ends.
-    /// The fingerprint is a hash of all that decides which members own which keys.
+    /// The receipt that the last complete rebalancing left. It identifies the placement of keys at that time.
     rebalanced_for: Arc<Mutex<Option<String>>>,
     /// Another survey should follow at once, because a job has freed all that it planned to, a task has left work
     /// out, or writes have become blocked since the last survey. This is [`Report::unfinished`].
@@ -166,11 +165,9 @@ impl StoreDriver {
     }
 
     fn needs_rebalancing(&self) -> bool {
-        // There is no fingerprint while any member is unreachable, so no rebalancing starts then.
-        let placement_fingerprint = self.store.server().and_then(|server| server.pool.placement_fingerprint());
-        self.spec.rebalance == Rebalance::Active
-            && placement_fingerprint.is_some()
-            && placement_fingerprint != *lock(&self.rebalanced_for)
+        let Some(server) = self.store.server() else { return false };
+        let last_receipt = lock(&self.rebalanced_for).clone();
+        self.spec.rebalance == Rebalance::Active && server.pool.needs_rebalancing(last_receipt.as_deref())
     }
 
     /// Whether the pool has work that no pending task covers.
@@ -201,7 +198,7 @@ impl StoreDriver {
             self.tasks.handoff = server.pool.handoff_task(&self.store.runtime);
             if self.tasks.rebalance.is_none() && self.needs_rebalancing() {
                 let rebalanced_for = self.rebalanced_for.clone();
-                let on_finish = move |placement_fingerprint| *lock(&rebalanced_for) = Some(placement_fingerprint);
+                let on_finish = move |receipt| *lock(&rebalanced_for) = Some(receipt);
                 self.tasks.rebalance = server.pool.rebalance_task(&self.store.runtime, on_finish);
             }
         }
