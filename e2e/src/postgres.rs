@@ -9,7 +9,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
 use crate::cache::self_signed;
-use crate::process::{Daemon, run, run_with_input};
+use crate::process::{Daemon, preload_faketime, run, run_with_input};
 use crate::relay::free_address;
 use crate::wait_until;
 
@@ -18,6 +18,8 @@ pub const PASSWORD: &str = "p@ss word/é";
 
 /// The user and group id that the server runs under when the test runs as root.
 const NOBODY: &str = "65534";
+/// The file from which libfaketime reads the offset of a server's clock.
+const CLOCK_FILE: &str = "clock";
 
 /// A running server, which is stopped when this is dropped.
 pub struct Postgres {
@@ -29,13 +31,19 @@ pub struct Postgres {
 
 /// A command for one of the server's programs. Debian keeps them off the path, and they refuse to run as root.
 fn server_command(name: &str) -> Command {
+    server_command_with(name, &[])
+}
+
+/// The `variables`, each as `NAME=VALUE`, are set only after the change of user.
+fn server_command_with(name: &str, variables: &[String]) -> Command {
     let versions = fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
     let path = versions.map(|version| version.path().join("bin").join(name)).filter(|path| path.exists()).max();
     let mut command = Command::new("setpriv");
     if rustix::process::geteuid().is_root() {
         command.args([&format!("--reuid={NOBODY}"), &format!("--regid={NOBODY}"), "--clear-groups"]);
     }
-    command.args(["--pdeathsig", "QUIT"]).arg(path.unwrap_or_else(|| PathBuf::from(name))).current_dir("/");
+    command.args(["--pdeathsig", "QUIT", "env"]).args(variables);
+    command.arg(path.unwrap_or_else(|| PathBuf::from(name))).current_dir("/");
     command
 }
 
@@ -53,6 +61,32 @@ impl Postgres {
 
     /// Starts a server with `settings` such as `--wal_level=logical`.
     pub fn start_with(settings: &[&str]) -> Self {
+        Self::serve(Self::create_database(), settings, &[])
+    }
+
+    /// Starts a server whose wall clock is shifted by an `offset` such as `-3h`, until [`Self::shift_clock`] is called.
+    pub fn start_with_clock(offset: &str) -> Self {
+        let dir = Self::create_database();
+        let offset_file = dir.path().join(CLOCK_FILE);
+        fs::write(&offset_file, offset).expect("a file");
+        let mut variables =
+            vec![format!("FAKETIME_TIMESTAMP_FILE={}", offset_file.display()), "FAKETIME_NO_CACHE=1".into()];
+        for (name, value) in preload_faketime(&mut Command::new("postgres")).get_envs() {
+            variables.push(format!("{}={}", name.display(), value.unwrap_or_default().display()));
+        }
+        // A jump of the clock would otherwise look like a standby that has long been silent, and would start
+        // a checkpoint that removes the log which the standby is reading.
+        Self::serve(dir, &["--wal_sender_timeout=0", "--wal_keep_size=1GB"], &variables)
+    }
+
+    /// Changes the offset of a server from [`Self::start_with_clock`].
+    pub fn shift_clock(&self, offset: &str) {
+        let new_file = self.dir.path().join("new-clock");
+        fs::write(&new_file, offset).expect("a file");
+        fs::rename(new_file, self.dir.path().join(CLOCK_FILE)).expect("a rename");
+    }
+
+    fn create_database() -> TempDir {
         let dir = tempfile::tempdir().expect("a scratch directory");
         let data_dir = dir.path().join("data");
         let password_file = dir.path().join("password");
@@ -61,7 +95,7 @@ impl Postgres {
         run(server_command("initdb")
             .args(["-NU", "admin", "-A", "scram-sha-256", "-E", "UTF8", "--no-locale", "--pwfile"])
             .args([&password_file, &data_dir]));
-        Self::serve(dir, settings)
+        dir
     }
 
     /// Starts a streaming standby of this server. The standby offers TLS, with a self-signed certificate.
@@ -73,7 +107,7 @@ impl Postgres {
             .args(["-RNc", "fast", "-d", &self.url, "-D"])
             .arg(dir.path().join("data"))
             .env("PGPASSWORD", PASSWORD));
-        Self::serve(dir, &["--ssl=on", "--ssl_cert_file=../tls.crt", "--ssl_key_file=../tls.key"])
+        Self::serve(dir, &["--ssl=on", "--ssl_cert_file=../tls.crt", "--ssl_key_file=../tls.key"], &[])
     }
 
     /// Turns TLS on, with a certificate for `localhost` as a plain `openssl req -x509` makes it. That certificate calls
@@ -99,9 +133,9 @@ impl Postgres {
         self.dir.path().join("tls.crt")
     }
 
-    fn serve(dir: TempDir, settings: &[&str]) -> Self {
+    fn serve(dir: TempDir, settings: &[&str], variables: &[String]) -> Self {
         let port = free_address().port();
-        let mut command = server_command("postgres");
+        let mut command = server_command_with("postgres", variables);
         command
             .args(["-F", "-h", "127.0.0.1", "-k", "", "-p", &port.to_string(), "-c", "autovacuum=off", "-D"])
             .arg(dir.path().join("data"))

@@ -3,11 +3,13 @@
 //! No file can be made to look old here, because its ctime counts. So `skewMargin` is zero, and an old file is any that
 //! existed before the cycle.
 
+mod canned_server;
 mod cycles;
 mod definitions;
 mod evidence;
 mod faulty_proxy;
 mod filters;
+mod pools;
 mod sources;
 mod sweeps;
 mod trash;

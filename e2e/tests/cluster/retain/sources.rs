@@ -16,8 +16,12 @@ use gleaner_e2e::{wait_eq, wait_for, wait_until};
 use jiff::{SignedDuration, Timestamp};
 use serde_json::{Value, json};
 
+use super::canned_server::CannedServer;
 use super::shard;
 use Expected::{Read, ReadOrRefused, Refused};
+
+/// A policy's status has the cycles of no more sources than this.
+const SOURCES_PER_POLICY: usize = 16;
 
 /// What a source's cycle must come to.
 #[derive(Clone, Copy, Debug)]
@@ -63,15 +67,18 @@ impl Sources {
         let template =
             |name| shard(json!({"name": name, "path": format!("/cache/{name}"), "retain": {"source": name}}));
         let shards: Vec<Value> = self.cases.iter().map(|(name, _)| template(name)).collect();
-        self.fleet.apply(&policy("p", &shards, json!({})));
+        for (number, shards) in shards.chunks(SOURCES_PER_POLICY).enumerate() {
+            self.fleet.apply(&policy(&format!("p{number}"), shards, json!({})));
+        }
         self.fleet.start_controller(&self.flags.iter().map(String::as_str).collect::<Vec<_>>())
     }
 
     /// Waits for each source's cycle, and fails with a list of all that did not end as expected.
     fn assert_outcomes(&self) {
         let mut mismatches = Vec::new();
-        for &(name, expected) in &self.cases {
-            let outcome = wait_for(name, || self.outcome(name));
+        for (index, &(name, expected)) in self.cases.iter().enumerate() {
+            let policy = format!("p{}", index / SOURCES_PER_POLICY);
+            let outcome = wait_for(name, || self.outcome(&policy, name));
             let is_expected = match (&outcome, expected) {
                 (Ok(read), Read(keys, hours)) => *read == (keys, hours),
                 (Ok(read), ReadOrRefused(keys, _)) => *read == (keys, 0),
@@ -86,13 +93,13 @@ impl Sources {
     }
 
     /// The keys and their age in hours, or the failure. It is `None` while the cycle runs.
-    fn outcome(&self, name: &str) -> Option<Result<(i64, u64), String>> {
-        let cycle = self.fleet.policy_status("p").retain.into_iter().find(|cycle| cycle.source == name)?;
+    fn outcome(&self, policy: &str, name: &str) -> Option<Result<(i64, u64), String>> {
+        let cycle = self.fleet.policy_status(policy).retain.into_iter().find(|cycle| cycle.source == name)?;
         match cycle.phase {
             CyclePhase::Failed => Some(Err(cycle.message?)),
             CyclePhase::Complete => {
                 let path = r"jsonpath={.metadata.annotations.gleaner\.dev/retain-filter}";
-                let output = self.fleet.kubectl(&["get", "cacheshard", &shard_name("p", name, "a"), "-o", path]);
+                let output = self.fleet.kubectl(&["get", "cacheshard", &shard_name(policy, name, "a"), "-o", path]);
                 let publication: Value = serde_json::from_str(&output.stdout).ok()?;
                 Some(Ok((cycle.keys, publication["ageMilliseconds"].as_u64()? / 3_600_000)))
             }
@@ -203,8 +210,50 @@ fn start_copies() -> [Postgres; 2] {
     [publisher, subscriber]
 }
 
+/// Adds standbys that stopped following their primary three hours ago, each in its own way. Returns the servers.
+fn add_standbys(sources: &mut Sources) -> [Postgres; 6] {
+    let primary = Postgres::start_with_clock("-3h");
+    let start_standby = || {
+        let mut standby = primary.standby();
+        standby.url += "?sslmode=disable";
+        standby
+    };
+    let [current, paused, delayed, cut_off] = [(); 4].map(|()| start_standby());
+    // What the primary commits three hours in the past is already older than this delay.
+    delayed.sql("ALTER SYSTEM SET recovery_min_apply_delay = '1h'; SELECT pg_reload_conf()");
+    primary.sql(CREATE_CATALOG);
+    for standby in [&current, &paused, &delayed, &cut_off] {
+        wait_eq(|| standby.sql("SELECT to_regclass('heartbeat')"), "heartbeat");
+    }
+
+    paused.sql("SELECT pg_wal_replay_pause()");
+    wait_eq(|| paused.sql("SELECT pg_get_wal_replay_pause_state()"), "paused");
+    cut_off.sql("ALTER SYSTEM SET primary_conninfo = ''; SELECT pg_reload_conf()");
+    wait_eq(|| cut_off.sql("SELECT count(*) FROM pg_stat_wal_receiver"), "0");
+
+    primary.shift_clock("+0");
+    primary.sql("INSERT INTO pieces VALUES ('a', 'late', 1)");
+    wait_eq(|| current.sql("SELECT count(*) FROM pieces"), "101");
+    wait_eq(
+        || delayed.sql("SELECT wait_event FROM pg_stat_activity WHERE backend_type = 'startup'"),
+        "RecoveryApplyDelay",
+    );
+
+    sources.add_database("current", &current, "TABLE pieces", Read(101, 0));
+    for (name, standby) in [("paused", &paused), ("delayed", &delayed), ("cut-off", &cut_off)] {
+        sources.add_database(name, standby, "TABLE pieces", Read(100, 3));
+    }
+    sources.add_database("overstated", &cut_off, "TABLE pieces", Read(100, 3));
+    sources.state_age("SELECT now()");
+
+    // This one begins after the last commit, and so has no way to tell when that was.
+    let unknown = start_standby();
+    sources.add_database("no-commit", &unknown, "TABLE pieces", Refused("has replayed no commit yet"));
+    [primary, current, paused, delayed, cut_off, unknown]
+}
+
 #[test]
-fn a_copy_that_cannot_show_its_age_is_refused() {
+fn a_copy_shows_its_true_age_or_is_refused() {
     let [_publisher, mut copies] = start_copies();
     // The checks must work for a user who may only read the tables.
     copies.sql(&format!(
@@ -227,6 +276,7 @@ fn a_copy_that_cannot_show_its_age_is_refused() {
     ] {
         sources.add_database(name, &copies, query, expected);
     }
+    let _standbys = add_standbys(&mut sources);
     let _leader = sources.start_controller();
     sources.assert_outcomes();
 }
@@ -254,8 +304,46 @@ fn a_snapshot_query_gives_the_age_of_a_copy_that_is_whole() {
     sources.assert_outcomes();
 }
 
+/// Adds responses that are cut short, or have another status than 200. Each redirect leads to `elsewhere`.
+fn add_broken_responses(sources: &mut Sources, elsewhere: &str) -> Vec<CannedServer> {
+    let secret_file = sources.fleet.dir().join("bearer-token");
+    std::fs::write(&secret_file, "s3cret").unwrap();
+    let location = format!("Location: {elsewhere}\r\n");
+    let whole = "a,k\ncount,1\n";
+    let chunked = "Transfer-Encoding: chunked\r\n";
+    let redirect = Refused("redirects are not followed");
+    let interrupted = Refused("error reading a body");
+
+    let mut servers = Vec::new();
+    for (name, status, headers, body, expected) in [
+        ("moved", "301 Moved Permanently", location.as_str(), whole, redirect),
+        ("found", "302 Found", &location, whole, redirect),
+        ("temporary", "307 Temporary Redirect", &location, whole, redirect),
+        ("same-server", "308 Permanent Redirect", "Location: /new\r\n", whole, redirect),
+        ("no-content", "204 No Content", "", "", Refused("204 No Content: it must answer 200")),
+        ("partial", "206 Partial Content", "Content-Range: bytes 0-11/99\r\n", whole, Refused("only a part")),
+        ("not-modified", "304 Not Modified", "", "", Refused("304 Not Modified: it must answer 200")),
+        ("empty", "200 OK", "Content-Length: 0\r\n", "", Refused("ends without its count")),
+        ("short-of-length", "200 OK", "Content-Length: 99\r\n", whole, interrupted),
+        ("short-of-chunks", "200 OK", chunked, &format!("c\r\n{whole}\r\n"), interrupted),
+        ("whole-chunks", "200 OK", chunked, "b\r\na,k\ncount,1\r\n0\r\n\r\n", Read(1, 0)),
+        // With neither a length nor chunks, a connection that breaks looks like the end of the body.
+        ("no-length", "200 OK", "", whole, Read(1, 0)),
+        ("no-length-json", "200 OK", "", r#"{"count": 0}"#, Read(0, 0)),
+        ("cut-after-row", "200 OK", "", "a,k\n", Refused("ends without its count")),
+        ("cut-before-time", "200 OK", "", "a,k\ncount,1", Refused("may have been cut off")),
+    ] {
+        let date = Timestamp::now().strftime("%a, %d %b %Y %H:%M:%S GMT");
+        let server = CannedServer::start(format!("HTTP/1.1 {status}\r\nDate: {date}\r\n{headers}\r\n{body}"));
+        sources.add_listing(name, &server.url, expected);
+        sources.flags.push(format!("--retain-secret-file={name}={}", secret_file.display()));
+        servers.push(server);
+    }
+    servers
+}
+
 #[test]
-fn a_page_is_refused_and_an_old_export_is_as_old_as_it_says() {
+fn a_part_is_refused_and_an_old_export_is_as_old_as_it_says() {
     let old = Timestamp::now() - SignedDuration::from_hours(5);
     let iso = old.to_string();
     let asctime = old.strftime("%a %b %e %H:%M:%S %Y").to_string();
@@ -284,6 +372,8 @@ fn a_page_is_refused_and_an_old_export_is_as_old_as_it_says() {
         ),
         ("unreadable", csv, Some(("last-modified", "yesterday")), Refused("is not a time")),
         ("future", &json(r#""snapshot": "2999-01-01T00:00:00Z""#), None, Refused("in the future")),
+        ("age", csv, Some(("age", "18000")), Read(1, 5)),
+        ("bad-age", csv, Some(("age", "5h")), Refused("not a number of seconds")),
         ("cached", csv, Some(("x-cache", "HIT")), Refused("does not say how old it is")),
     ] {
         let server = StaticServer::start(body.to_string());
@@ -293,8 +383,12 @@ fn a_page_is_refused_and_an_old_export_is_as_old_as_it_says() {
         sources.add_listing(name, &server.url, expected);
         servers.push(server);
     }
+    let elsewhere = CannedServer::start(format!("HTTP/1.1 200 OK\r\n\r\n{csv},{iso}\n"));
+    let broken = add_broken_responses(&mut sources, &elsewhere.url);
     let _leader = sources.start_controller();
     sources.assert_outcomes();
+    assert!(broken.iter().all(|server| server.requests()[0].contains("Bearer s3cret")));
+    assert_eq!(elsewhere.requests(), [""; 0]);
 }
 
 #[test]

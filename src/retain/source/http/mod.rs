@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use gleaner_daemon::process::error_chain;
 use jiff::Timestamp;
-use reqwest::header::{ACCEPT, CACHE_CONTROL};
-use reqwest::{Client, StatusCode, Url};
+use reqwest::header::{ACCEPT, CACHE_CONTROL, TRANSFER_ENCODING};
+use reqwest::{Client, Response, StatusCode, Url, Version};
 use rustls::pki_types::CertificateDer;
 
 use super::listing::{ListingError, ListingReader};
@@ -36,12 +36,17 @@ pub enum HttpConfigError {
 pub enum HttpError {
     #[error("{}", error_chain(.0))]
     Request(reqwest::Error),
-    #[error("the listing's server answered {0}")]
+    #[error("the listing's server answered {0}: it must answer 200, with the whole listing")]
     UnexpectedStatus(StatusCode),
     #[error("the listing's server answered {0}, and redirects are not followed: give the final URL as the source")]
     Redirect(StatusCode),
     #[error("after line {line}: {}", error_chain(.cause))]
     Interrupted { line: u64, cause: reqwest::Error },
+    #[error(
+        "the listing's last line has no end and its response has no length, so a time beside the count may have been \
+         cut off: end that line with a line feed, or send Content-Length"
+    )]
+    UnmarkedEnd,
     #[error(transparent)]
     Listing(#[from] ListingError),
     #[error(transparent)]
@@ -84,6 +89,7 @@ impl HttpSource {
         check_status(response.status())?;
 
         let headers = response.headers().clone();
+        let is_end_marked = marks_end_of_body(&response);
         let mut reader = ListingReader::default();
         loop {
             let chunk = response
@@ -97,16 +103,31 @@ impl HttpSource {
             }
         }
         parts::check_whole(&headers, reader.row_count())?;
+        let may_be_cut = !is_end_marked && reader.could_last_line_go_on();
         let declared_snapshot = reader.finish()?;
+        if may_be_cut && declared_snapshot.is_none() {
+            return Err(HttpError::UnmarkedEnd);
+        }
         let download = Download { requested_at, finished_at: Timestamp::now() };
         Ok(age::listing_age(&headers, declared_snapshot, download)?)
     }
+}
+
+/// Whether the end of the body can be told from a broken connection. In HTTP/1 that takes a length, or chunks.
+fn marks_end_of_body(response: &Response) -> bool {
+    response.version() >= Version::HTTP_2
+        || response.content_length().is_some()
+        || response
+            .headers()
+            .get(TRANSFER_ENCODING)
+            .is_some_and(|coding| coding.as_bytes().eq_ignore_ascii_case(b"chunked"))
 }
 
 fn check_status(status: StatusCode) -> Result<(), HttpError> {
     match status {
         StatusCode::OK => Ok(()),
         StatusCode::PARTIAL_CONTENT => Err(PartialListing::shown_by("206 Partial Content").into()),
+        StatusCode::NOT_MODIFIED => Err(HttpError::UnexpectedStatus(status)),
         _ if status.is_redirection() => Err(HttpError::Redirect(status)),
         _ => Err(HttpError::UnexpectedStatus(status)),
     }

@@ -43,6 +43,11 @@ impl LineSplitter {
         self.line_number
     }
 
+    /// The text after the last line end.
+    pub fn unterminated_line(&self) -> &str {
+        &self.pending
+    }
+
     /// Calls `on_line` for each line that `chunk` completes. A `chunk` of `None` is the end of the stream.
     pub fn feed<E: From<TextError>>(
         &mut self,

@@ -53,6 +53,12 @@ impl ListingReader {
         result.map_err(|cause| ListingError::BadLine { line: self.line_number(), cause })
     }
 
+    /// Whether the text has stopped in a line to which more could be added. Nothing can follow a JSON object.
+    pub fn could_last_line_go_on(&self) -> bool {
+        let line = self.lines.unterminated_line().trim();
+        !line.is_empty() && !line.starts_with('{')
+    }
+
     /// Checks that the listing was whole. Returns the time of its snapshot, if it gave one.
     pub fn finish(self) -> Result<Option<Timestamp>, ListingError> {
         if !self.parser.has_ended() {
