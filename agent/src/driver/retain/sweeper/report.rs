@@ -82,6 +82,14 @@ impl Sweeper {
         }
     }
 
+    /// A program from before `Counted` cannot read a status that has it. Such an agent would drop this member from its
+    /// pool, and such a controller, which publishes no definition, would stop looking after the shard.
+    fn state_after_dry_count(&self) -> RetainState {
+        let has_definition =
+            self.sweep.as_ref().is_some_and(|sweep| sweep.filter.accepted.publication.definition.is_some());
+        if has_definition && !self.is_in_pool { RetainState::Counted } else { RetainState::Counting }
+    }
+
     fn state(&self) -> RetainState {
         if self.is_restoring() {
             return RetainState::Restoring;
@@ -93,9 +101,7 @@ impl Sweeper {
             None => RetainState::NoFilter,
             Some(_) if !self.trash.is_counted() => RetainState::Counting,
             Some(Phase::NeedsApproval) => RetainState::NeedsApproval,
-            // An agent from before `Counted` could not read such a peer's status, and would drop that peer from the pool.
-            Some(Phase::Sweeping(_) | Phase::Swept) if !self.allows_changes && self.is_in_pool => RetainState::Counting,
-            Some(Phase::Sweeping(_) | Phase::Swept) if !self.allows_changes => RetainState::Counted,
+            Some(Phase::Sweeping(_) | Phase::Swept) if !self.allows_changes => self.state_after_dry_count(),
             Some(Phase::Swept) if self.trash.totals.items_to_change() > 0 => RetainState::Sweeping,
             Some(Phase::Sweeping(_)) => RetainState::Sweeping,
             Some(Phase::Swept) => RetainState::Swept,
