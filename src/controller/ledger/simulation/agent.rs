@@ -9,7 +9,7 @@ use super::api_server::{Request, Response};
 use super::checker::Step;
 use super::network::{Call, Input, Network, ProcessId, Timer};
 use super::schedule::{LEASE, LEASE_DURATION, Millis, Schedule};
-use super::world::Surroundings;
+use super::surroundings::Surroundings;
 
 const READ_TIMEOUT: Millis = 3000;
 const WRITE_TIMEOUT: Millis = 10_000;
@@ -85,8 +85,9 @@ impl Agent {
         Self { id, node, reading: LeaseReading::default(), reads: OneAtATime::default(), round: 0, workers }
     }
 
-    pub fn is_working(&self) -> bool {
-        self.workers.iter().any(|worker| !matches!(worker.activity, Activity::Idle))
+    /// The shards for which it has claimed a token, and not yet returned it.
+    pub fn working_shards(&self) -> impl Iterator<Item = usize> {
+        self.workers.iter().filter(|worker| !matches!(worker.activity, Activity::Idle)).map(|worker| worker.shard)
     }
 
     pub fn handle(&mut self, input: Input, around: &mut Surroundings) {

@@ -3,7 +3,7 @@
 //! Every decision is made by the real code: the ledger, the planner, the election's timing, and the agent's rules in
 //! [`gleaner_crds::grant`]. `replica` and `agent` stand in for the loops that call that code, and `api_server` for
 //! Kubernetes. `network` loses, delays and repeats messages, and `world` stops, freezes and cuts off processes.
-//! `checker` sees only the steps that jobs take.
+//! `checker` sees only the steps that jobs take, and the renewals that the API server stores.
 //!
 //! The faults stay within what `docs/architecture.md` says the protocol assumes.
 
@@ -13,6 +13,7 @@ mod checker;
 mod network;
 mod replica;
 mod schedule;
+mod surroundings;
 mod world;
 
 use std::ops::Range;

@@ -11,7 +11,7 @@ use jiff::Timestamp;
 
 use super::Totals;
 use super::api_server::{Request, Response};
-use super::schedule::{FAULTS_END, Fault, LEASE, MessageFaults, Millis};
+use super::schedule::{FAULTS_END, Fault, LEASE, MICROS_PER_MILLI, MessageFaults, Millis};
 
 /// The low bits of a queued event's key hold its number, and the others its time.
 const EVENT_NUMBER_BITS: u32 = 32;
@@ -22,7 +22,7 @@ pub type ProcessId = usize;
 /// A process's clocks, and what has befallen it.
 #[derive(Debug)]
 pub struct Host {
-    /// How far its clocks go in a true millisecond. Two processes differ by up to 4%.
+    /// How far its clocks go in a true millisecond.
     micros_per_milli: u64,
     monotonic_start: Instant,
     /// Two processes differ by up to a year.
@@ -89,6 +89,7 @@ pub struct Network {
     pub rng: Rng,
     pub hosts: Vec<Host>,
     pub totals: Totals,
+    pub loses_grant_writes_until: Millis,
     faults: MessageFaults,
     origin: Instant,
     queue: BinaryHeap<Reverse<u64>>,
@@ -103,6 +104,7 @@ impl Network {
             rng,
             hosts: Vec::new(),
             totals: Totals::default(),
+            loses_grant_writes_until: 0,
             faults,
             origin: Instant::now(),
             queue: BinaryHeap::new(),
@@ -112,7 +114,7 @@ impl Network {
 
     pub fn add_host(&mut self) -> ProcessId {
         self.hosts.push(Host {
-            micros_per_milli: self.rng.u64(980..=1020),
+            micros_per_milli: self.rng.u64(MICROS_PER_MILLI),
             monotonic_start: self.origin + Duration::from_secs(self.rng.u64(..1_000_000)),
             wall_start: Timestamp::UNIX_EPOCH + Duration::from_secs(self.rng.u64(..365 * 86_400)),
             dies_at: Millis::MAX,
@@ -152,7 +154,8 @@ impl Network {
     }
 
     pub fn call(&mut self, from: ProcessId, request: Request, round: u64, timeout: Millis) {
-        let delay = self.draw_delay(from);
+        let is_lost = matches!(request, Request::WriteGrant { .. }) && self.now < self.loses_grant_writes_until;
+        let delay = if is_lost { None } else { self.draw_delay(from) };
         self.call_with_delay(from, request, round, timeout, delay);
     }
 

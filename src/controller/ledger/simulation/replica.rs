@@ -8,7 +8,7 @@ use tokio::time::Instant;
 use super::api_server::{Objects, Request, Response};
 use super::network::{Call, Event, Input, Network, ProcessId, Timer};
 use super::schedule::{LEASE, LEASE_DURATION, Millis, NODES, POLICIES};
-use super::world::Surroundings;
+use super::surroundings::Surroundings;
 use crate::controller::election::{Contender, Term};
 use crate::controller::ledger::{Ledger, ReleasedToken, WriteResult};
 use crate::schedule::{Decision, Now, Planner, Rules, ShardReport};
@@ -47,6 +47,11 @@ impl Replica {
     /// Whether it believes that it leads.
     pub fn has_term(&self) -> bool {
         self.term.is_some()
+    }
+
+    /// Whether it would write a grant if it were to take a turn now.
+    pub fn may_lead(&self, network: &Network) -> bool {
+        self.term.as_ref().is_some_and(|term| !term.has_ended(Instant::from_std(network.instant(self.id))))
     }
 
     pub fn resign(&self, network: &mut Network) {

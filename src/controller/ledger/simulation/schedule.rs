@@ -1,6 +1,6 @@
 //! What a seed decides before its run: the fleet, its budgets, and which faults it suffers.
 
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -13,6 +13,8 @@ pub type Millis = u64;
 
 pub const LEASE: Millis = 15_000;
 pub const LEASE_DURATION: Duration = Duration::from_millis(LEASE);
+/// How far a process's clocks may go in a true millisecond. Two processes differ by up to 4%.
+pub const MICROS_PER_MILLI: RangeInclusive<u64> = 980..=1020;
 /// No fault begins after this time.
 pub const FAULTS_END: Millis = 3 * LEASE;
 pub const NODES: [&str; 3] = ["a", "b", "c"];
@@ -42,7 +44,17 @@ pub enum Fault {
     Freeze,
     Partition,
     /// A shard is suspended for a while, which makes the planner revoke its token.
-    Suspend,
+    Suspend(Hindrance),
+}
+
+/// What keeps a revocation from its agent. Only then does the budget depend on the timing of the token's expiry, and
+/// separate faults would seldom coincide so exactly.
+#[derive(Clone, Copy, Debug)]
+pub enum Hindrance {
+    None,
+    AgentCutOff,
+    /// The leader keeps its term, but its writes of grants are lost. One that is already on its way still arrives.
+    GrantWritesLost,
 }
 
 /// How many messages in a hundred meet each fate.
@@ -85,7 +97,8 @@ impl Schedule {
             }
         }
 
-        let kinds = [Fault::Crash, Fault::Replace, Fault::Freeze, Fault::Partition, Fault::Suspend];
+        let hindrance = [Hindrance::None, Hindrance::AgentCutOff, Hindrance::GrantWritesLost][rng.usize(..3)];
+        let kinds = [Fault::Crash, Fault::Replace, Fault::Freeze, Fault::Partition, Fault::Suspend(hindrance)];
         let mut fault_kinds: Vec<Fault> = kinds.into_iter().filter(|_| rng.bool()).collect();
         fault_kinds.push(kinds[rng.usize(..kinds.len())]);
         let mut rate = || [0, 2, 10][rng.usize(..3)];
@@ -110,7 +123,7 @@ impl Schedule {
         Self {
             step_time: SLOW_STEP_TIME,
             message_faults: MessageFaults::default(),
-            fault_kinds: vec![Fault::Suspend],
+            fault_kinds: vec![Fault::Suspend(Hindrance::None)],
             ambushed_writes: 0,
             has_rival_agents: false,
             ..self

@@ -7,10 +7,11 @@ use fastrand::Rng;
 use super::Totals;
 use super::agent::Agent;
 use super::api_server::{ApiServer, Request, Response};
-use super::checker::{Checker, Step, Violation};
+use super::checker::Violation;
 use super::network::{Call, Event, Input, Network, ProcessId};
 use super::replica::Replica;
-use super::schedule::{FAULTS_END, Fault, LEASE, Millis, NODES, Schedule};
+use super::schedule::{FAULTS_END, Fault, Hindrance, LEASE, Millis, NODES, Schedule};
+use super::surroundings::Surroundings;
 use crate::controller::ledger::WriteResult;
 
 const REPLICAS: usize = 2;
@@ -20,31 +21,6 @@ const MAX_RECOVERY_TIME: Millis = 20 * LEASE;
 enum Process {
     Replica(Box<Replica>),
     Agent(Box<Agent>),
-}
-
-/// All that a process can reach.
-pub struct Surroundings {
-    pub network: Network,
-    pub schedule: Schedule,
-    /// By shard.
-    pub is_suspended: Vec<bool>,
-    checker: Checker,
-    violation: Option<Violation>,
-    /// When each policy last started a job.
-    last_job_starts: Vec<Millis>,
-}
-
-impl Surroundings {
-    pub fn job_started(&mut self, shard: usize) {
-        self.network.totals.jobs += 1;
-        self.last_job_starts[self.schedule.shards[shard].policy] = self.network.now;
-    }
-
-    pub fn step_started(&mut self, step: Step) {
-        if let Err(violation) = self.checker.start_step(&self.schedule, step, self.network.now) {
-            self.violation = Some(violation);
-        }
-    }
 }
 
 pub struct World {
@@ -76,14 +52,7 @@ impl World {
         }
 
         let api_server = ApiServer::new(schedule.shards.len());
-        let around = Surroundings {
-            network,
-            is_suspended: vec![false; schedule.shards.len()],
-            checker: Checker::default(),
-            violation: None,
-            last_job_starts: vec![0; schedule.fleet_tokens.len()],
-            schedule,
-        };
+        let around = Surroundings::new(network, schedule);
         let mut world = Self { around, api_server, processes, calm_from: FAULTS_END };
         if world.around.schedule.has_rival_agents {
             for agent in REPLICAS..REPLICAS + NODES.len() {
@@ -153,7 +122,8 @@ impl World {
         let response = self.api_server.serve(&call.request);
         let network = &mut self.around.network;
         match (&call.request, &response) {
-            (Request::WriteGrant { node, .. }, Response::GrantWritten(WriteResult::Stored(_))) => {
+            (Request::WriteGrant { node, write }, Response::GrantWritten(WriteResult::Stored(_))) => {
+                self.around.checker.record_grant(&self.around.schedule, &write.grant, network.now);
                 for (id, process) in self.processes.iter().enumerate() {
                     if matches!(process, Process::Agent(agent) if agent.node == *node) {
                         network.notify(id, || Input::LeaseChanged);
@@ -164,6 +134,14 @@ impl World {
                 for (id, process) in self.processes.iter().enumerate() {
                     if matches!(process, Process::Replica(replica) if replica.has_term()) {
                         network.notify(id, || Input::StatusChanged { shard: *shard, status: status.clone() });
+                    }
+                }
+            }
+            (Request::WriteLeaderLease(_), Response::Done) => {
+                for (id, process) in self.processes.iter().enumerate() {
+                    let is_live_rival = id != call.from && network.now < network.hosts[id].dies_at;
+                    if is_live_rival && matches!(process, Process::Replica(replica) if replica.may_lead(network)) {
+                        self.around.violation = Some(Violation::TwoLeaders { at: network.now });
                     }
                 }
             }
@@ -182,7 +160,7 @@ impl World {
     fn pick_victim(&mut self) -> ProcessId {
         let is_busy = |id: &ProcessId| match &self.processes[*id] {
             Process::Replica(replica) => replica.has_term(),
-            Process::Agent(agent) => agent.is_working(),
+            Process::Agent(agent) => agent.working_shards().next().is_some(),
         };
         let alive: Vec<ProcessId> = (0..self.processes.len()).filter(|id| self.is_alive(*id)).collect();
         let busy: Vec<ProcessId> = alive.iter().copied().filter(is_busy).collect();
@@ -202,13 +180,43 @@ impl World {
             Fault::Partition => host.cut_off_until = host.cut_off_until.max(end),
             Fault::Crash => self.replace(victim, None),
             Fault::Replace => self.replace(victim, Some(end)),
-            Fault::Suspend => {
-                let shard = network.rng.usize(..self.around.is_suspended.len());
-                network.schedule(length, Event::Resume { shard });
-                self.set_suspended(shard, true);
-            }
+            Fault::Suspend(hindrance) => self.suspend(hindrance, length),
         }
         self.calm_from = self.calm_from.max(end);
+    }
+
+    /// Suspends a shard for `length`, and hinders the revocation of its token for as long.
+    fn suspend(&mut self, hindrance: Hindrance, length: Millis) {
+        let shard = self.pick_shard();
+        let Surroundings { network, schedule, .. } = &mut self.around;
+        let end = network.now + length;
+        match hindrance {
+            Hindrance::None => {}
+            Hindrance::AgentCutOff => {
+                for (process, host) in self.processes.iter().zip(&mut network.hosts) {
+                    if matches!(process, Process::Agent(agent) if agent.node == schedule.shards[shard].node) {
+                        host.cut_off_until = host.cut_off_until.max(end);
+                    }
+                }
+            }
+            Hindrance::GrantWritesLost => network.loses_grant_writes_until = network.loses_grant_writes_until.max(end),
+        }
+        network.schedule(length, Event::Resume { shard });
+        self.set_suspended(shard, true);
+    }
+
+    /// Picks a shard that has a token, if there is one.
+    fn pick_shard(&mut self) -> usize {
+        let mut working = Vec::new();
+        for (id, process) in self.processes.iter().enumerate() {
+            if let Process::Agent(agent) = process
+                && self.is_alive(id)
+            {
+                working.extend(agent.working_shards());
+            }
+        }
+        let rng = &mut self.around.network.rng;
+        rng.choice(working).unwrap_or_else(|| rng.usize(..self.around.is_suspended.len()))
     }
 
     /// Ends a process and starts its successor. With a `graceful_end`, a replica resigns, and an agent lasts until then.
