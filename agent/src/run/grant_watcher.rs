@@ -95,3 +95,26 @@ impl GrantWatcher {
         reading.poll_interval(Instant::now())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use gleaner_crds::grant::{Stage, Token};
+    use jiff::{SignedDuration, Timestamp};
+
+    use super::*;
+
+    #[test]
+    fn only_a_renewal_that_was_seen_makes_a_grant_valid_whatever_the_controller_s_date() {
+        for days_ahead in [-365, 0, 365] {
+            let watcher = GrantWatcher::default();
+            let is_valid_after_reading = |epoch| {
+                let token = Token { id: 1, tokens: 1, policy: "p".into(), generation: 1, stage: Stage::Offered };
+                let grant = Grant { epoch, shards: [("s".into(), token)].into() };
+                let date = Timestamp::now() + SignedDuration::from_hours(24 * days_ahead);
+                watcher.record(Some(&grant.to_lease("a", Duration::from_secs(3600), date)), Instant::now());
+                watcher.token("s").unwrap().is_unexpired
+            };
+            assert_eq!([1, 1, 2].map(is_valid_after_reading), [false, false, true], "{days_ahead} days ahead");
+        }
+    }
+}

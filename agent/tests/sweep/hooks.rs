@@ -1,6 +1,7 @@
 //! The hook driver, and the example hook that balances a real Btrfs filesystem.
 
-use std::fs;
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
 use gleaner_e2e::disk::Disk;
@@ -28,6 +29,18 @@ fn arguments_reach_the_program_as_they_are_and_a_dry_run_starts_nothing() {
     assert_eq!(scratch.files(), files::names(["config"]));
     run_hook(&scratch, hook, &[]).ok();
     assert_eq!(scratch.files(), files::names(["$(id); a *", "config"]));
+}
+
+#[test]
+fn a_policy_cannot_run_a_program_by_naming_it_as_a_hook() {
+    let scratch = ScratchDir::new();
+    fs::write(scratch.join("reclaim"), "#!/bin/sh\n: > ran\n").unwrap();
+    fs::set_permissions(scratch.join("reclaim"), Permissions::from_mode(0o755)).unwrap();
+
+    let shard = json!({"name": "s", "hook": {"name": "reclaim"}});
+    let output = sweep_with(agent().current_dir(scratch.path()).env("PATH", scratch.path()), &[shard], &[]);
+    assert_eq!(scratch.files(), files::names(["reclaim"]));
+    assert!(output.code == Some(1) && output.stdout.contains("no hook named reclaim"), "{output:?}");
 }
 
 #[test]

@@ -27,6 +27,7 @@ struct Fixture {
     node: Arc<NodeContext>,
     worker: WorkerHandle,
     events: Arc<Mutex<Vec<Event>>>,
+    registry: Registry,
     epoch: i64,
 }
 
@@ -47,6 +48,7 @@ impl Fixture {
         let api_server = FakeApiServer::default();
         let events = api_server.events.clone();
         let host = Host::unrestricted(host_root.path());
+        let mut registry = Registry::default();
         let node = Arc::new(NodeContext {
             identity: AGENT.into(),
             factory: DriverFactory {
@@ -60,11 +62,11 @@ impl Fixture {
             grants: Default::default(),
             emergency_slot: Default::default(),
             api_server: Box::new(api_server),
-            metrics: Metrics::register(&mut Registry::default()),
+            metrics: Metrics::register(&mut registry),
             survey_interval: Duration::from_secs(1),
         });
         let worker = spawn(node.clone(), assignment(evicting_shard(edits))).unwrap();
-        Self { host_root, node, worker, events, epoch: 0 }
+        Self { host_root, node, worker, events, registry, epoch: 0 }
     }
 
     fn old_file(&self) -> PathBuf {
@@ -73,6 +75,13 @@ impl Fixture {
 
     fn status(&self) -> CacheShardStatus {
         self.worker.statuses.borrow().status.clone()
+    }
+
+    fn survey_count(&self) -> u64 {
+        let mut text = String::new();
+        prometheus_client::encoding::text::encode(&mut text, &self.registry).unwrap();
+        let series = text.lines().find(|line| line.contains("shard_surveys_total{"));
+        series.map_or(0, |line| line.rsplit(' ').next().unwrap().parse().unwrap())
     }
 
     /// Has the agent read a Lease with the shard's token at `stage`.
@@ -174,6 +183,28 @@ fn a_dry_run_takes_its_token_reports_and_removes_nothing() {
     assert!(fixture.old_file().exists());
     assert!(fixture.events.lock().unwrap().iter().any(|event| event.reason == "DryRun"));
     assert_eq!(fixture.status().next_job, None);
+}
+
+#[test]
+fn an_emergency_job_needs_no_token_but_waits_for_the_node_s_other_one_and_says_so() {
+    let fixture = Fixture::start(json!({}));
+    let other_shard_s_job = fixture.node.emergency_slot.try_take().unwrap();
+    let mut full = evicting_shard(json!({"eviction": {"emergencyPercent": 0}}));
+    full.metadata.generation = Some(2);
+    fixture.worker.inbox.update(assignment(full));
+
+    // An emergency job comes before a survey, so one more survey shows that the worker has had its chance.
+    wait_until("the edit to be surveyed", || {
+        let status = fixture.status();
+        status.observed_generation == 2 && status.is_surveyed()
+    });
+    let surveys = fixture.survey_count();
+    wait_until("another survey", || fixture.survey_count() > surveys);
+    assert!(fixture.old_file().exists());
+
+    drop(other_shard_s_job);
+    wait_until("the file to go", || !fixture.old_file().exists());
+    wait_until("the Event", || fixture.events.lock().unwrap().iter().any(|event| event.reason == "Emergency"));
 }
 
 #[test]

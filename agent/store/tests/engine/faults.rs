@@ -272,3 +272,18 @@ fn a_segment_removed_under_a_running_store_is_a_miss_and_stalls_nothing() {
     assert_eq!(store.present(0..21), (4..20).collect::<Vec<_>>());
     assert!(survey(&store).is_done());
 }
+
+#[test]
+fn a_link_in_the_place_of_a_segment_is_not_followed() {
+    let outside = tempfile::tempdir().unwrap();
+    let store = TestStore::new(limits());
+    store.set(0, 2000);
+    let segment = store.segment_files().remove(0);
+    let store = store.restart().kill_and_reopen_after(|_| {
+        let target = outside.path().join("segment");
+        fs::copy(&segment, &target).unwrap();
+        fs::remove_file(&segment).unwrap();
+        std::os::unix::fs::symlink(target, &segment).unwrap();
+    });
+    assert!(store.get(0).is_none(), "the blob was read from outside the store");
+}
