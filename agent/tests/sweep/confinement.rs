@@ -40,8 +40,8 @@ fn a_symlink_out_of_the_cache_is_never_followed() {
         }
         symlink(outside.join("dir/precious"), cache.join("tree/file-link")).unwrap();
         cache.sweep(layout, one_week_max_age());
-        assert!(!cache.join("tree/expired").exists());
         assert_eq!(outside.files(), names(["dir/precious"]));
+        assert!(!cache.join("tree/expired").exists());
     }
 }
 

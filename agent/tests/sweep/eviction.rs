@@ -213,11 +213,11 @@ fn what_cannot_be_read_or_removed_is_counted_and_passed_over() {
         fs::set_permissions(cache.join(name), Permissions::from_mode(mode)).unwrap()
     };
     for (layout, left, failed) in
-        [("Files", names(["closed/in/f", "frozen/in/f"]), 1), ("Trees", names(["closed/in/f"]), 0)]
+        [("Files", names(["closed/in/f", "frozen/in/f"]), 1), ("Trees", names(["closed/f", "closed/in/f"]), 0)]
     {
         let cache = ScratchDir::with_files(
             KIB,
-            &[("closed/in/f", 30), ("frozen/in/f", 30), ("plain/f", 30), ("plain/no-mode", 30)],
+            &[("closed/f", 30), ("closed/in/f", 30), ("frozen/in/f", 30), ("plain/f", 30), ("plain/no-mode", 30)],
         );
         chmod(&cache, "closed/in", 0o000);
         chmod(&cache, "frozen/in", 0o555);

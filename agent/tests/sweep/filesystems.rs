@@ -76,6 +76,22 @@ fn a_small_cache_on_a_disk_that_others_have_filled_is_not_emptied() {
 }
 
 #[test]
+fn a_job_evicts_nothing_for_a_target_that_another_program_has_met_since_the_survey() {
+    needs_root!();
+    let disk = Disk::new(&["ext4"], 32);
+    write_entries(&disk, "c", 10, MIB);
+    write_entries(&disk, "other", 1, 8 * MIB);
+    let eviction = json!({"maxFilesystemPercent": disk.used_percent() as u32 - 5});
+    let mut stepper = Stepper::new(directory_shard(&disk.path().join("c"), "Files", eviction));
+    assert!(stepper.survey().next_job.is_some());
+
+    fs::remove_file(disk.path().join("other/0")).unwrap();
+    disk.sync();
+    stepper.finish_plan();
+    assert_eq!(files::list(disk.path().join("c")).len(), 10);
+}
+
+#[test]
 fn two_shards_and_two_triggers_on_one_filesystem_reach_one_target_once() {
     needs_root!();
     let disk = Disk::new(&["ext4"], 128);

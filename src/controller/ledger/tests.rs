@@ -132,6 +132,18 @@ fn an_outcome_frees_an_inherited_offer_only_if_no_late_confirmation_was_stored()
 }
 
 #[test]
+fn no_outcome_frees_an_offer_that_has_been_inherited_twice() {
+    // The leader in between revoked it with no name, perhaps over the first leader's late confirmation.
+    let stage = Stage::Revoked { agent: String::new() };
+    let token = Token { id: 1, tokens: 1, policy: "p".into(), generation: 1, stage };
+    let grant = Grant { epoch: 2, shards: [("s".into(), token)].into() };
+    let mut ledger = Ledger::new(LEASE_DURATION, 100);
+    ledger.adopt("n".into(), grant, LEASE_DURATION, version(), at(0));
+    ledger.observe_status("n", "s", &status("b", 0, Some(Outcome::Interrupted)), at(0));
+    assert_eq!(released_at(&mut ledger, 0).0, 20);
+}
+
+#[test]
 fn a_revoked_token_stays_taken_while_its_agent_is_still_stopping() {
     let mut ledger = confirmed();
     ledger.revoke("n", "s", at(1));

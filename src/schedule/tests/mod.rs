@@ -180,6 +180,17 @@ fn lowering_a_budget_or_removing_a_shard_revokes_and_the_token_counts_until_rele
 }
 
 #[test]
+fn the_strictest_policy_with_work_on_a_node_sets_its_budget() {
+    let mut planner = planner(9, |rules| rules.node_tokens.base = 1, vec![report("a", 1)]);
+    let mut generous = Scheduling { fleet_tokens: 9, ..Scheduling::default() };
+    generous.node_tokens.base = 4;
+    planner.set_rules(&"q".into(), Rules::new(&generous).ok(), at(0));
+    planner.set_report(&"a2".into(), Some(ShardReport { policy: "q".into(), ..report("a", 1) }), at(0));
+    assert_eq!(grants(&mut planner, 0), ["a"]);
+    assert_eq!(skip(&planner, "a2"), Some(Skip::NodeBusy));
+}
+
+#[test]
 fn one_report_touches_only_its_own_node() {
     let mut planner = planner(1, |_| {}, (0..1000).map(|node| report(&node.to_string(), 1)).collect());
     planner.take_changed();

@@ -77,11 +77,17 @@ impl Fixture {
         self.worker.statuses.borrow().status.clone()
     }
 
-    fn survey_count(&self) -> u64 {
+    fn survey_count(&self) -> f64 {
         let mut text = String::new();
         prometheus_client::encoding::text::encode(&mut text, &self.registry).unwrap();
         let series = text.lines().find(|line| line.contains("shard_surveys_total{"));
-        series.map_or(0, |line| line.rsplit(' ').next().unwrap().parse().unwrap())
+        series.map_or(0.0, |line| line.rsplit(' ').next().unwrap().parse().unwrap())
+    }
+
+    /// A job comes before a survey, so one more survey shows that the worker has had its chance to run one.
+    fn await_another_survey(&self) {
+        let surveys = self.survey_count();
+        wait_until("another survey", || self.survey_count() > surveys);
     }
 
     /// Has the agent read a Lease with the shard's token at `stage`.
@@ -114,6 +120,15 @@ impl Drop for Fixture {
         self.worker.inbox.close();
         let _ = RUNTIME.block_on(&mut self.worker.ended);
     }
+}
+
+#[test]
+fn with_no_token_and_no_emergency_nothing_is_removed() {
+    let fixture = Fixture::start(json!({}));
+    wait_until("the first survey", || fixture.status().is_surveyed());
+    fixture.await_another_survey();
+    assert!(fixture.old_file().exists());
+    assert!(fixture.status().next_job.is_some());
 }
 
 #[test]
@@ -193,13 +208,11 @@ fn an_emergency_job_needs_no_token_but_waits_for_the_node_s_other_one_and_says_s
     full.metadata.generation = Some(2);
     fixture.worker.inbox.update(assignment(full));
 
-    // An emergency job comes before a survey, so one more survey shows that the worker has had its chance.
     wait_until("the edit to be surveyed", || {
         let status = fixture.status();
         status.observed_generation == 2 && status.is_surveyed()
     });
-    let surveys = fixture.survey_count();
-    wait_until("another survey", || fixture.survey_count() > surveys);
+    fixture.await_another_survey();
     assert!(fixture.old_file().exists());
 
     drop(other_shard_s_job);

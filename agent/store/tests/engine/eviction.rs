@@ -52,6 +52,18 @@ fn lfu_keeps_what_is_used_often_until_that_is_long_ago() {
 }
 
 #[test]
+fn protected_blobs_that_pass_the_fill_level_by_themselves_do_not_empty_the_rest() {
+    let store = TestStore::new(Limits::new(4 * MIB));
+    store.set_all(0..20, BLOB_SIZE);
+    store.advance_clock(HOUR * 4);
+    // The fill level is 768 blobs.
+    store.set_all(20..795, BLOB_SIZE);
+    assert!(survey(&store).totals.unreachable);
+    store.collect_garbage();
+    assert_eq!(store.present(0..20).len(), 20);
+}
+
+#[test]
 fn a_store_full_of_protected_blobs_refuses_writes_and_loses_none() {
     let store = TestStore::new(Limits::new(4 * MIB));
     let mut written = 0;

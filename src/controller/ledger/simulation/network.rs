@@ -89,7 +89,8 @@ pub struct Network {
     pub rng: Rng,
     pub hosts: Vec<Host>,
     pub totals: Totals,
-    pub loses_grant_writes_until: Millis,
+    /// Until then, every write of a grant or a status is lost.
+    pub loses_writes_until: Millis,
     faults: MessageFaults,
     origin: Instant,
     queue: BinaryHeap<Reverse<u64>>,
@@ -104,7 +105,7 @@ impl Network {
             rng,
             hosts: Vec::new(),
             totals: Totals::default(),
-            loses_grant_writes_until: 0,
+            loses_writes_until: 0,
             faults,
             origin: Instant::now(),
             queue: BinaryHeap::new(),
@@ -154,7 +155,8 @@ impl Network {
     }
 
     pub fn call(&mut self, from: ProcessId, request: Request, round: u64, timeout: Millis) {
-        let is_lost = matches!(request, Request::WriteGrant { .. }) && self.now < self.loses_grant_writes_until;
+        let is_write = matches!(request, Request::WriteGrant { .. } | Request::WriteStatus { .. });
+        let is_lost = is_write && self.now < self.loses_writes_until;
         let delay = if is_lost { None } else { self.draw_delay(from) };
         self.call_with_delay(from, request, round, timeout, delay);
     }

@@ -53,8 +53,8 @@ pub enum Fault {
 pub enum Hindrance {
     None,
     AgentCutOff,
-    /// The leader keeps its term, but its writes of grants are lost. One that is already on its way still arrives.
-    GrantWritesLost,
+    /// Writes of grants and statuses are lost, while reads and the election go on. A write that is on its way arrives.
+    WritesLost,
 }
 
 /// How many messages in a hundred meet each fate.
@@ -97,7 +97,7 @@ impl Schedule {
             }
         }
 
-        let hindrance = [Hindrance::None, Hindrance::AgentCutOff, Hindrance::GrantWritesLost][rng.usize(..3)];
+        let hindrance = [Hindrance::None, Hindrance::AgentCutOff, Hindrance::WritesLost][rng.usize(..3)];
         let kinds = [Fault::Crash, Fault::Replace, Fault::Freeze, Fault::Partition, Fault::Suspend(hindrance)];
         let mut fault_kinds: Vec<Fault> = kinds.into_iter().filter(|_| rng.bool()).collect();
         fault_kinds.push(kinds[rng.usize(..kinds.len())]);

@@ -199,7 +199,7 @@ impl World {
                     }
                 }
             }
-            Hindrance::GrantWritesLost => network.loses_grant_writes_until = network.loses_grant_writes_until.max(end),
+            Hindrance::WritesLost => network.loses_writes_until = network.loses_writes_until.max(end),
         }
         network.schedule(length, Event::Resume { shard });
         self.set_suspended(shard, true);
