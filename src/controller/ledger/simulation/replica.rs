@@ -7,7 +7,7 @@ use tokio::time::Instant;
 
 use super::api_server::{Objects, Request, Response};
 use super::network::{Call, Event, Input, Network, ProcessId, Timer};
-use super::schedule::{LEASE, LEASE_DURATION, Millis, NODES, POLICIES};
+use super::schedule::{Fault, Hindrance, LEASE, LEASE_DURATION, Millis, NODES, POLICIES};
 use super::surroundings::Surroundings;
 use crate::controller::election::{Contender, Term};
 use crate::controller::ledger::{Ledger, ReleasedToken, WriteResult};
@@ -178,9 +178,13 @@ impl Replica {
             leader.has_just_offered[node] = write.grant.shards.values().any(|token| token.stage == Stage::Offered);
             let request = Request::WriteGrant { node, write };
             if network.draw_fault(schedule.ambushed_writes * if could_start_job { 3 } else { 1 }) {
-                let delay = network.draw_long_delay();
-                network.call_with_delay(self.id, request, self.round, CALL_TIMEOUT, Some(delay));
                 let fault = schedule.fault_kinds[network.rng.usize(..schedule.fault_kinds.len())];
+                let delay = match fault {
+                    // The write then renews a token long after its revocation, and just before its agent would stop.
+                    Fault::Suspend(Hindrance::WritesLost) => network.rng.u64(LEASE * 2 / 3..LEASE),
+                    _ => network.draw_long_delay(),
+                };
+                network.call_with_delay(self.id, request, self.round, CALL_TIMEOUT, Some(delay));
                 network.schedule(0, Event::Fault { fault, victim: Some(self.id) });
             } else {
                 network.call(self.id, request, self.round, CALL_TIMEOUT);
