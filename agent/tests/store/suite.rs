@@ -195,7 +195,7 @@ fn protected_blobs_outlast_a_kill_and_a_full_store_says_so(backend: Backend) {
     let mut server = TestServer::on(backend, json!({"eviction": {"maxSize": "4Mi"}}));
     let content = |seed| blob(seed, 200_000);
     let accepted =
-        (0..).take_while(|seed| server.try_put(&cas(&content(*seed)), &content(*seed)).0 == 200).count() as u64;
+        (0..40).take_while(|seed| server.try_put(&cas(&content(*seed)), &content(*seed)).0 == 200).count() as u64;
     assert_eq!(accepted, 20);
     server.restart(Signal::KILL, json!({}));
     let (status, message) = server.try_put("/more", &content(99));

@@ -104,7 +104,7 @@ fn no_listed_link_is_left_dangling() {
         write_files(&fleet, "a", prefix, count);
     }
     let root = fleet.path("a", "cache");
-    files::write(root.join("release/deep/inside"), 10, 0);
+    files::write(root.join("release/deep/inside"), 0, 0);
     symlink("release", root.join("current")).unwrap();
     for number in 0..50 {
         let target = format!("{}/target-{number}", number % 10);
