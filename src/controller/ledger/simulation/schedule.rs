@@ -115,7 +115,24 @@ impl Schedule {
             ambushed_writes: [0, 3, 15][rng.usize(..3)],
             has_rival_agents: rng.u8(..6) == 0,
         };
-        if rng.u8(..20) == 0 { schedule.with_slow_steps() } else { schedule }
+        match rng.u8(..20) {
+            0 => schedule.with_slow_steps(),
+            1 | 2 => schedule.with_late_renewals(),
+            _ => schedule,
+        }
+    }
+
+    /// A renewal that arrives long after its token was revoked does harm only if nothing else has ended the job.
+    fn with_late_renewals(self) -> Self {
+        Self {
+            job_time: 2 * LEASE..3 * LEASE,
+            message_faults: MessageFaults::default(),
+            fault_kinds: vec![Fault::Suspend(Hindrance::WritesLost)],
+            timed_faults: 0,
+            ambushed_writes: 8,
+            has_rival_agents: false,
+            ..self
+        }
     }
 
     /// The protocol does not cover a slow step whose heartbeats are lost too, so these runs have only revocations.
