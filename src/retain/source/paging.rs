@@ -5,7 +5,8 @@
 use super::quote;
 
 /// The words that servers put before a name, and that add nothing to its meaning.
-const NAME_PREFIXES: [&str; 6] = ["x", "ms", "wp", "pagination", "paging", "is"];
+const NAME_PREFIXES: [&str; 11] =
+    ["x", "amz", "goog", "ms", "opc", "result", "results", "wp", "pagination", "paging", "is"];
 const ROW_TOTALS: [&str; 10] = [
     "count",
     "recordcount",
@@ -66,7 +67,7 @@ impl PagingHint {
     /// Returns `None` if the name is not known to be about paging.
     pub fn from_name(name: &str) -> Option<Self> {
         let name = name.to_ascii_lowercase();
-        let name: String = name.split(['-', '_']).skip_while(|word| NAME_PREFIXES.contains(word)).collect();
+        let name: String = name.split(['-', '_', ' ']).skip_while(|word| NAME_PREFIXES.contains(word)).collect();
         let name = name.as_str();
         if ROW_TOTALS.contains(&name) {
             Some(Self::RowTotal)

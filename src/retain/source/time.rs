@@ -69,6 +69,23 @@ pub fn age(time: Timestamp, now: Timestamp) -> Duration {
     Duration::try_from(now.duration_since(time)).unwrap_or_default()
 }
 
+/// Whether a column or a header with this name says when the listing was made, as `snapshot` and `X-Exported-At` do.
+pub fn names_snapshot(name: &str) -> bool {
+    const NAMES: [&str; 8] = [
+        "asof",
+        "exportedat",
+        "exporttime",
+        "generatedat",
+        "snapshot",
+        "snapshotat",
+        "snapshottime",
+        "snapshottimestamp",
+    ];
+    let name = name.to_ascii_lowercase();
+    let name = name.strip_prefix("x-").unwrap_or(&name).replace(['-', '_', ' '], "");
+    NAMES.contains(&name.as_str())
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

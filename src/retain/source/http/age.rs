@@ -47,6 +47,7 @@ pub fn listing_age(
     let dates = times_in_header(headers, "Date")?;
     let last_modified = times_in_header(headers, "Last-Modified")?.into_iter().min();
     let time_in_cache = time_in_cache(headers)?;
+    let declared_snapshot = snapshots_in_headers(headers)?.into_iter().chain(declared_snapshot).min();
     if declared_snapshot.is_none() && last_modified.is_none() {
         check_made_on_request(headers)?;
     }
@@ -100,6 +101,15 @@ fn time_in_cache(headers: &HeaderMap) -> Result<Duration, AgeError> {
     Ok(Duration::from_secs(longest.into()))
 }
 
+fn snapshots_in_headers(headers: &HeaderMap) -> Result<Vec<Timestamp>, AgeError> {
+    let mut snapshots = Vec::new();
+    for (_, value) in headers.iter().filter(|(name, _)| time::names_snapshot(name.as_str())) {
+        let snapshot = time::parse(&String::from_utf8_lossy(value.as_bytes()));
+        snapshots.push(snapshot.map_err(|cause| AgeError::InvalidTime { name: "that names the snapshot", cause })?);
+    }
+    Ok(snapshots)
+}
+
 fn times_in_header(headers: &HeaderMap, name: &'static str) -> Result<Vec<Timestamp>, AgeError> {
     values(headers, name)
         .map(|value| time::parse(&value).map_err(|cause| AgeError::InvalidTime { name, cause }))
@@ -141,6 +151,7 @@ mod tests {
         assert_eq!(seconds(&[FRESH_DATE, ("age", "1"), ("age", "5, 120")], None), Ok(120));
         assert_eq!(seconds(&[("date", "Thu, 01 Jan 2026 11:00:00 GMT")], Some("12:00:00")), Ok(3600));
         assert_eq!(seconds(&[MODIFIED], None), Ok(3600));
+        assert_eq!(seconds(&[FRESH_DATE, ("x-snapshot", "2026-01-01T11:00:00Z")], None), Ok(3600));
         assert_eq!(seconds(&[MODIFIED], Some("10:00:00")), Ok(7200));
         assert_eq!(seconds(&[MODIFIED, ("last-modified", "2026-01-01T10:00:00Z")], None), Ok(7200));
         assert_eq!(seconds(&[MODIFIED, ("date", "Thu, 01 Jan 2026 12:30:00 GMT")], None), Ok(5400));

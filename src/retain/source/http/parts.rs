@@ -1,6 +1,7 @@
 //! Checks that the headers of a response do not call it a part of something larger.
 
 use reqwest::header::{CONTENT_RANGE, HeaderMap, LINK};
+use serde_json::{Map, Value};
 
 use crate::retain::source::paging::{PagingHint, PartialListing};
 
@@ -11,13 +12,21 @@ pub fn check_whole(headers: &HeaderMap, row_count: u64) -> Result<(), PartialLis
         let is_whole = match *name {
             LINK => !links_to_other_page(&value),
             CONTENT_RANGE => is_whole_range(&value),
-            _ => PagingHint::from_name(name.as_str()).is_none_or(|hint| hint.fits_whole_listing(&value, row_count)),
+            _ if name.as_str().ends_with("pagination") => {
+                let fields: Map<String, Value> = serde_json::from_str(&value).unwrap_or_default();
+                fields.iter().all(|(name, value)| fits(name, value.to_string().trim_matches('"'), row_count))
+            }
+            _ => fits(name.as_str(), &value, row_count),
         };
         if !is_whole {
             return Err(PartialListing::shown_by(name.as_str()));
         }
     }
     Ok(())
+}
+
+fn fits(name: &str, value: &str, row_count: u64) -> bool {
+    PagingHint::from_name(name).is_none_or(|hint| hint.fits_whole_listing(value, row_count))
 }
 
 fn links_to_other_page(header: &str) -> bool {
@@ -75,6 +84,9 @@ mod tests {
             ("x-next-page", "2"),
             ("x-ms-continuation", "abc"),
             ("x-has-more", "true"),
+            ("opc-next-page", "abc"),
+            ("x-result-truncated", "true"),
+            ("x-pagination", r#"{"TotalCount":800,"HasNext":true}"#),
         ] {
             assert!(!is_whole(name, value), "{name}: {value}");
         }
@@ -89,6 +101,7 @@ mod tests {
             ("x-total-count", "800"),
             ("x-total-pages", "1"),
             ("x-next-page", ""),
+            ("x-pagination", r#"{"TotalCount":800,"PageSize":1000,"CurrentPage":1,"HasNext":false}"#),
             ("x-total-time", "5000"),
             ("x-nextjs-cache", "MISS"),
         ] {

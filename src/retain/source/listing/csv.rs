@@ -32,6 +32,8 @@ pub struct Columns {
     pub count: usize,
     pub node_index: usize,
     pub key_index: usize,
+    /// The column in which each row says when the listing was made.
+    pub snapshot_index: Option<usize>,
     /// Whether the first line names the columns. If not, it is a row like the others.
     pub has_header: bool,
 }
@@ -52,9 +54,12 @@ impl Columns {
             first_line.split(separator).map(|name| name.trim().trim_matches('"').to_lowercase()).collect();
         match (unique_position(&names, "node"), unique_position(&names, "key")) {
             (Some(node_index), Some(key_index)) => {
-                Some(Self { separator, count: names.len(), node_index, key_index, has_header: true })
+                let snapshot_index = names.iter().position(|name| time::names_snapshot(name));
+                Some(Self { separator, count: names.len(), node_index, key_index, snapshot_index, has_header: true })
             }
-            _ => Some(Self { separator, count: 2, node_index: 0, key_index: 1, has_header: false }),
+            _ => {
+                Some(Self { separator, count: 2, node_index: 0, key_index: 1, snapshot_index: None, has_header: false })
+            }
         }
     }
 

@@ -58,6 +58,14 @@ struct Object<'a> {
     #[serde(borrow)]
     key: Option<Text<'a>>,
     count: Option<u64>,
+    #[serde(
+        alias = "Snapshot",
+        alias = "snapshot_time",
+        alias = "snapshotTime",
+        alias = "snapshot_at",
+        alias = "as_of"
+    )]
+    #[serde(alias = "exported_at", alias = "exportedAt", alias = "generated_at", alias = "generatedAt")]
     snapshot: Option<Value>,
 }
 
@@ -100,7 +108,9 @@ impl LineParser {
         on_row: impl FnOnce(&str, &str) -> Result<(), RowError>,
     ) -> Result<(), LineError> {
         let Some(line) = self.content_of(line) else {
-            self.note_snapshot(trailer::snapshot_in_comment(line.trim_start_matches(BYTE_ORDER_MARK))?);
+            let comment = line.trim_start_matches(BYTE_ORDER_MARK);
+            trailer::check_no_next_page(comment)?;
+            self.note_snapshot(trailer::snapshot_in_comment(comment)?);
             return Ok(());
         };
         if self.has_ended {
@@ -192,6 +202,9 @@ impl LineParser {
             return self.end_listing(last_line.count);
         }
         columns.check_field_count(fields.len())?;
+        if let Some(index) = columns.snapshot_index {
+            self.note_snapshot(Some(time::parse(&fields[index])?));
+        }
         on_row(&fields[columns.node_index], &fields[columns.key_index])?;
         self.row_count += 1;
         Ok(())

@@ -56,6 +56,18 @@ pub fn snapshot_in_fields(fields: &[&str]) -> Result<Option<Timestamp>, TrailerE
     Ok(times.into_iter().min())
 }
 
+/// Fails for a comment such as `# next: /live?page=2`.
+pub fn check_no_next_page(comment: &str) -> Result<(), TrailerError> {
+    let Some((name, value)) = comment.trim_start_matches(['#', ' ']).split_once([':', '=']) else { return Ok(()) };
+    let name = name.trim();
+    match PagingHint::from_name(name) {
+        Some(hint @ PagingHint::SignOfMore) if !hint.fits_whole_listing(value, 0) => {
+            Err(PartialListing::shown_by(name).into())
+        }
+        _ => Ok(()),
+    }
+}
+
 /// The time in a comment such as `# exported at 2026-01-01T00:00:00Z`. Other comments give `None`.
 pub fn snapshot_in_comment(comment: &str) -> Result<Option<Timestamp>, InvalidTime> {
     let text = comment.trim_start_matches(['#', ' ']).trim_end_matches([',', ';', '\t', '|']);
