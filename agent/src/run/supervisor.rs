@@ -22,8 +22,6 @@ use crate::host::HostOptions;
 
 /// How often the assignments are decided again while nothing happens in the cluster. A new mount can make an overlap.
 const MOUNT_CHECK_INTERVAL: Duration = Duration::from_secs(2);
-/// How long to wait for the worker of a deleted shard to end.
-const WORKER_END_TIMEOUT: Duration = Duration::from_secs(3);
 /// How long jobs get to stop and return their tokens when the agent stops. A pod's default grace period is 30 seconds.
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -37,6 +35,8 @@ pub struct Supervisor {
     cluster: Arc<ClusterView>,
     /// Each running worker's inbox, by the name of its shard.
     inboxes: HashMap<String, Arc<Inbox>>,
+    /// The inboxes of the workers that have been told to stop, until they have.
+    stopping: HashMap<String, Arc<Inbox>>,
     /// One task for each worker. It writes the worker's statuses, and fails if the worker's thread panics.
     tasks: JoinSet<anyhow::Result<()>>,
 }
@@ -62,6 +62,7 @@ impl Supervisor {
             shards: HashMap::new(),
             cluster: Arc::default(),
             inboxes: HashMap::new(),
+            stopping: HashMap::new(),
             tasks: JoinSet::new(),
         }
     }
@@ -97,7 +98,7 @@ impl Supervisor {
             if !(synced.shards && synced.node && synced.policies) {
                 continue;
             }
-            self.reconcile_workers(node_name).await?;
+            self.reconcile_workers(node_name)?;
             if !is_ready {
                 is_ready = true;
                 probe_state.set_ready();
@@ -125,7 +126,7 @@ impl Supervisor {
     }
 
     /// Gives each shard a worker with its present assignment, and stops the workers of the shards that are gone.
-    async fn reconcile_workers(&mut self, node_name: &str) -> anyhow::Result<()> {
+    fn reconcile_workers(&mut self, node_name: &str) -> anyhow::Result<()> {
         let mounts = Arc::new(MountTable::read(&self.host));
         let mut unneeded = std::mem::take(&mut self.inboxes);
         let mut without_worker = Vec::new();
@@ -141,15 +142,18 @@ impl Supervisor {
             }
         }
 
-        for inbox in unneeded.values() {
+        for (name, inbox) in unneeded {
             inbox.close();
+            self.stopping.insert(name, inbox);
         }
-        // If a shard was deleted and created again, the old worker must first release its path and its metrics.
-        for inbox in unneeded.values() {
-            let _ = timeout(WORKER_END_TIMEOUT, inbox.worker_ended()).await;
-        }
+        self.stopping.retain(|_, inbox| !inbox.has_worker_ended());
+
+        // A worker releases its path, its store and its metrics by the shard's name. So if a shard was deleted and
+        // created again, the new worker waits for the old one, however long a slow disk holds that up.
         for assignment in without_worker {
-            self.start_worker(assignment)?;
+            if !self.stopping.contains_key(&assignment.shard.name_any()) {
+                self.start_worker(assignment)?;
+            }
         }
         Ok(())
     }

@@ -258,6 +258,15 @@ impl Testbed {
     }
 }
 
+impl Drop for Testbed {
+    /// The ends of the logs, which the fleet prints, seldom show why one shard has stopped working.
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("{}", self.fleet.kubectl(&["get", "gcpolicies,cacheshards", "-o", "wide"]).stdout);
+        }
+    }
+}
+
 /// The clock that the agents log their jobs by, in seconds.
 pub fn uptime() -> f64 {
     Duration::try_from(clock_gettime(ClockId::Monotonic)).expect("an uptime").as_secs_f64()

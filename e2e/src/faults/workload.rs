@@ -56,7 +56,8 @@ pub fn manifest() -> Value {
             "name": "pieces",
             "path": "/cache/pieces",
             "directory": {},
-            "retain": {"source": "catalog", "interval": "3s", "skewMargin": "1s", "trashFor": "1s"},
+            // Each new filter starts the wait for a token again, so the interval must be longer than that wait.
+            "retain": {"source": "catalog", "interval": "8s", "skewMargin": "1s", "trashFor": "1s"},
             "eviction": {"minAge": "0s", "emergencyPercent": 100, "pinned": ["pinned-*"]},
             "hotWhen": never_hot(),
         }),

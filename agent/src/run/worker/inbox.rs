@@ -1,11 +1,11 @@
 //! The channel from the supervisor to one worker: the latest assignment, or the request to stop.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, OnceLock};
 use std::thread::{self, Thread};
 
 use gleaner_crds::{CacheShard, names};
 use kube::ResourceExt;
-use tokio::sync::Notify;
 
 use crate::host::lock;
 use crate::run::assignment::Assignment;
@@ -19,7 +19,7 @@ pub struct Inbox {
     /// `None` once the worker has been told to stop.
     assignment: Mutex<Option<Arc<Assignment>>>,
     worker_thread: OnceLock<Thread>,
-    worker_ended: Notify,
+    has_worker_ended: AtomicBool,
 }
 
 // The supervisor's side.
@@ -41,9 +41,9 @@ impl Inbox {
         self.set(None);
     }
 
-    /// Waits for the worker to end, after [`Self::close`].
-    pub async fn worker_ended(&self) {
-        self.worker_ended.notified().await;
+    /// Whether the worker has ended and released all that it held, after [`Self::close`].
+    pub fn has_worker_ended(&self) -> bool {
+        self.has_worker_ended.load(Ordering::Acquire)
     }
 
     fn set(&self, assignment: Option<Arc<Assignment>>) {
@@ -61,7 +61,7 @@ impl Inbox {
             uid: assignment.shard.metadata.uid.clone(),
             assignment: Mutex::new(Some(assignment)),
             worker_thread: OnceLock::new(),
-            worker_ended: Notify::new(),
+            has_worker_ended: AtomicBool::new(false),
         }
     }
 
@@ -86,7 +86,7 @@ impl Inbox {
     }
 
     pub(super) fn report_ended(&self) {
-        self.worker_ended.notify_one();
+        self.has_worker_ended.store(true, Ordering::Release);
     }
 }
 
