@@ -761,6 +761,10 @@ spec:
                     description: '`approval` is the value to give the CacheShard''s annotation `gleaner.dev/approve-retain` in order to let the sweep go ahead. The field is present only while the sweep waits for approval.'
                     maxLength: 128
                     type: string
+                  checkedSession:
+                    description: '`checkedSession` names the latest retain cycle whose filter had no more of the trash than false positives explain. The agent keeps that finding here, because it cannot be made again once jobs have deleted the rest of the trash.'
+                    maxLength: 64
+                    type: string
                   directoryId:
                     description: '`directoryId` is a hash of the identity of the shard''s directory. Two nodes that report the same value may have mounted one directory, so the controller has each of them check for the other''s files.'
                     maxLength: 32

@@ -77,6 +77,7 @@ impl ManifestShard {
             died_during_job: false,
             previous_status: None,
             object: None,
+            overlapping_pins: &[],
         }
     }
 

@@ -166,7 +166,8 @@ fn cycle_warning(cycle: &Cycle) -> Option<Problem> {
     let warning = |reason, detail: &str| Problem::new(reason, format!("source {}: {detail}", cycle.source));
 
     if let Some(count) = cycle.shards.get(&format!("{:?}", RetainState::NeedsApproval)) {
-        let detail = format!("{count} shards wait for approval before they sweep: `kubectl get cacheshards` says why");
+        let detail =
+            format!("{count} shards wait for approval before they sweep: `kubectl describe cacheshards` says why");
         Some(warning(Reason::NeedsApproval, &detail))
     } else if cycle.phase == CyclePhase::Failed {
         cycle.message.as_ref().map(|message| warning(Reason::RetainFailed, message))

@@ -1,7 +1,8 @@
 //! Binds each filter to the definition of the source that it was read from.
 //!
 //! A user who corrects a source's query or address is saying that the filters made before are wrong. Such a filter is
-//! *void*. The manager withdraws its publication, and the leader lets no job run until the agent has seen that.
+//! *void*. So is the filter of a dry run once the dry run ends, because a view or an export can be corrected without
+//! any change to the definition. The manager withdraws its publication, and the leader lets no job run until the agent has seen that.
 
 use std::collections::BTreeMap;
 
@@ -22,6 +23,8 @@ pub(super) enum Published {
     /// The filter is not known to come from the source as it is now defined.
     Void {
         sequence: u64,
+        /// The filter's seed, if it is void only because it was made for a dry run that has ended.
+        dry_run_seed: Option<u64>,
     },
     Current(Box<Publication>),
 }
@@ -35,16 +38,19 @@ impl Definitions {
         let publication = match shard.publication() {
             Some(Ok(publication)) => publication,
             // An agent of a later release can read what this controller cannot check.
-            Some(Err(PublicationError::UnknownVersion)) => return Published::Void { sequence: 0 },
+            Some(Err(PublicationError::UnknownVersion)) => return Published::Void { sequence: 0, dry_run_seed: None },
             Some(Err(PublicationError::Malformed(_) | PublicationError::InvalidSession)) | None => {
                 return Published::Nothing;
             }
         };
         let definition = shard.spec.config.retain.as_ref().and_then(|retain| self.0.get(&retain.source.0));
-        if definition.is_some() && definition == publication.definition.as_ref() {
-            Published::Current(Box::new(publication))
+        let sequence = publication.sequence;
+        if definition.is_none() || definition != publication.definition.as_ref() {
+            Published::Void { sequence, dry_run_seed: None }
+        } else if publication.dry_run_seed.is_some() && !shard.spec.only_observes() {
+            Published::Void { sequence, dry_run_seed: publication.dry_run_seed }
         } else {
-            Published::Void { sequence: publication.sequence }
+            Published::Current(Box::new(publication))
         }
     }
 

@@ -17,8 +17,8 @@ pub mod trim;
 
 use std::time::{Duration, Instant};
 
-use gleaner_crds::conditions::Problem;
-use gleaner_crds::shard::{CacheShardStatus, DriverStatus, JobSize, NextJob, ShardConfig};
+use gleaner_crds::conditions::{Problem, Reason};
+use gleaner_crds::shard::{CacheShardStatus, DriverStatus, JobSize, NextJob, OverlappingPins, Pins, ShardConfig};
 use gleaner_crds::{Bytes, CacheShard};
 
 use crate::host::space::Usage;
@@ -88,6 +88,21 @@ pub struct DriverContext<'a> {
     pub previous_status: Option<&'a CacheShardStatus>,
     /// The CacheShard itself. There is none outside a cluster.
     pub object: Option<&'a CacheShard>,
+    /// The pins of the shards that have had to give way to this one.
+    pub overlapping_pins: &'a [OverlappingPins],
+}
+
+impl DriverContext<'_> {
+    /// Every pin that binds the shard. It fails if one of the shard's own is not a valid glob.
+    pub fn compile_pins(&self) -> Result<Pins, Problem> {
+        let own_globs = self.config.eviction.as_ref().map_or(&[][..], |eviction| &eviction.pinned);
+        let mut pins = Pins::new(own_globs)
+            .map_err(|error| Problem::new(Reason::InvalidPin, format!("eviction.pinned: {error}")))?;
+        for other in self.overlapping_pins {
+            pins.add_overlapping(other);
+        }
+        Ok(pins)
+    }
 }
 
 /// The deadline, thread count and cancellation check for one call to a driver.

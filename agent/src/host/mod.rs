@@ -8,6 +8,7 @@ mod disks;
 pub mod held_paths;
 pub mod load;
 pub mod mounts;
+pub mod retained_keys;
 pub mod root;
 pub mod space;
 pub mod stat;
@@ -24,6 +25,7 @@ use rustix::io::Errno;
 use clock::Clock;
 use held_paths::HeldPaths;
 use mounts::Mount;
+use retained_keys::RetainedKeys;
 use root::Root;
 use space::{Filesystem, Filesystems, Usage};
 
@@ -53,6 +55,7 @@ pub struct Host {
     options: HostOptions,
     pub clock: Clock,
     pub held_paths: HeldPaths,
+    pub retained_keys: RetainedKeys,
     filesystems: Filesystems,
 }
 
@@ -83,7 +86,13 @@ impl Host {
     }
 
     pub fn new(options: HostOptions) -> Self {
-        Self { options, clock: Clock::system(), held_paths: HeldPaths::default(), filesystems: Filesystems::default() }
+        Self {
+            options,
+            clock: Clock::system(),
+            held_paths: HeldPaths::default(),
+            retained_keys: RetainedKeys::default(),
+            filesystems: Filesystems::default(),
+        }
     }
 
     /// Opens the directory at `path`, if `--allow-path` covers it.

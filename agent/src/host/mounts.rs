@@ -95,7 +95,7 @@ fn lossy_text(field: &[u8]) -> String {
 }
 
 /// Decodes a path in mountinfo, where the kernel writes a space, tab, newline or backslash as an escape such as `\040`.
-fn unescape(mut field: &[u8]) -> PathBuf {
+pub fn unescape(mut field: &[u8]) -> PathBuf {
     let mut bytes = Vec::new();
     while let [first, rest @ ..] = field {
         if *first == b'\\'

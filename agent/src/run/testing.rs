@@ -20,7 +20,14 @@ pub fn shard(edits: Value) -> CacheShard {
 
 /// An assignment that leaves `shard` to its own spec.
 pub fn assignment(shard: CacheShard) -> Assignment {
-    Assignment { shard: Arc::new(shard), no_jobs: None, overlap: None, cluster: Arc::default(), mounts: Arc::default() }
+    Assignment {
+        shard: Arc::new(shard),
+        no_jobs: None,
+        overlap: None,
+        overlapping_pins: Vec::new(),
+        cluster: Arc::default(),
+        mounts: Arc::default(),
+    }
 }
 
 /// An API server that holds `cluster`, and that may be down.

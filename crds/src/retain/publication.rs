@@ -44,6 +44,10 @@ pub struct Publication {
     /// The run request that the cycle answered.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub request: Option<String>,
+    /// The filter's seed, if the shard was in a dry run or observing when the cycle began. No job uses such a filter,
+    /// because the user may have corrected the source after seeing the result.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub dry_run_seed: Option<u64>,
     /// Some of the listing's keys, against which the agent checks that the listing describes its shard.
     #[serde(default, skip_serializing_if = "ListingSample::is_empty")]
     pub sample: Box<ListingSample>,
@@ -76,6 +80,9 @@ pub struct OtherNode {
     pub node: String,
     /// [`ListingSample::short_hash`] of up to [`ListingSample::MAX_HASHES_PER_NODE`] keys, drawn evenly from that node's.
     pub hashes: Vec<u32>,
+    /// Whether a shard on that node has reported the same directory as this shard.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_same_directory: bool,
 }
 
 impl ListingSample {

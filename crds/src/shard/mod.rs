@@ -24,7 +24,7 @@ pub use driver::DriverConfig;
 pub use eviction::Eviction;
 pub use hook::Hook;
 pub use hot_when::{HOT_PERCENT, HotWhen, WARM_PERCENT};
-pub use pins::Pins;
+pub use pins::{OverlappingPins, Pins, Placement};
 pub use status::{CacheShardStatus, Claim, Display, DriverStatus, Filesystem, JobSize, NextJob, Outcome};
 pub use store::{EvictionOrder, Rebalance, Scope, SegmentChoice, Store, StoreGc, StoreStatus, Tenant, TenantUsage};
 pub use trim::{Trim, TrimProgress};
@@ -94,6 +94,11 @@ pub struct CacheShardSpec {
 }
 
 impl CacheShardSpec {
+    /// Whether the shard is in a dry run or in mode Observe. Unlike a suspension, those are trials of its settings.
+    pub fn only_observes(&self) -> bool {
+        self.dry_run || self.observe
+    }
+
     /// Whether the shard's jobs may change anything: it is not suspended, observed or in a dry run.
     pub fn allows_changes(&self) -> bool {
         !self.suspend && !self.observe && !self.dry_run

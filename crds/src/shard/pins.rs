@@ -1,12 +1,30 @@
 //! Matches paths against the globs in a shard's `eviction.pinned`.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use globset::{GlobBuilder, GlobSet, GlobSetBuilder};
 
 /// A shard's compiled pins. Wherever a glob could be read in two ways, it is read in the way that keeps more.
 #[derive(Clone, Debug, Default)]
-pub struct Pins(GlobSet);
+pub struct Pins {
+    own: GlobSet,
+    /// The pins of the shards that overlap this one.
+    others: Vec<(Placement, GlobSet)>,
+}
+
+/// The pins of another shard that wants the same directory, or one above or below it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct OverlappingPins {
+    pub globs: Vec<String>,
+    pub placement: Placement,
+}
+
+/// Where another shard's directory is. Each variant has the path from the outer directory to the inner one.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Placement {
+    Above(PathBuf),
+    SameOrBelow(PathBuf),
+}
 
 impl Pins {
     /// Compiles `globs`. A glob with no `/` matches at any depth, and a glob for a directory matches all that is in it.
@@ -24,16 +42,29 @@ impl Pins {
                 set.add(GlobBuilder::new(&pattern).literal_separator(true).build()?);
             }
         }
-        set.build().map(Self)
+        Ok(Self { own: set.build()?, others: Vec::new() })
+    }
+
+    /// Adds another shard's pins. A glob that is not valid is left out: its own shard reports it.
+    pub fn add_overlapping(&mut self, other: &OverlappingPins) {
+        for glob in &other.globs {
+            if let Ok(pins) = Self::new(std::slice::from_ref(glob)) {
+                self.others.push((other.placement.clone(), pins.own));
+            }
+        }
     }
 
     pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.own.is_empty() && self.others.is_empty()
     }
 
     /// Whether any glob matches `path`, which is relative to the shard's directory.
     pub fn matches(&self, path: &Path) -> bool {
-        self.0.is_match(path)
+        self.own.is_match(path)
+            || self.others.iter().any(|(placement, globs)| match placement {
+                Placement::Above(to_here) => globs.is_match(to_here.join(path)),
+                Placement::SameOrBelow(to_there) => path.strip_prefix(to_there).is_ok_and(|rest| globs.is_match(rest)),
+            })
     }
 }
 

@@ -8,7 +8,7 @@ use gleaner_crds::names::{OPT_OUT, shard_name};
 use gleaner_crds::{CacheShard, GcPolicy};
 use gleaner_e2e::cache::{Client, blob, store};
 use gleaner_e2e::cluster::NAMESPACE;
-use gleaner_e2e::disk::Mounted;
+use gleaner_e2e::disk::{Disk, Mounted};
 use gleaner_e2e::files::{self, KIB, names};
 use gleaner_e2e::fleet::{Fleet, directory, hook, merge, policy, readiness};
 use gleaner_e2e::process::{Daemon, run};
@@ -111,7 +111,9 @@ fn the_older_policy_wins_on_a_node_that_joins_even_before_its_shard_exists() {
 
     fleet.patch("gcpolicy", "prod", &json!({"spec": {"suspend": false, "dryRun": true}}));
     await_loss(&fleet, "prod-s-a", "the policy cleanup");
-    wait_eq(|| files::list(fleet.path("a", "cache")), names([]));
+    wait_eq(|| fleet.shard_status("cleanup-s-a").protected_bytes, 4 << 10);
+    files::write(fleet.path("a", "cache/expired"), 4 * KIB, 30);
+    wait_eq(|| files::list(fleet.path("a", "cache")), names(["keep/pinned"]));
 }
 
 #[test]
@@ -238,4 +240,31 @@ fn with_no_controller_an_opt_out_stops_a_running_job_and_a_store_s_collection() 
 
     fleet.kubectl(&["label", "node", "a", &format!("{OPT_OUT}-")]).ok();
     wait_eq(|| overwrite(0), 200);
+}
+
+#[test]
+fn a_shard_that_is_created_again_waits_for_its_old_worker_however_long_that_is_stuck() {
+    needs_root!();
+    let mut fleet = Fleet::new(&["a"]);
+    let disk = Disk::mounted(&["ext4"], 16, "relatime", Some(&fleet.path("a", "cache")));
+    files::write(disk.path().join("expired"), 4 * KIB, 30);
+    let frozen = disk.freeze();
+    fleet.start_agents(&["a"]);
+    let _controller = fleet.start_controller(&[]);
+    let shard = by_hand("mine", directory("s", "/cache", json!({})), None);
+    fleet.apply(&shard);
+    wait_until("a job to start", || !fleet.jobs().is_empty());
+
+    // The agent handles its shards in order, so it has seen the new `mine` once it reports on `later`.
+    fleet.kubectl(&["delete", "shard", "mine"]).ok();
+    fleet.apply(&shard);
+    fleet.apply(&by_hand("later", directory("s", "/cache/missing", json!({})), None));
+    wait_until("a report on the later shard", || !fleet.shard_status("later").conditions.is_empty());
+    fleet.kubectl(&["delete", "shard", "later"]).ok();
+    drop(frozen);
+
+    wait_until("the stuck job to end", || !disk.path().join("expired").exists());
+    files::write(disk.path().join("expired"), 8 * KIB, 30);
+    wait_until("a job of the new worker", || fleet.shard_status("mine").reclaimed_bytes >= 8 << 10);
+    assert!(fleet.agents["a"].wait_for_metric("gleaner_shard_evicted_entries_total", "") >= 1.0);
 }

@@ -19,6 +19,8 @@ pub struct Assignment {
     pub start_time: Timestamp,
     /// The sequence number of the cycle's filters, which is above that of any filter that their shards have.
     pub sequence: u64,
+    /// The seed of the filters' hash.
+    pub seed: u64,
     pub filters: BTreeMap<Audience, PlannedFilter>,
     pub shard_nodes: ShardNodes,
 }
@@ -41,6 +43,7 @@ pub struct Recipient {
     pub node: String,
     /// The identity of its directory, if its agent has reported one.
     pub directory_id: Option<String>,
+    pub only_observes: bool,
     /// The shard's run request, which this cycle answers.
     pub run_request: Option<String>,
 }
@@ -62,6 +65,7 @@ pub fn plan_filters<'a>(shards: impl Iterator<Item = &'a CacheShard>) -> BTreeMa
             uid: shard.uid().unwrap_or_default(),
             node: shard.spec.node_name.clone(),
             directory_id: ShardNodes::directory_id_of(shard).map(String::from),
+            only_observes: shard.spec.only_observes(),
             run_request: shard.run_request(),
         });
     }

@@ -20,7 +20,6 @@ use tokio::time::{Instant, sleep};
 
 use super::connection::{SessionResult, WorkerConnection};
 use super::discovery::{self, DiscoveryError};
-use super::random::random_u64;
 use super::router::{Destination, FilterLocation, KeyCounters, KeyRouter, SentKeys};
 use super::sample::Sampler;
 use super::setup::Setup;
@@ -97,9 +96,9 @@ async fn build_filters(
     progress: &CycleProgress,
 ) -> Result<BuildOutcome, CycleError> {
     let addresses: Vec<SocketAddr> = connections.iter().map(|connection| connection.address).collect();
-    let seed = random_u64();
+    let seed = assignment.seed;
     let started = Instant::now();
-    let Sessions { senders, tasks } = start_sessions(connections, assignment, seed);
+    let Sessions { senders, tasks } = start_sessions(connections, assignment);
 
     let destinations = assignment.filters.values().enumerate().map(|(position, filter)| Destination {
         node: filter.node.as_deref(),
@@ -134,13 +133,13 @@ fn filter_location(position: usize, worker_count: usize) -> FilterLocation {
 }
 
 /// Starts a session with each worker, and queues that worker's plan as the first request.
-fn start_sessions(connections: Vec<WorkerConnection>, assignment: &Assignment, seed: u64) -> Sessions {
+fn start_sessions(connections: Vec<WorkerConnection>, assignment: &Assignment) -> Sessions {
     let worker_count = connections.len();
     let mut sessions = Sessions { senders: Vec::new(), tasks: JoinSet::new() };
     for (worker, connection) in connections.into_iter().enumerate() {
         let plan = Plan {
             source: assignment.source.name.clone(),
-            seed,
+            seed: assignment.seed,
             filter_sequence: assignment.sequence,
             filters: filters_of_worker(assignment, worker, worker_count),
         };

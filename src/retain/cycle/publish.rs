@@ -170,6 +170,7 @@ fn publication_for(
         url: format!("http://{}/filters/{}", delivery.worker_address, filter.digest),
         ticket: filter.ticket.clone(),
         request: recipient.run_request.clone(),
+        dry_run_seed: recipient.only_observes.then_some(assignment.seed),
         sample: Box::new(sample),
     }
 }

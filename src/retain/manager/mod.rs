@@ -20,7 +20,7 @@ use tokio::time::Instant;
 use super::cycle::{self, Assignment, CycleProgress};
 use super::definitions::{Definitions, Published};
 use super::metrics::{CountsByPolicy, Metrics};
-use super::random::random_bytes;
+use super::random::{random_bytes, random_u64};
 use super::sample::ShardNodes;
 use super::setup::Setup;
 use super::source::Source;
@@ -48,6 +48,9 @@ pub struct Manager {
     withdrawing: JoinSet<()>,
     /// The highest sequence number of any void filter. Its agent still refuses a filter that is no newer.
     last_void_sequence: u64,
+    /// The seed for each source's next cycle, if that follows a dry run. With the same seed, an unchanged listing has
+    /// the same false positives, so the sweep moves the very files that the dry run named.
+    dry_run_seeds: BTreeMap<String, u64>,
     shard_counts: CountsByPolicy,
     next_poll: Instant,
 }
@@ -65,6 +68,7 @@ impl Manager {
             definitions: Definitions::of(&setup),
             withdrawing: JoinSet::new(),
             last_void_sequence: 0,
+            dry_run_seeds: BTreeMap::new(),
             setup,
             metrics,
             schedules: BTreeMap::new(),
@@ -94,7 +98,12 @@ impl Manager {
         self.shard_counts.clear();
         for &shard in &shards {
             let published = self.definitions.judge(shard);
-            if let Published::Void { sequence } = published {
+            if let Published::Void { sequence, dry_run_seed } = published {
+                if let Some(seed) = dry_run_seed
+                    && let Some(retain) = &shard.spec.config.retain
+                {
+                    self.dry_run_seeds.insert(retain.source.0.clone(), seed);
+                }
                 self.last_void_sequence = self.last_void_sequence.max(sequence);
                 withdrawals.extend(Withdrawal::of(shard));
             }
@@ -136,7 +145,8 @@ impl Manager {
         }
 
         let shard_nodes = nodes_of_source(source_name, shards);
-        let assignment = new_assignment(source.clone(), demand, shard_nodes, self.last_void_sequence, now);
+        let seed = self.dry_run_seeds.remove(source_name).unwrap_or_else(random_u64);
+        let assignment = new_assignment(source.clone(), demand, shard_nodes, self.last_void_sequence, seed, now);
         let progress = Arc::new(CycleProgress::new(&assignment));
         schedule.cycle_started(progress.clone(), demand);
         let setup = self.setup.clone();
@@ -197,6 +207,7 @@ fn new_assignment(
     demand: &Demand<'_>,
     shard_nodes: ShardNodes,
     last_void_sequence: u64,
+    seed: u64,
     now: Timestamp,
 ) -> Assignment {
     let session = format!("{}-{}", now.strftime("%Y%m%d-%H%M%S"), hex::encode(random_bytes::<2>()));
@@ -207,7 +218,7 @@ fn new_assignment(
     let last_sequence = publications.map(|publication| publication.sequence).fold(last_void_sequence, u64::max);
     let sequence = now.as_microsecond().unsigned_abs().max(last_sequence.saturating_add(1));
 
-    Assignment { source, session, start_time: now, sequence, filters: cycle::plan_filters(shards()), shard_nodes }
+    Assignment { source, session, start_time: now, sequence, seed, filters: cycle::plan_filters(shards()), shard_nodes }
 }
 
 /// The nodes that have a shard of the source, including those whose shard is suspended or not due.

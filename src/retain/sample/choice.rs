@@ -103,7 +103,13 @@ impl<'a> Samples<'a> {
                 break;
             }
             if other_nodes.iter().all(|chosen| *chosen.node != *candidate.name) {
-                other_nodes.push(OtherNode { node: candidate.name.to_string(), hashes: candidate.keys.short_hashes() });
+                other_nodes.push(OtherNode {
+                    node: candidate.name.to_string(),
+                    hashes: candidate.keys.short_hashes(),
+                    has_same_directory: same_directory
+                        .binary_search_by_key(&candidate.name_hash, |node| node.name_hash)
+                        .is_ok(),
+                });
             }
         }
 

@@ -45,9 +45,9 @@ fn the_sample_is_the_keys_with_the_smallest_hashes_once_each_and_long_keys_only_
 
     let of_a = samples.for_node("a", None);
     assert_eq!(of_a.keys, smallest(rows("a", 2000).collect(), 16));
-    assert_eq!(other_names(&of_a), ["c", "b"]);
+    assert_eq!(other_names(&of_a), ["b", "c"]);
     let short_hash = |key: &String| ListingSample::short_hash(hash_key(key.as_bytes(), 7));
-    assert_eq!(of_a.other_nodes[1].hashes, Vec::from_iter(smallest(long_rows().collect(), 8).iter().map(short_hash)));
+    assert_eq!(of_a.other_nodes[0].hashes, Vec::from_iter(smallest(long_rows().collect(), 8).iter().map(short_hash)));
     assert_eq!(samples.for_node("b", None).keys, [""; 0]);
 
     let of_pool = samples.for_pool();

@@ -154,9 +154,7 @@ impl DirectoryDriver {
         shortlist_bytes: usize,
     ) -> Result<Self, Problem> {
         let eviction = context.config.eviction.clone().unwrap_or_default();
-        let pins = eviction
-            .compile_pins()
-            .map_err(|error| Problem::new(Reason::InvalidPin, format!("eviction.pinned: {error}")))?;
+        let pins = context.compile_pins()?;
 
         let will_evict = context.allows_changes && eviction.has_limit();
         if will_evict && shard_dir.mount.has_option("ro") {

@@ -1,5 +1,6 @@
 //! What retain needs of a shard, whether the shard holds files or blobs. Either is called an *item* here.
 
+use std::ffi::OsString;
 use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 
@@ -36,9 +37,8 @@ pub trait ShardContents: Send + Sync {
         Ok(true)
     }
 
-    /// The paths in the shard that a symbolic link may lead to.
-    fn link_targets(&self, _link: &Item) -> Vec<PathBuf> {
-        Vec::new()
+    fn link_targets(&self, _link: &Item) -> LinkTargets {
+        LinkTargets::default()
     }
 
     fn is_folder(&self, _path: &Path) -> bool {
@@ -54,6 +54,15 @@ pub trait ShardContents: Send + Sync {
     fn try_lock_trash(&self) -> Result<Option<TrashLock>, Problem> {
         Ok(Some(TrashLock { _locked_dir: None }))
     }
+}
+
+/// What a symbolic link may lead to in its shard.
+#[derive(Default)]
+pub struct LinkTargets {
+    pub paths: Vec<PathBuf>,
+    /// The last part of a link that leaves the shard, and leads to nothing that is in it under any of `paths`.
+    /// It may still come back in by way of a mount or another link, to anything of this name.
+    pub name: Option<OsString>,
 }
 
 /// Keeps other processes out of a shard's trash until it is dropped.

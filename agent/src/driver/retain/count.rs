@@ -8,9 +8,10 @@ use std::collections::BTreeMap;
 use gleaner_crds::conditions::Problem;
 use gleaner_crds::retain::{Filter, ListingSample, hash_key};
 
-use super::contents::{Item, ItemStream, ShardContents, Zone, visit_items};
+use super::contents::{Item, ItemStream, LinkTargets, ShardContents, Zone, visit_items};
 use super::evidence::Evidence;
 use super::evidence::chance::Trials;
+use super::evidence::distinct::SeenKeys;
 use super::linked::LinkedPaths;
 use super::relisting::RelistingHistory;
 use super::verdict::{Classifier, Verdict, VerdictTotals};
@@ -27,6 +28,7 @@ pub struct Findings {
     pub orphan_sample: BTreeMap<u64, String>,
     /// The items that were in the trash before the listing was made, and how many of them the filter has.
     pub relisted: Trials,
+    tried_in_trash: SeenKeys,
     /// How many live items were examined. Moving the orphans takes a pass over about as many.
     pub items_examined: u64,
 }
@@ -38,6 +40,7 @@ impl Findings {
             evidence: Evidence::new(filter, sample),
             orphan_sample: BTreeMap::new(),
             relisted: Trials::default(),
+            tried_in_trash: SeenKeys::default(),
             items_examined: 0,
         }
     }
@@ -51,7 +54,7 @@ impl Findings {
         let Some(key) = key else { return };
         match verdict {
             Verdict::Listed => self.evidence.add_listed(key),
-            Verdict::Unknown => self.evidence.add_unknown(),
+            Verdict::Unknown => self.evidence.add_unknown(key),
             Verdict::Spared | Verdict::Orphan => self.evidence.add_unlisted(filter, key, path),
         }
         if verdict == Verdict::Orphan && !item.is_link() {
@@ -74,7 +77,7 @@ impl Findings {
         }
         // Only an item that the listing could have known to be swept is a fair trial. The trial is one lookup, whereas
         // `is_listed` makes several for a key with accents.
-        if classifier.is_newer_than_trashing(item) {
+        if classifier.is_newer_than_trashing(item) && self.tried_in_trash.insert(&key) {
             self.relisted.add(classifier.filter.may_contain(&key));
         }
     }
@@ -126,7 +129,13 @@ impl Count {
                 let key = classifier.key(item);
                 let verdict = classifier.verdict_by_key(item, key.as_deref(), &self.linked);
                 if item.is_link() {
-                    for target in contents.link_targets(item) {
+                    let LinkTargets { paths, name } = contents.link_targets(item);
+                    if let Some(name) = name
+                        && verdict != Verdict::Orphan
+                    {
+                        self.linked.insert_name(&name);
+                    }
+                    for target in paths {
                         // Files below a linked folder may be listed by way of the link, even if it is not listed itself.
                         if verdict != Verdict::Orphan || contents.is_folder(&target) {
                             self.linked.insert(&target);

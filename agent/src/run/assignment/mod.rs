@@ -14,6 +14,7 @@ use std::sync::Arc;
 
 use gleaner_crds::CacheShard;
 use gleaner_crds::conditions::Problem;
+use gleaner_crds::shard::OverlappingPins;
 use kube::ResourceExt;
 
 pub use mount_table::MountTable;
@@ -29,6 +30,8 @@ pub struct Assignment {
     pub no_jobs: Option<Problem>,
     /// Names the shard that has the path, if this one may not open it.
     pub overlap: Option<Problem>,
+    /// The pins of every other shard that wants this one's directory, or one above or below it.
+    pub overlapping_pins: Vec<OverlappingPins>,
     /// The Node and the policies that the assignment was decided from.
     pub cluster: Arc<ClusterView>,
     /// The mounts that the assignment was decided from.
@@ -42,6 +45,7 @@ impl Assignment {
         self.shard.metadata.generation == earlier.shard.metadata.generation
             && switches(&self.shard) == switches(&earlier.shard)
             && self.overlap == earlier.overlap
+            && self.overlapping_pins == earlier.overlapping_pins
     }
 
     /// Whether the shard's path now leads to another directory than the one that it was given.
@@ -65,15 +69,18 @@ pub fn assign<'a>(
             shard: Arc::new(shard),
             no_jobs,
             overlap: None,
+            overlapping_pins: Vec::new(),
             cluster: cluster.clone(),
             mounts: mounts.clone(),
         });
     }
 
     let shards = assignments.iter().map(|assignment| &*assignment.shard);
-    let mut losers = overlaps::losers(node_name, shards, cluster, mounts);
+    let mut settlement = overlaps::settle(node_name, shards, cluster, mounts);
     for assignment in &mut assignments {
-        assignment.overlap = losers.remove(&assignment.shard.name_any());
+        let name = assignment.shard.name_any();
+        assignment.overlap = settlement.losers.remove(&name);
+        assignment.overlapping_pins = settlement.pins.remove(&name).unwrap_or_default();
     }
     assignments
 }

@@ -4,16 +4,17 @@
 //! Otherwise a younger shard could remove what an older one pins, just by being created or opened first.
 
 use std::collections::HashMap;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use gleaner_crds::conditions::{Problem, Reason};
 use gleaner_crds::policy::Mode;
-use gleaner_crds::shard::ShardConfig;
+use gleaner_crds::shard::{OverlappingPins, Placement, ShardConfig};
 use gleaner_crds::{CacheShard, names};
 use jiff::Timestamp;
 use kube::ResourceExt;
 
 use super::mount_table::{Location, MountTable};
+use crate::host::mounts;
 use crate::run::cluster_view::{ClusterView, creation_time};
 
 /// The order in which shards get their paths. The least goes first, and the fields are compared from the top.
@@ -39,29 +40,51 @@ struct Contender<'a> {
     is_stored: bool,
     path: &'a Path,
     location: Option<Location>,
+    pins: &'a [String],
     precedence: Precedence,
 }
 
 impl Contender<'_> {
     fn overlaps(&self, other: &Self) -> bool {
+        self.placement_of(other).is_some()
+    }
+
+    /// Where the directory of `other` is, if it overlaps this one's.
+    fn placement_of(&self, other: &Self) -> Option<Placement> {
         match (&self.location, &other.location) {
-            (Some(own), Some(others)) => own.device == others.device && are_nested(&own.path, &others.path),
-            _ => are_nested(self.path, other.path),
+            (Some(own), Some(others)) if own.device != others.device => None,
+            (Some(own), Some(others)) => placement(&unescape_path(&own.path), &unescape_path(&others.path)),
+            _ => placement(self.path, other.path),
         }
     }
 }
 
-fn are_nested(a: &Path, b: &Path) -> bool {
-    a.starts_with(b) || b.starts_with(a)
+fn placement(own: &Path, other: &Path) -> Option<Placement> {
+    match other.strip_prefix(own) {
+        Ok(to_other) => Some(Placement::SameOrBelow(to_other.into())),
+        Err(_) => Some(Placement::Above(own.strip_prefix(other).ok()?.into())),
+    }
 }
 
-/// The `PathOverlap` of each of `shards` that must give way, by the shard's name.
-pub fn losers<'a>(
+fn unescape_path(path: &Path) -> PathBuf {
+    mounts::unescape(path.as_os_str().as_encoded_bytes())
+}
+
+/// The outcome for each shard that overlaps another, by the shard's name.
+pub struct Settlement {
+    /// The `PathOverlap` of each shard that must give way.
+    pub losers: HashMap<String, Problem>,
+    /// The other shards' pins. They bind whoever gets the path, so that no change of precedence exposes a pinned file.
+    pub pins: HashMap<String, Vec<OverlappingPins>>,
+}
+
+/// Decides which of `shards` get their paths.
+pub fn settle<'a>(
     node_name: &str,
     shards: impl Iterator<Item = &'a CacheShard>,
     cluster: &'a ClusterView,
     mounts: &MountTable,
-) -> HashMap<String, Problem> {
+) -> Settlement {
     let mut contenders = template_contenders(node_name, cluster, mounts);
     contenders.extend(shards.filter_map(|shard| stored_contender(shard, cluster, mounts)));
     contenders.sort_by(|a, b| a.precedence.cmp(&b.precedence));
@@ -75,12 +98,28 @@ pub fn losers<'a>(
         {
             losers.insert(contender.shard.clone(), overlap_problem(contender, winner));
         }
-        // A loser holds up no other shard, unless it has pins that the other would ignore.
+        // A loser holds up no other shard, unless it has pins, which show that it guards something there.
         if winner.is_none() || !contender.precedence.pins_nothing {
             ahead.push(contender);
         }
     }
-    losers
+
+    let stored = contenders.iter().filter(|contender| contender.is_stored);
+    let pins = stored.map(|contender| (contender.shard.clone(), overlapping_pins(contender, &contenders))).collect();
+    Settlement { losers, pins }
+}
+
+fn overlapping_pins(contender: &Contender<'_>, all: &[Contender<'_>]) -> Vec<OverlappingPins> {
+    let mut found = Vec::new();
+    for other in all.iter().filter(|other| other.shard != contender.shard && !other.pins.is_empty()) {
+        let Some(placement) = contender.placement_of(other) else { continue };
+        let pins = OverlappingPins { globs: other.pins.to_vec(), placement };
+        // A template and its stored shard usually say the same.
+        if !found.contains(&pins) {
+            found.push(pins);
+        }
+    }
+    found
 }
 
 fn template_contenders<'a>(node_name: &str, cluster: &'a ClusterView, mounts: &MountTable) -> Vec<Contender<'a>> {
@@ -95,10 +134,11 @@ fn template_contenders<'a>(node_name: &str, cluster: &'a ClusterView, mounts: &M
                 is_stored: false,
                 path,
                 location: mounts.locate(path),
+                pins: pins_of(&template.config),
                 precedence: Precedence {
                     only_observes: spec.dry_run || spec.scheduling.mode == Mode::Observe,
                     created_at: policy.created_at,
-                    pins_nothing: pins_nothing(&template.config),
+                    pins_nothing: pins_of(&template.config).is_empty(),
                     names: [name.clone(), template.name.0.clone()],
                 },
             });
@@ -121,10 +161,11 @@ fn stored_contender<'a>(shard: &'a CacheShard, cluster: &ClusterView, mounts: &M
         is_stored: true,
         path,
         location: mounts.locate(path),
+        pins: pins_of(&shard.spec.config),
         precedence: Precedence {
-            only_observes: shard.spec.dry_run || shard.spec.observe,
+            only_observes: shard.spec.only_observes(),
             created_at: policy_created_at.unwrap_or(creation_time(&shard.metadata)),
-            pins_nothing: pins_nothing(&shard.spec.config),
+            pins_nothing: pins_of(&shard.spec.config).is_empty(),
             names,
         },
     })
@@ -134,8 +175,8 @@ fn exclusive_path(config: &ShardConfig) -> Option<&Path> {
     config.path.as_ref().filter(|_| config.driver.needs_exclusive_path()).map(AsRef::as_ref)
 }
 
-fn pins_nothing(config: &ShardConfig) -> bool {
-    config.eviction.as_ref().is_none_or(|eviction| eviction.pinned.is_empty())
+fn pins_of(config: &ShardConfig) -> &[String] {
+    config.eviction.as_ref().map_or(&[], |eviction| &eviction.pinned)
 }
 
 fn overlap_problem(loser: &Contender<'_>, winner: &Contender<'_>) -> Problem {

@@ -140,6 +140,25 @@ fn a_policy_that_only_observes_gives_way_and_a_suspended_one_does_not() {
 }
 
 #[test]
+fn the_pins_of_a_policy_that_gives_way_bind_the_winner_at_any_depth() {
+    for (loser_path, glob, winner_path, pinned, unpinned) in [
+        ("/cache", "keep/**", "/cache", "keep/a", "other/keep/a"),
+        ("/cache/my dir", "*.pem", "/cache", "my dir/a/b.pem", "b.pem"),
+        ("/cache", "sub/keep/*", "/my alias", "keep/a", "sub/keep/a"),
+    ] {
+        let loser = json!({"path": loser_path, "directory": {}, "eviction": {"pinned": ["[oops", glob]}});
+        let seen = Seen::new().created("prod", 2020, loser, json!({"dryRun": true}));
+        let winner = seen.created("cleanup", 2021, on(winner_path), json!({})).assignments().remove(1);
+        let mut pins = gleaner_crds::shard::Pins::default();
+        winner.overlapping_pins.iter().for_each(|other| pins.add_overlapping(other));
+        assert_eq!(
+            (winner.overlap, pins.matches(pinned.as_ref()), pins.matches(unpinned.as_ref())),
+            (None, true, false)
+        );
+    }
+}
+
+#[test]
 fn a_shard_that_a_user_wrote_goes_by_its_own_age_even_if_it_names_a_policy() {
     let winners = |year| {
         let seen = Seen::new().policy("ancient", 2000, on("/var/cache"), json!({}));

@@ -192,7 +192,7 @@ impl<'a> Worker<'a> {
     fn open_after_handover(&self) -> Result<OpenShard, Problem> {
         let deadline = Instant::now() + HANDOVER_TIME;
         loop {
-            let result = OpenShard::open(self.node, &self.assignment.shard, self.publisher.tracker.status());
+            let result = OpenShard::open(self.node, &self.assignment, self.publisher.tracker.status());
             let is_still_held = result.as_ref().is_err_and(|problem| problem.reason == Reason::PathOverlap);
             if !is_still_held || Instant::now() >= deadline || !self.inbox.is_unchanged_since(&self.assignment) {
                 return result;

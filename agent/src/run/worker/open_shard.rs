@@ -2,7 +2,6 @@
 
 use std::time::{Duration, Instant};
 
-use gleaner_crds::CacheShard;
 use gleaner_crds::conditions::{Problem, Reason};
 use gleaner_crds::shard::CacheShardStatus;
 use kube::ResourceExt;
@@ -62,8 +61,9 @@ pub struct OpenShard {
 }
 
 impl OpenShard {
-    /// Builds the driver for `shard`. `status` is the worker's own, which may be newer than the stored one.
-    pub fn open(node: &NodeContext, shard: &CacheShard, status: &CacheShardStatus) -> Result<Self, Problem> {
+    /// Builds the driver for the assigned shard. `status` is the worker's own, which may be newer than the stored one.
+    pub fn open(node: &NodeContext, assignment: &Assignment, status: &CacheShardStatus) -> Result<Self, Problem> {
+        let shard = &*assignment.shard;
         let config = &shard.spec.config;
         let died_during_job =
             shard.status.as_ref().is_some_and(|stored| stored.active_jobs > 0 && stored.agent != node.identity);
@@ -75,6 +75,7 @@ impl OpenShard {
             died_during_job,
             previous_status: Some(status),
             object: Some(shard),
+            overlapping_pins: &assignment.overlapping_pins,
         })?;
 
         let mount = shard_dir.as_ref().map(|dir| &dir.mount);

@@ -63,6 +63,7 @@ impl Stepper {
             died_during_job: false,
             previous_status,
             object: None,
+            overlapping_pins: &[],
         };
         let driver = factory.open(&context).unwrap().driver;
         Self { driver, total: WorkDone::default() }

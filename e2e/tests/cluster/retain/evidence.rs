@@ -101,6 +101,48 @@ fn a_second_owner_is_noticed_in_a_large_fleet_whose_agents_start_after_the_first
 }
 
 #[test]
+fn the_keys_on_a_nodes_other_disk_are_not_missing() {
+    let mut fleet = Fleet::new(&["a"]);
+    for disk in ["one", "two"] {
+        for number in 0..590 {
+            files::write(fleet.path("a", &format!("cache/{disk}/{disk}-{number}")), 0, 0);
+        }
+    }
+    fleet.start_agents(&["a"]);
+    let source = StaticServer::start(listing(rows("a", "one", 500).chain(rows("a", "two", 500))));
+    let _leader = fleet.start_controller(&[&source.source_flag()]);
+    let shards = [shard(json!({"path": "/cache/one"})), shard(json!({"name": "second", "path": "/cache/two"}))];
+    fleet.apply(&policy("p", &shards, json!({})));
+    let count_live = |disk: &str| fs::read_dir(fleet.path("a", &format!("cache/{disk}"))).unwrap().count();
+    wait_until("both sweeps", || {
+        assert_eq!(fleet.events("NeedsApproval"), [""; 0]);
+        count_live("one") < 540 && count_live("two") < 540
+    });
+
+    let misspelt = rows("a", "one", 300).chain(rows("a", "s3:one", 200)).chain(rows("a", "two", 500));
+    source.set_body(listing(misspelt));
+    run_cycles_until(&fleet, "a", || retain_status(&fleet, "a").state == RetainState::NeedsApproval);
+    assert!(count_live("one") > 500);
+}
+
+#[test]
+fn a_source_that_is_corrected_during_a_dry_run_is_read_again_before_anything_moves() {
+    let mut fleet = Fleet::new(&["a"]);
+    write_files(&fleet, "a", "live", 200);
+    write_files(&fleet, "a", "orphan", 30);
+    fleet.start_agents(&["a"]);
+    let source = StaticServer::start(listing(rows("a", "live", 150)));
+    let _leader = fleet.start_controller(&[&source.source_flag()]);
+    fleet.apply(&policy("p", &[shard(json!({}))], json!({"dryRun": true})));
+    assert!(wait_for_state(&fleet, "a", RetainState::Counted).orphans > 40);
+
+    source.set_body(listing(rows("a", "live", 200)));
+    fleet.patch("gcpolicy", "p", &json!({"spec": {"dryRun": false}}));
+    assert!(wait_for_state(&fleet, "a", RetainState::Swept).trash_files > 0);
+    assert_eq!(count_files(&fleet, "a", "live"), 200);
+}
+
+#[test]
 fn a_pool_stops_for_keys_in_another_case() {
     let mut fleet = Fleet::new(&["a", "b"]);
     for node in ["a", "b"] {

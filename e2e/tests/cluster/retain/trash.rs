@@ -63,6 +63,26 @@ fn what_is_listed_again_or_pinned_outlives_the_trash_and_the_rest_goes_after_a_l
 }
 
 #[test]
+fn the_false_positives_that_are_left_in_the_trash_do_not_look_listed_again_after_a_restart() {
+    let mut fleet = Fleet::new(&["a"]);
+    write_files(&fleet, "a", "live", 400);
+    write_files(&fleet, "a", "orphan", 300);
+    fleet.start_agents(&["a"]);
+    let source = StaticServer::start(listing(rows("a", "live", 400)));
+    let _leader = fleet.start_controller(&[&source.source_flag()]);
+    fleet.apply(&policy("p", &[shard(json!({"retain": {"trashFor": "0s"}}))], json!({})));
+    wait_for_state(&fleet, "a", RetainState::Swept);
+    run_cycles_until(&fleet, "a", || count_trashed(&fleet, "orphan") < 120);
+
+    let stopped_agent = fleet.shard_status("p-").agent;
+    fleet.agents.remove("a");
+    fleet.start_agents(&["a"]);
+    wait_until("the new agent", || fleet.shard_status("p-").agent != stopped_agent);
+    let status = wait_for_state(&fleet, "a", RetainState::Swept);
+    assert!(status.held_files > 5 && fleet.events("TrashListedAgain").is_empty(), "{status:?}");
+}
+
+#[test]
 fn blobs_that_are_listed_again_come_back_to_a_disk_and_to_a_bucket() {
     let mut fleet = Fleet::new(&["a"]);
     let s3 = S3::start(fleet.dir());
@@ -108,10 +128,11 @@ fn no_listed_link_is_left_dangling() {
     symlink("release", root.join("current")).unwrap();
     for number in 0..50 {
         let target = format!("{}/target-{number}", number % 10);
-        let text = match number % 4 {
+        let text = match number % 5 {
             0 => format!("../{target}"),
             1 => format!("/as/the/pod/mounts/it/{target}"),
             2 => format!("../../cache/./{target}"),
+            3 => format!("/a/mount/of/its/folder/target-{number}"),
             _ => {
                 symlink(&target, root.join(format!("hop-{number}"))).unwrap();
                 format!("../hop-{number}")

@@ -8,6 +8,7 @@
 //! - Many of the filter's keys match no file, while as many files match no key. This catches any other mismatch.
 
 pub mod chance;
+pub mod distinct;
 mod spellings;
 
 use std::collections::{BTreeSet, HashMap};
@@ -15,7 +16,9 @@ use std::fmt;
 
 use gleaner_crds::retain::{Filter, FilterStatistics, ListingSample, hash_key};
 
+use crate::host::retained_keys::MatchedKeys;
 use chance::Trials;
+use distinct::{DistinctTrials, SeenKeys};
 use spellings::SPELLINGS;
 
 /// A spelling is believed if false positives would match it as often with at most this chance.
@@ -33,6 +36,7 @@ const MAX_EXAMPLE_CHARS: usize = 80;
 pub enum Mismatch {
     Spelling { description: &'static str, count: u64, example: SpellingExample },
     OtherNode { node: String, example_path: String },
+    SameDirectory { node: String },
     MissingKeys { missing: u64, expected: u64, example_key: Option<String>, example_path: Option<String> },
 }
 
@@ -57,9 +61,15 @@ impl fmt::Display for Mismatch {
                 out,
                 "this shard has files that are listed for the node {}, such as {}. If that is another name of this \
                  node, list them under the Node's own name. If two nodes mount one directory, select only one of \
-                 them, and list every file under it",
+                 them, and list every file under it. If the data has moved to that node, go ahead",
                 quote(node),
                 quote(example_path),
+            ),
+            Self::SameDirectory { node } => write!(
+                out,
+                "the node {} has this same directory, and has keys that are not listed for this node. Select only one \
+                 of the two, and list every file under it",
+                quote(node),
             ),
             Self::MissingKeys { missing, expected, example_key, example_path } => {
                 write!(out, "about {missing} of the {expected} keys listed for this shard match no file")?;
@@ -85,8 +95,12 @@ fn quote(text: &str) -> String {
 /// The traces that one count of a shard has found. The trash counts as part of the shard.
 pub struct Evidence {
     statistics: FilterStatistics,
+    seed: u64,
     /// Every item that has a key.
-    all_items: Trials,
+    all_items: DistinctTrials,
+    /// The keys that the node's other shards of this source hold.
+    pub matched_elsewhere: MatchedKeys,
+    unlisted_keys: SeenKeys,
     /// How many of the unlisted items are old enough for the listing to know of them.
     old_unlisted: u64,
     example_unlisted_path: Option<String>,
@@ -107,8 +121,12 @@ struct SpellingTrials {
 
 struct OtherNodeMatches {
     node: String,
+    has_same_directory: bool,
     sampled: usize,
+    /// How many of the sampled keys belong to an item that is not listed for this shard.
     found: usize,
+    /// How many belong to an item that is listed for this shard too.
+    also_listed: usize,
     example_path: Option<String>,
 }
 
@@ -119,14 +137,24 @@ impl Evidence {
         for (position, other) in sample.other_nodes.iter().enumerate() {
             let hashes: BTreeSet<u32> = other.hashes.iter().copied().collect();
             let node = other.node.clone();
-            other_nodes.push(OtherNodeMatches { node, sampled: hashes.len(), found: 0, example_path: None });
+            other_nodes.push(OtherNodeMatches {
+                node,
+                has_same_directory: other.has_same_directory,
+                sampled: hashes.len(),
+                found: 0,
+                also_listed: 0,
+                example_path: None,
+            });
             for hash in hashes {
                 unmatched_hashes.entry(hash).or_default().push(position);
             }
         }
         Self {
             statistics: filter.statistics(),
-            all_items: Trials::default(),
+            seed: filter.header.seed,
+            all_items: DistinctTrials::default(),
+            matched_elsewhere: MatchedKeys::default(),
+            unlisted_keys: SeenKeys::default(),
             old_unlisted: 0,
             example_unlisted_path: None,
             spellings: vec![SpellingTrials::default(); SPELLINGS.len()],
@@ -142,20 +170,26 @@ impl Evidence {
 
     /// Records an item whose key the filter has.
     pub fn add_listed(&mut self, key: &str) {
-        self.all_items.add(true);
+        self.all_items.add(key, true);
         self.unmatched_keys.remove(key);
+        for position in self.take_other_nodes_listing(key) {
+            self.other_nodes[position].also_listed += 1;
+        }
     }
 
     /// Records an item that is not listed, and that the listing can say nothing about, such as one that is newer.
-    pub fn add_unknown(&mut self) {
-        self.all_items.add(false);
+    pub fn add_unknown(&mut self, key: &str) {
+        self.all_items.add(key, false);
     }
 
     /// Records an item that is not listed, although it is old enough to be.
     pub fn add_unlisted(&mut self, filter: &Filter, key: &str, path: &str) {
-        self.all_items.add(false);
+        self.all_items.add(key, false);
         self.old_unlisted += 1;
         self.example_unlisted_path.get_or_insert_with(|| path.into());
+        if !self.unlisted_keys.insert(key) {
+            return;
+        }
 
         for (spelling, seen) in SPELLINGS.iter().zip(&mut self.spellings) {
             let other_spelling = (spelling.apply)(key, path);
@@ -171,29 +205,50 @@ impl Evidence {
             }
         }
 
-        let hash = ListingSample::short_hash(hash_key(key.as_bytes(), filter.header.seed));
-        for position in self.unmatched_hashes.remove(&hash).unwrap_or_default() {
+        for position in self.take_other_nodes_listing(key) {
             let other = &mut self.other_nodes[position];
             other.found += 1;
             other.example_path.get_or_insert_with(|| path.into());
         }
     }
 
-    /// The sampled keys that match no item. In a pool they say nothing, since another member may have them.
+    /// The positions in `other_nodes` whose samples have `key`. A key is reported only once.
+    fn take_other_nodes_listing(&mut self, key: &str) -> Vec<usize> {
+        let hash = ListingSample::short_hash(hash_key(key.as_bytes(), self.seed));
+        self.unmatched_hashes.remove(&hash).unwrap_or_default()
+    }
+
+    /// The sampled keys that match no item. They say nothing if a pool's member or another shard may have them.
     pub fn unmatched_keys(&self, share_of_keys: f64) -> Vec<String> {
-        if share_of_keys < 1.0 { Vec::new() } else { self.unmatched_keys.iter().cloned().collect() }
+        let is_only_holder = share_of_keys >= 1.0 && self.matched_elsewhere.count == 0.0;
+        if !is_only_holder { Vec::new() } else { self.unmatched_keys.iter().cloned().collect() }
     }
 
     /// An estimate of how many of the keys that the shard should have match no item.
     /// `share_of_keys` is the part of the filter's keys that it should have, which is less than 1 only in a pool.
     pub fn missing_keys(&self, share_of_keys: f64) -> f64 {
-        let expected = self.statistics.distinct_keys * share_of_keys;
-        (expected - self.all_items.true_hits(self.false_positive_rate())).max(0.0)
+        (self.expected_keys(share_of_keys) - self.matched_keys().count).max(0.0)
+    }
+
+    fn expected_keys(&self, share_of_keys: f64) -> f64 {
+        (self.statistics.distinct_keys - self.matched_elsewhere.count).max(0.0) * share_of_keys
+    }
+
+    /// How many of the filter's keys this shard has. False positives make that uncertain.
+    pub fn matched_keys(&self) -> MatchedKeys {
+        let trials = self.all_items.by_key();
+        let rate = self.false_positive_rate().min(0.5);
+        let misses = (trials.lookups - trials.hits) as f64;
+        MatchedKeys {
+            count: trials.true_hits(self.false_positive_rate()),
+            variance: misses * rate / (1.0 - rate).powi(2),
+        }
     }
 
     /// The clearest sign of a mismatch, once the whole shard has been counted.
     pub fn mismatch(&self, share_of_keys: f64, max_missing_percent: i32) -> Option<Mismatch> {
         self.other_node()
+            .or_else(|| self.same_directory())
             .or_else(|| self.spelling())
             .or_else(|| self.too_many_missing(share_of_keys, max_missing_percent))
     }
@@ -203,6 +258,17 @@ impl Evidence {
     fn other_node(&self) -> Option<Mismatch> {
         let other = self.other_nodes.iter().find(|other| other.found > 0 && other.found * 2 >= other.sampled)?;
         Some(Mismatch::OtherNode { node: other.node.clone(), example_path: other.example_path.clone()? })
+    }
+
+    /// A node that has this very directory may keep most of its files on other disks, and then its sample shows little.
+    /// Sharing is harmless only if both nodes list the same files.
+    fn same_directory(&self) -> Option<Mismatch> {
+        if self.old_unlisted == 0 {
+            return None;
+        }
+        let other =
+            self.other_nodes.iter().find(|other| other.has_same_directory && other.also_listed < other.sampled)?;
+        Some(Mismatch::SameDirectory { node: other.node.clone() })
     }
 
     fn spelling(&self) -> Option<Mismatch> {
@@ -220,14 +286,13 @@ impl Evidence {
 
     fn too_many_missing(&self, share_of_keys: f64, max_missing_percent: i32) -> Option<Mismatch> {
         let rate = self.false_positive_rate().min(0.5);
-        let expected = self.statistics.distinct_keys * share_of_keys;
+        let expected = self.expected_keys(share_of_keys);
         let missing = self.missing_keys(share_of_keys);
         // A misspelt key leaves both a key with no file and a file with no key. A row that is ahead of its file
         // leaves only the first, and an orphan only the second.
         let suspects = missing.min(self.old_unlisted as f64 / (1.0 - rate));
 
-        let misses = (self.all_items.lookups - self.all_items.hits) as f64;
-        let variance_of_false_positives = misses * rate / (1.0 - rate).powi(2);
+        let variance_of_false_positives = self.matched_keys().variance + self.matched_elsewhere.variance;
         let variance_of_placement = expected * (1.0 - share_of_keys);
         let variance_of_key_count = (self.statistics.distinct_keys_deviation * share_of_keys).powi(2);
         let deviation = (variance_of_false_positives + variance_of_placement + variance_of_key_count).sqrt();

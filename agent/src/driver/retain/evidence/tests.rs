@@ -16,6 +16,17 @@ fn files(numbers: std::ops::Range<usize>) -> Vec<String> {
 
 /// Counts `files` against a filter of `listed`, where the node `b` has the keys `others`.
 fn count(files: &[String], listed: &[String], others: &[String], seed: u64) -> Evidence {
+    count_beside(files, listed, others, false, seed)
+}
+
+/// The same, where `b` may have reported the same directory.
+fn count_beside(
+    files: &[String],
+    listed: &[String],
+    others: &[String],
+    has_same_directory: bool,
+    seed: u64,
+) -> Evidence {
     let key_count = listed.len() as u64;
     let header = FilterHeader { audience: Audience([0; 16]), sequence: 0, snapshot_micros: 0, seed, key_count };
     let mut filter = Filter::new(header, 10).unwrap();
@@ -28,8 +39,11 @@ fn count(files: &[String], listed: &[String], others: &[String], seed: u64) -> E
     hashes.truncate(ListingSample::MAX_HASHES_PER_NODE);
     let keys = listed.iter().step_by(listed.len().div_ceil(16).max(1)).cloned().collect();
 
-    let sample =
-        ListingSample { keys, other_nodes: vec![OtherNode { node: "b".into(), hashes }], ..Default::default() };
+    let sample = ListingSample {
+        keys,
+        other_nodes: vec![OtherNode { node: "b".into(), hashes, has_same_directory }],
+        ..Default::default()
+    };
     let mut evidence = Evidence::new(&filter, &sample);
     for path in files {
         if filter.may_contain(path) {
@@ -111,4 +125,26 @@ fn a_member_of_a_pool_is_held_to_its_share_of_the_keys() {
     assert_eq!(count(&quarter(0..12_000), &listed, &[], 1).mismatch(0.25, 5), None);
     let mismatch = count(&quarter(1600..12_000), &listed, &[], 1).mismatch(0.25, 5);
     assert!(matches!(mismatch, Some(Mismatch::MissingKeys { example_key: None, .. })), "{mismatch:?}");
+}
+
+#[test]
+fn several_files_for_each_key_hide_no_missing_key_and_invent_no_spelling() {
+    for seed in SEEDS {
+        let misspelt = listing(300, |key| format!("s3://bucket/{key}"));
+        let mismatch = count(&[files(0..1000), files(0..1000)].concat(), &misspelt, &[], seed).mismatch(1.0, 5);
+        assert!(matches!(mismatch, Some(Mismatch::MissingKeys { missing: 250..350, .. })), "{mismatch:?}");
+
+        let with_orphans = vec![files(0..104); 40].concat();
+        assert_eq!(count(&with_orphans, &files(0..100), &[], seed).mismatch(1.0, 5), None);
+    }
+}
+
+#[test]
+fn a_node_with_the_same_directory_stops_the_sweep_unless_it_lists_the_same_files() {
+    for seed in SEEDS {
+        let mismatch =
+            |others: &[String]| count_beside(&files(0..1300), &files(0..1000), others, true, seed).mismatch(1.0, 100);
+        assert!(mismatch(&files(1000..9000)).is_some());
+        assert_eq!(mismatch(&files(0..1000)), None);
+    }
 }

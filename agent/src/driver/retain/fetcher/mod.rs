@@ -80,7 +80,7 @@ enum Published {
     Unreadable {
         message: String,
     },
-    Filter(Publication),
+    Filter(Box<Publication>),
 }
 
 /// Identifies a filter that has been accepted. A later filter compares as greater.
@@ -137,7 +137,7 @@ impl FilterFetcher {
         let mut refusal = None;
         let published = match shard.publication() {
             None => Published::Nothing,
-            Some(Ok(publication)) => Published::Filter(publication),
+            Some(Ok(publication)) => Published::Filter(Box::new(publication)),
             Some(Err(error)) => {
                 let message = error.to_string();
                 refusal = Some(Refusal::BadAnnotation(error));

@@ -9,14 +9,17 @@ use std::path::{Component, Path, PathBuf};
 
 use rustix::fs::readlinkat;
 
+use crate::driver::retain::contents::LinkTargets;
 use crate::host::root::Root;
+use crate::host::stat::Stat;
 
 /// How many readings of one link are tried, over all the links on its way. The kernel itself follows up to 40 in a row.
 const MAX_LOOKUPS: usize = 1024;
 
 /// The paths below the shard's root that `link` may lead to. They need not exist: one may be in the trash.
-pub fn targets(root: &Root, link: &Path) -> Vec<PathBuf> {
+pub fn targets(root: &Root, link: &Path) -> LinkTargets {
     let mut found = Vec::new();
+    let mut outside_name = None;
     let mut tried = HashSet::new();
     let mut pending = vec![link.to_path_buf()];
     while let Some(path) = pending.pop() {
@@ -31,12 +34,21 @@ pub fn targets(root: &Root, link: &Path) -> Vec<PathBuf> {
             Lookup::Rewritten(path) => pending.push(path),
             // The application may see the shard under any path, such as a pod's mount point. So the shard's root may
             // be at any point of the rest.
-            Lookup::Outside(rest) => pending.extend(suffixes(&rest)),
+            Lookup::Outside(rest) => {
+                outside_name = rest.file_name().map(OsStr::to_owned);
+                pending.extend(suffixes(&rest));
+            }
         }
     }
     // A link to the root itself would keep the whole shard, and no file there depends on it.
     found.retain(|target| !target.as_os_str().is_empty());
-    found
+    let has_found_target = found.iter().any(|target| exists(root, target));
+    LinkTargets { name: if has_found_target { None } else { outside_name }, paths: found }
+}
+
+fn exists(root: &Root, path: &Path) -> bool {
+    let Some(name) = path.file_name() else { return false };
+    root.open_dir(super::folder_of(path)).and_then(|folder| Stat::at(folder, name)).is_ok()
 }
 
 enum Lookup {

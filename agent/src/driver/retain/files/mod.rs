@@ -8,7 +8,7 @@ mod links;
 mod walk;
 
 use std::os::fd::{AsFd, OwnedFd};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
 use gleaner_crds::conditions::{Problem, Reason};
@@ -16,7 +16,7 @@ use gleaner_crds::shard::Pins;
 use rustix::fs::{AtFlags, FlockOperation, RenameFlags, flock, linkat, renameat_with, statat, syncfs, unlinkat};
 use rustix::io::Errno;
 
-use super::contents::{Item, ItemIdentity, ItemStream, ShardContents, TrashLock, Zone};
+use super::contents::{Item, ItemIdentity, ItemStream, LinkTargets, ShardContents, TrashLock, Zone};
 use super::state_dir::{STATE_DIR, TRASH_DIR, TrashPath, create_state_dir};
 use crate::driver::DriverContext;
 use crate::driver::directory::OpenFileProbe;
@@ -45,9 +45,7 @@ struct VerifiedFile<'a> {
 impl DirectoryFiles {
     /// The files of the shard that `context` describes, with that shard's pins.
     pub fn open(context: &DriverContext<'_>, shard_dir: ShardDir) -> Result<Self, Problem> {
-        let eviction = context.config.eviction.clone().unwrap_or_default();
-        let pins = eviction.compile_pins().map_err(|error| Problem::new(Reason::InvalidPin, error.to_string()))?;
-        Ok(Self::new(shard_dir, pins))
+        Ok(Self::new(shard_dir, context.compile_pins()?))
     }
 
     pub fn new(shard_dir: ShardDir, pins: Pins) -> Self {
@@ -152,7 +150,7 @@ impl ShardContents for DirectoryFiles {
         Ok(is_free == Some(true))
     }
 
-    fn link_targets(&self, link: &Item) -> Vec<PathBuf> {
+    fn link_targets(&self, link: &Item) -> LinkTargets {
         links::targets(&self.shard_dir.root, &link.path)
     }
 

@@ -28,6 +28,7 @@ use super::state_dir::set_bucket_marker;
 use super::trash::{Fate, RestoreCounts, Trash};
 use crate::driver::{DriverContext, Progress, Step, StepLimits, WorkDone};
 use crate::host::clock::ClockReading;
+use crate::host::retained_keys::{MatchedKeys, RetainedKeysShare};
 use crate::host::{Host, ShardDir};
 use restore_state::RestoreState;
 use sweep::Sweep;
@@ -55,6 +56,9 @@ pub struct Sweeper {
     sweep: Option<Sweep>,
     trash: Trash,
     history: RelistingHistory,
+    /// The latest session whose filter had no more of the trash than false positives explain.
+    checked_session: Option<String>,
+    keys_on_node: RetainedKeysShare,
     restore: RestoreState,
     orphan_server: OrphanServer,
     /// The value of the shard's `gleaner.dev/approve-retain` annotation.
@@ -94,6 +98,7 @@ impl Sweeper {
         }
         let contents: Arc<dyn ShardContents> = contents.into();
         let rules = Arc::new(SweepRules::new(spec, context)?);
+        let previous_status = context.previous_status.and_then(|status| status.details.retain.as_ref());
         let mut sweeper = Self {
             orphan_server: OrphanServer::start(shard_dir, contents.clone(), rules.clone(), host.clone(), runtime),
             contents,
@@ -108,6 +113,8 @@ impl Sweeper {
             sweep: None,
             trash: Trash::default(),
             history: RelistingHistory::default(),
+            checked_session: previous_status.and_then(|status| status.checked_session.clone()),
+            keys_on_node: host.retained_keys.join(context.name, &spec.source.0),
             restore: RestoreState::new(context),
             given_approval: None,
             key_mapping_hash: key_mapping_hash(spec, context),
@@ -115,6 +122,10 @@ impl Sweeper {
             last_problem: None,
         };
         if let Some(shard) = context.object {
+            // A suspended shard may never get a filter, so the node's other shards must not wait for its count.
+            if shard.spec.suspend && shard.publication().is_none() {
+                sweeper.keys_on_node.set_matched(MatchedKeys::default());
+            }
             sweeper.shard_updated(shard);
         }
         Ok(sweeper)
@@ -192,6 +203,11 @@ impl Sweeper {
 
     fn finish_count(&mut self) {
         let Some(Counting { accepted, count }) = self.counting.take() else { return };
+        let matched = count.findings.evidence.matched_keys();
+        // A member of a pool stands for the keys of the whole pool.
+        let share_of_keys = self.contents.share_of_keys().max(f64::EPSILON);
+        self.keys_on_node.set_matched(MatchedKeys { count: matched.count / share_of_keys, ..matched });
+
         // A node that has just joined usually has nothing to sweep, and then the source need not be read again.
         let could_change_shard = count.findings.totals.orphans.count > 0 || count.findings.relisted.lookups > 0;
         if accepted.publication.sample.may_miss_second_owner && could_change_shard {
@@ -199,7 +215,13 @@ impl Sweeper {
             return;
         }
         self.history.forget_unlisted(&accepted.filter);
-        let sweep = Sweep::new(accepted, count, &self.rules, self.contents.share_of_keys());
+        let session = Some(accepted.publication.session.clone());
+        let mut sweep = Sweep::new(accepted, count, self.contents.share_of_keys());
+        // After a restart, the false positives may be all that this filter's jobs have left of the trash.
+        sweep.has_relisted_items &= self.checked_session != session;
+        if !sweep.has_relisted_items {
+            self.checked_session = session;
+        }
         self.orphan_server.set_filter(Some(sweep.filter.clone()));
         self.sweep = Some(sweep);
         self.trash.reconsider();
@@ -209,6 +231,7 @@ impl Sweeper {
     fn review_sweep(&mut self) {
         let is_approved = self.is_approved();
         let Some(sweep) = &mut self.sweep else { return };
+        sweep.weigh_evidence(&self.rules, self.keys_on_node.other_shards());
         let has_trust_changed = sweep.review(&self.rules, is_approved, &self.host.clock.now());
         if has_trust_changed {
             self.trash.reconsider();

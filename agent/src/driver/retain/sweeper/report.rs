@@ -76,6 +76,7 @@ impl Sweeper {
             trash_bytes: Bytes(trash.bytes).to_api(),
             approval: if state == RetainState::NeedsApproval { self.required_approval() } else { None },
             directory_id: Some(self.directory_id.clone()),
+            checked_session: self.checked_session.clone(),
             revoked_session: self.restore.revoked_session.clone(),
             handled_restore: self.restore.handled_request.clone(),
             unrestored_files: self.restore.unrestored_count as i64,
@@ -94,12 +95,14 @@ impl Sweeper {
         if self.is_restoring() {
             return RetainState::Restoring;
         }
+        let is_waiting_for_other_shards = self.sweep.as_ref().is_some_and(|sweep| sweep.is_waiting_for_other_shards);
         match self.sweep.as_ref().map(|sweep| &sweep.phase) {
             None if self.counting.is_some() => RetainState::Counting,
             None if self.is_filter_revoked() => RetainState::Restored,
             None if self.fetcher.refusal().is_some() => RetainState::Refused,
             None => RetainState::NoFilter,
             Some(_) if !self.trash.is_counted() => RetainState::Counting,
+            Some(Phase::NeedsApproval) if is_waiting_for_other_shards => RetainState::Counting,
             Some(Phase::NeedsApproval) => RetainState::NeedsApproval,
             Some(Phase::Sweeping(_) | Phase::Swept) if !self.allows_changes => self.state_after_dry_count(),
             Some(Phase::Swept) if self.trash.totals.items_to_change() > 0 => RetainState::Sweeping,
@@ -123,6 +126,7 @@ impl Sweeper {
         if let Some(sweep) = &self.sweep {
             match sweep.phase {
                 Phase::Expired => warnings.push(refusal_warning(&Refusal::Expired)),
+                Phase::NeedsApproval if sweep.is_waiting_for_other_shards => {}
                 Phase::NeedsApproval => warnings.push(self.approval_warning(sweep)),
                 Phase::Sweeping(_) | Phase::Swept => {}
             }

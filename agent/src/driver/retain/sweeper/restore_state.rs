@@ -29,7 +29,7 @@ impl RestoreState {
     pub fn new(context: &DriverContext<'_>) -> Self {
         let previous = context.previous_status.and_then(|status| status.details.retain.as_ref());
         Self {
-            is_allowed: context.object.is_some_and(|shard| !shard.spec.dry_run && !shard.spec.observe),
+            is_allowed: context.object.is_some_and(|shard| !shard.spec.only_observes()),
             request: None,
             handled_request: previous.and_then(|status| status.handled_restore.clone()),
             unrestored_count: previous.map_or(0, |status| status.unrestored_files.max(0) as u64),

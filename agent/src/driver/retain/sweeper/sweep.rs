@@ -23,6 +23,7 @@ use crate::driver::retain::trash::{Fate, Trash};
 use crate::driver::retain::verdict::{Classifier, TrashVerdict};
 use crate::driver::{StepLimits, WorkDone};
 use crate::host::clock::{ClockReading, Nanos, to_nanos};
+use crate::host::retained_keys::OtherShards;
 
 /// A filter is used for two intervals from its cycle, or for this long if that is more.
 const MIN_FILTER_LIFETIME: Duration = Duration::from_secs(86_400);
@@ -60,6 +61,8 @@ pub struct Sweep {
     pub filter: Arc<CountedFilter>,
     pub findings: Findings,
     pub doubt: Option<Doubt>,
+    /// Whether the doubt may end by itself, once the node's other shards have been counted.
+    pub is_waiting_for_other_shards: bool,
     pub phase: Phase,
     /// The orphans that have not been moved yet. A sweep never moves more orphans than it counted.
     pub remaining: ItemTotal,
@@ -72,28 +75,37 @@ pub struct Sweep {
 }
 
 impl Sweep {
-    /// Concludes from a complete count. Call [`Self::review`] before anything else.
-    pub fn new(accepted: AcceptedFilter, count: Count, rules: &SweepRules, share_of_keys: f64) -> Self {
+    /// Concludes from a complete count. Call [`Self::weigh_evidence`] and [`Self::review`] before anything else.
+    pub fn new(accepted: AcceptedFilter, count: Count, share_of_keys: f64) -> Self {
         let Count { findings, linked, .. } = count;
-        let is_listing_empty = accepted.filter.header.key_count == 0;
-        let may_remove_all = rules.spec.max_remove_percent >= 100;
-        let doubt = match findings.evidence.mismatch(share_of_keys, rules.spec.max_missing_percent) {
-            Some(mismatch) => Some(Doubt::Mismatch(mismatch)),
-            None if findings.totals.needs_approval(&rules.spec) => Some(Doubt::TooMuchUnlisted),
-            None if is_listing_empty && !may_remove_all && findings.relisted.lookups > 0 => Some(Doubt::EmptyListing),
-            None => None,
-        };
         let chance = findings.relisted.chance_of_false_positives(findings.evidence.false_positive_rate());
         Self {
             filter: Arc::new(CountedFilter { accepted, linked }),
             remaining: findings.totals.orphans,
             findings,
-            doubt,
+            doubt: None,
+            is_waiting_for_other_shards: false,
             phase: Phase::NeedsApproval,
             share_of_keys,
             has_relisted_items: chance <= MAX_CHANCE_OF_FALSE_RELISTING,
             is_trusted: false,
         }
+    }
+
+    /// Decides whether the listing is in doubt, given the keys that the node's other shards hold.
+    pub fn weigh_evidence(&mut self, rules: &SweepRules, other_shards: OtherShards) {
+        self.findings.evidence.matched_elsewhere = other_shards.matched;
+        let findings = &self.findings;
+        let is_listing_empty = self.filter.accepted.filter.header.key_count == 0;
+        let may_remove_all = rules.spec.max_remove_percent >= 100;
+        self.doubt = match findings.evidence.mismatch(self.share_of_keys, rules.spec.max_missing_percent) {
+            Some(mismatch) => Some(Doubt::Mismatch(mismatch)),
+            None if findings.totals.needs_approval(&rules.spec) => Some(Doubt::TooMuchUnlisted),
+            None if is_listing_empty && !may_remove_all && findings.relisted.lookups > 0 => Some(Doubt::EmptyListing),
+            None => None,
+        };
+        let lacks_keys = matches!(self.doubt, Some(Doubt::Mismatch(Mismatch::MissingKeys { .. })));
+        self.is_waiting_for_other_shards = lacks_keys && other_shards.is_incomplete;
     }
 
     pub fn is_sweeping(&self) -> bool {
