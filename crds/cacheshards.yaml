@@ -762,8 +762,8 @@ spec:
                     maxLength: 128
                     type: string
                   checkedSession:
-                    description: '`checkedSession` names the latest retain cycle whose filter had no more of the trash than false positives explain. The agent keeps that finding here, because it cannot be made again once jobs have deleted the rest of the trash.'
-                    maxLength: 64
+                    description: '`checkedSession` names the latest retain cycle whose filter had no more of the trash than false positives explain. The value has the form of `approval`. The agent keeps that finding here, because it cannot be made again once jobs have deleted the rest of the trash.'
+                    maxLength: 128
                     type: string
                   directoryId:
                     description: '`directoryId` is a hash of the identity of the shard''s directory. Two nodes that report the same value may have mounted one directory, so the controller has each of them check for the other''s files.'
@@ -790,6 +790,10 @@ spec:
                     description: '`missingKeys` is an estimate of how many of the keys that are listed for the shard match no file or blob.'
                     format: int64
                     type: integer
+                  observedSession:
+                    description: '`observedSession` names the latest retain cycle whose result the shard showed in a dry run or while observing. No job uses that cycle''s filter, because the source may have been corrected since.'
+                    maxLength: 64
+                    type: string
                   orphanBytes:
                     description: '`orphanBytes` is the size of the files or blobs that are still to be moved to the trash, in bytes.'
                     format: int64

@@ -55,10 +55,16 @@ pub struct RetainStatus {
     #[schemars(length(max = 128))]
     pub approval: Option<String>,
     /// `checkedSession` names the latest retain cycle whose filter had no more of the trash than false positives explain.
-    /// The agent keeps that finding here, because it cannot be made again once jobs have deleted the rest of the trash.
+    /// The value has the form of `approval`. The agent keeps that finding here,
+    /// because it cannot be made again once jobs have deleted the rest of the trash.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 128))]
+    pub checked_session: Option<String>,
+    /// `observedSession` names the latest retain cycle whose result the shard showed in a dry run or while observing.
+    /// No job uses that cycle's filter, because the source may have been corrected since.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 64))]
-    pub checked_session: Option<String>,
+    pub observed_session: Option<String>,
     /// `revokedSession` names the retain cycle that was current when the trash was last restored. The shard never uses
     /// the named cycle's filter again. The field is absent if there has been no restore.
     #[serde(default, skip_serializing_if = "Option::is_none")]

@@ -145,7 +145,7 @@ impl Manager {
         }
 
         let shard_nodes = nodes_of_source(source_name, shards);
-        let seed = self.dry_run_seeds.remove(source_name).unwrap_or_else(random_u64);
+        let seed = self.dry_run_seeds.get(source_name).copied().unwrap_or_else(random_u64);
         let assignment = new_assignment(source.clone(), demand, shard_nodes, self.last_void_sequence, seed, now);
         let progress = Arc::new(CycleProgress::new(&assignment));
         schedule.cycle_started(progress.clone(), demand);
@@ -162,6 +162,9 @@ impl Manager {
         let Cycle { session, keys, published, skipped, message, .. } = &cycle;
         tracing::info!(source = ended.source, session, keys, published, skipped, error = message, "retain cycle ended");
         self.metrics.record_ended_cycle(&cycle);
+        if cycle.phase == CyclePhase::Complete {
+            self.dry_run_seeds.remove(&ended.source);
+        }
         schedule.cycle_ended(&cycle, ended.read_time);
     }
 

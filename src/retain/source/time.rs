@@ -69,18 +69,15 @@ pub fn age(time: Timestamp, now: Timestamp) -> Duration {
     Duration::try_from(now.duration_since(time)).unwrap_or_default()
 }
 
+/// Whether the text has a part such as `6-01` or `0:00`, and so seems meant as a time.
+pub fn has_date_or_time(text: &str) -> bool {
+    text.as_bytes().windows(4).any(|bytes| matches!(bytes, [b'0'..=b'9', b':' | b'-' | b'/', b'0'..=b'9', b'0'..=b'9']))
+}
+
 /// Whether a column or a header with this name says when the listing was made, as `snapshot` and `X-Exported-At` do.
 pub fn names_snapshot(name: &str) -> bool {
-    const NAMES: [&str; 8] = [
-        "asof",
-        "exportedat",
-        "exporttime",
-        "generatedat",
-        "snapshot",
-        "snapshotat",
-        "snapshottime",
-        "snapshottimestamp",
-    ];
+    const NAMES: [&str; 6] =
+        ["exportedat", "exporttime", "snapshot", "snapshotat", "snapshottime", "snapshottimestamp"];
     let name = name.to_ascii_lowercase();
     let name = name.strip_prefix("x-").unwrap_or(&name).replace(['-', '_', ' '], "");
     NAMES.contains(&name.as_str())

@@ -140,6 +140,19 @@ fn a_source_that_is_corrected_during_a_dry_run_is_read_again_before_anything_mov
     fleet.patch("gcpolicy", "p", &json!({"spec": {"dryRun": false}}));
     assert!(wait_for_state(&fleet, "a", RetainState::Swept).trash_files > 0);
     assert_eq!(count_files(&fleet, "a", "live"), 200);
+
+    // A filter from before a dry run is not used after it either. The cordon keeps its sweep from getting a token.
+    fleet.kubectl(&["cordon", "a"]).ok();
+    source.set_body(listing(rows("a", "live", 150)));
+    request_cycle(&fleet);
+    wait_until("the wrong listing", || retain_status(&fleet, "a").orphans > 30);
+    fleet.patch("gcpolicy", "p", &json!({"spec": {"dryRun": true}}));
+    let shown = wait_for_state(&fleet, "a", RetainState::Counted).session;
+    source.set_body(listing(rows("a", "live", 200)));
+    fleet.kubectl(&["uncordon", "a"]).ok();
+    fleet.patch("gcpolicy", "p", &json!({"spec": {"dryRun": false}}));
+    assert_ne!(wait_for_state(&fleet, "a", RetainState::Swept).session, shown);
+    assert_eq!(count_files(&fleet, "a", "live"), 200);
 }
 
 #[test]

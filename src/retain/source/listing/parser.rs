@@ -58,14 +58,8 @@ struct Object<'a> {
     #[serde(borrow)]
     key: Option<Text<'a>>,
     count: Option<u64>,
-    #[serde(
-        alias = "Snapshot",
-        alias = "snapshot_time",
-        alias = "snapshotTime",
-        alias = "snapshot_at",
-        alias = "as_of"
-    )]
-    #[serde(alias = "exported_at", alias = "exportedAt", alias = "generated_at", alias = "generatedAt")]
+    #[serde(alias = "Snapshot", alias = "snapshot_time", alias = "snapshotTime", alias = "snapshot_at")]
+    #[serde(alias = "exported_at", alias = "exportedAt")]
     snapshot: Option<Value>,
 }
 
@@ -202,7 +196,10 @@ impl LineParser {
             return self.end_listing(last_line.count);
         }
         columns.check_field_count(fields.len())?;
-        if let Some(index) = columns.snapshot_index {
+        // A column called `snapshot` may also hold names or numbers.
+        if let Some(index) = columns.snapshot_index
+            && time::has_date_or_time(&fields[index])
+        {
             self.note_snapshot(Some(time::parse(&fields[index])?));
         }
         on_row(&fields[columns.node_index], &fields[columns.key_index])?;

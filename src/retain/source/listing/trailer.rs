@@ -73,8 +73,7 @@ pub fn snapshot_in_comment(comment: &str) -> Result<Option<Timestamp>, InvalidTi
     let text = comment.trim_start_matches(['#', ' ']).trim_end_matches([',', ';', '\t', '|']);
     let lower_case = text.to_ascii_lowercase();
     let is_about_export = STARTS_OF_EXPORT_COMMENTS.iter().any(|start| lower_case.starts_with(start));
-    let is_part_of_time = |bytes: &[u8]| matches!(bytes, [b'0'..=b'9', b':' | b'-' | b'/', b'0'..=b'9', b'0'..=b'9']);
-    if !is_about_export || !text.as_bytes().windows(4).any(is_part_of_time) {
+    if !is_about_export || !time::has_date_or_time(text) {
         return Ok(None);
     }
     let mut endings = text.match_indices([' ', ':', '=']).map(|(index, _)| &text[index + 1..]);

@@ -1,73 +1,56 @@
 //! Tells keys apart from the items that have them, in bounded memory. Several files can have one key, such as an image
 //! and its thumbnail, but a filter answers the same for all of them.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 
 use gleaner_crds::retain::hash_key;
 
-use super::chance::Trials;
-
 const MAX_SAMPLED_KEYS: usize = 16_384;
 const MAX_SEEN_KEYS: usize = 100_000;
+/// An exact count of items is used as the count of keys while the estimate is within this many standard deviations of it.
+const DEVIATIONS: f64 = 4.0;
 
-/// Counts the different keys among the items that were looked up in a filter.
-///
-/// It counts the items exactly, and finds the number of items for each key from a sample of the keys.
+/// Counts the different keys among some items. The count is exact for a few thousand keys, and an estimate beyond that.
 #[derive(Default)]
-pub struct DistinctTrials {
-    items: Trials,
-    /// The keys whose hashes end in at least `zero_bits` zeros.
-    sample: HashMap<u64, SampledKey>,
-    zero_bits: u32,
-    sampled_items: Trials,
-    sampled_keys: Trials,
-}
-
-struct SampledKey {
-    is_hit: bool,
+pub struct DistinctKeys {
     items: u64,
+    /// The keys' hashes that end in at least `zero_bits` zeros.
+    sample: HashSet<u64>,
+    zero_bits: u32,
 }
 
-impl DistinctTrials {
-    pub fn add(&mut self, key: &str, is_hit: bool) {
-        self.items.add(is_hit);
+impl DistinctKeys {
+    pub fn add(&mut self, key: &str) {
+        self.items += 1;
         let hash = hash_key(key.as_bytes(), 0);
-        if hash.trailing_zeros() < self.zero_bits {
-            return;
+        if hash.trailing_zeros() >= self.zero_bits {
+            self.sample.insert(hash);
         }
-        let sampled = self.sample.entry(hash).or_insert(SampledKey { is_hit, items: 0 });
-        if sampled.items == 0 {
-            self.sampled_keys.add(is_hit);
-        }
-        sampled.items += 1;
-        self.sampled_items.add(is_hit);
-
         if self.sample.len() > MAX_SAMPLED_KEYS {
-            self.halve_sample();
+            self.zero_bits += 1;
+            self.sample.retain(|hash| hash.trailing_zeros() >= self.zero_bits);
         }
     }
 
-    fn halve_sample(&mut self) {
-        self.zero_bits += 1;
-        self.sample.retain(|hash, _| hash.trailing_zeros() >= self.zero_bits);
-        self.sampled_items = Trials::default();
-        self.sampled_keys = Trials::default();
-        for key in self.sample.values() {
-            self.sampled_keys.add(key.is_hit);
-            self.sampled_items.lookups += key.items;
-            self.sampled_items.hits += if key.is_hit { key.items } else { 0 };
-        }
+    pub fn count(&self) -> u64 {
+        if self.has_one_item_per_key() { self.items } else { self.estimate() }
     }
 
-    /// The trials, with one for each key.
-    pub fn by_key(&self) -> Trials {
-        let to_keys = |count: fn(Trials) -> u64| match count(self.sampled_items) {
-            0 => count(self.items),
-            sampled_items => count(self.items) * count(self.sampled_keys) / sampled_items,
-        };
-        let hits = to_keys(|trials| trials.hits);
-        let misses = to_keys(|trials| trials.lookups - trials.hits);
-        Trials { lookups: hits + misses, hits }
+    /// The variance of [`Self::count`].
+    pub fn variance(&self) -> f64 {
+        if self.has_one_item_per_key() { 0.0 } else { self.variance_of_estimate() }
+    }
+
+    fn has_one_item_per_key(&self) -> bool {
+        self.items.abs_diff(self.estimate()) as f64 <= DEVIATIONS * self.variance_of_estimate().sqrt()
+    }
+
+    fn estimate(&self) -> u64 {
+        (self.sample.len() as u64) << self.zero_bits
+    }
+
+    fn variance_of_estimate(&self) -> f64 {
+        self.estimate() as f64 * ((1u64 << self.zero_bits) - 1) as f64
     }
 }
 
@@ -89,16 +72,16 @@ mod tests {
 
     #[test]
     fn keys_are_counted_once_beyond_the_size_of_the_sample() {
-        let mut trials = DistinctTrials::default();
-        for copy in 0..3 {
-            for number in 0..50_000 {
-                let is_hit = number % 5 != 0;
-                if is_hit || copy == 0 {
-                    trials.add(&number.to_string(), is_hit);
-                }
-            }
+        let mut keys = DistinctKeys::default();
+        for number in 0..50_000 {
+            keys.add(&number.to_string());
         }
-        let Trials { lookups, hits } = trials.by_key();
-        assert_eq!((lookups, hits), (50_000, 40_000));
+        assert_eq!((keys.count(), keys.variance()), (50_000, 0.0));
+
+        for _ in 0..50_000 {
+            keys.add("index.json");
+        }
+        assert!(keys.count().abs_diff(50_001) as f64 <= 3.0 * keys.variance().sqrt(), "{}", keys.count());
+        assert!(keys.variance().sqrt() < 500.0);
     }
 }

@@ -18,7 +18,7 @@ use gleaner_crds::retain::{Filter, FilterStatistics, ListingSample, hash_key};
 
 use crate::host::retained_keys::MatchedKeys;
 use chance::Trials;
-use distinct::{DistinctTrials, SeenKeys};
+use distinct::{DistinctKeys, SeenKeys};
 use spellings::SPELLINGS;
 
 /// A spelling is believed if false positives would match it as often with at most this chance.
@@ -28,6 +28,8 @@ const MAX_CHANCE_OF_FALSE_SPELLING: f64 = 1e-7;
 const MISSING_KEYS_ALWAYS_ALLOWED: f64 = 5.0;
 /// How many standard deviations an estimate must be above its limit.
 const DEVIATIONS: f64 = 3.0;
+/// The keys of a node's shards may add up to this multiple of the listing's, as when some are moving between its disks.
+const MAX_SUM_WITHOUT_COPIES: f64 = 1.05;
 /// How much of a key or a path goes into a message.
 const MAX_EXAMPLE_CHARS: usize = 80;
 
@@ -96,10 +98,14 @@ fn quote(text: &str) -> String {
 pub struct Evidence {
     statistics: FilterStatistics,
     seed: u64,
-    /// Every item that has a key.
-    all_items: DistinctTrials,
+    /// The keys of the items that the filter has.
+    hits: DistinctKeys,
+    /// The keys of all other items.
+    misses: DistinctKeys,
+    /// Whether two nodes can report one `directoryId` only if they have one directory.
+    pub is_directory_id_unique: bool,
     /// The keys that the node's other shards of this source hold.
-    pub matched_elsewhere: MatchedKeys,
+    matched_elsewhere: MatchedKeys,
     unlisted_keys: SeenKeys,
     /// How many of the unlisted items are old enough for the listing to know of them.
     old_unlisted: u64,
@@ -152,7 +158,9 @@ impl Evidence {
         Self {
             statistics: filter.statistics(),
             seed: filter.header.seed,
-            all_items: DistinctTrials::default(),
+            hits: DistinctKeys::default(),
+            misses: DistinctKeys::default(),
+            is_directory_id_unique: true,
             matched_elsewhere: MatchedKeys::default(),
             unlisted_keys: SeenKeys::default(),
             old_unlisted: 0,
@@ -170,7 +178,7 @@ impl Evidence {
 
     /// Records an item whose key the filter has.
     pub fn add_listed(&mut self, key: &str) {
-        self.all_items.add(key, true);
+        self.hits.add(key);
         self.unmatched_keys.remove(key);
         for position in self.take_other_nodes_listing(key) {
             self.other_nodes[position].also_listed += 1;
@@ -179,12 +187,12 @@ impl Evidence {
 
     /// Records an item that is not listed, and that the listing can say nothing about, such as one that is newer.
     pub fn add_unknown(&mut self, key: &str) {
-        self.all_items.add(key, false);
+        self.misses.add(key);
     }
 
     /// Records an item that is not listed, although it is old enough to be.
     pub fn add_unlisted(&mut self, filter: &Filter, key: &str, path: &str) {
-        self.all_items.add(key, false);
+        self.misses.add(key);
         self.old_unlisted += 1;
         self.example_unlisted_path.get_or_insert_with(|| path.into());
         if !self.unlisted_keys.insert(key) {
@@ -230,18 +238,28 @@ impl Evidence {
         (self.expected_keys(share_of_keys) - self.matched_keys().count).max(0.0)
     }
 
+    /// Takes the keys that the node's other shards hold off those that this shard should have. If the shards together
+    /// hold more than there are, they hold copies of each other's keys, and each should have them all.
+    pub fn set_matched_elsewhere(&mut self, elsewhere: MatchedKeys) {
+        let own = self.matched_keys();
+        let variance = own.variance + elsewhere.variance + self.statistics.distinct_keys_deviation.powi(2);
+        let most_without_copies = self.statistics.distinct_keys * MAX_SUM_WITHOUT_COPIES + DEVIATIONS * variance.sqrt();
+        let has_copies = own.count + elsewhere.count > most_without_copies;
+        self.matched_elsewhere = if has_copies { MatchedKeys::default() } else { elsewhere };
+    }
+
     fn expected_keys(&self, share_of_keys: f64) -> f64 {
         (self.statistics.distinct_keys - self.matched_elsewhere.count).max(0.0) * share_of_keys
     }
 
     /// How many of the filter's keys this shard has. False positives make that uncertain.
     pub fn matched_keys(&self) -> MatchedKeys {
-        let trials = self.all_items.by_key();
+        let trials = Trials { lookups: self.hits.count() + self.misses.count(), hits: self.hits.count() };
         let rate = self.false_positive_rate().min(0.5);
-        let misses = (trials.lookups - trials.hits) as f64;
+        let variance_of_false_positives = self.misses.count() as f64 * rate / (1.0 - rate).powi(2);
         MatchedKeys {
             count: trials.true_hits(self.false_positive_rate()),
-            variance: misses * rate / (1.0 - rate).powi(2),
+            variance: variance_of_false_positives + self.hits.variance(),
         }
     }
 
@@ -266,8 +284,10 @@ impl Evidence {
         if self.old_unlisted == 0 {
             return None;
         }
-        let other =
-            self.other_nodes.iter().find(|other| other.has_same_directory && other.also_listed < other.sampled)?;
+        let other = self.other_nodes.iter().find(|other| {
+            let is_shared = other.has_same_directory && (self.is_directory_id_unique || other.found > 0);
+            is_shared && other.also_listed < other.sampled
+        })?;
         Some(Mismatch::SameDirectory { node: other.node.clone() })
     }
 
@@ -292,10 +312,10 @@ impl Evidence {
         // leaves only the first, and an orphan only the second.
         let suspects = missing.min(self.old_unlisted as f64 / (1.0 - rate));
 
-        let variance_of_false_positives = self.matched_keys().variance + self.matched_elsewhere.variance;
+        let variance_of_matches = self.matched_keys().variance + self.matched_elsewhere.variance;
         let variance_of_placement = expected * (1.0 - share_of_keys);
         let variance_of_key_count = (self.statistics.distinct_keys_deviation * share_of_keys).powi(2);
-        let deviation = (variance_of_false_positives + variance_of_placement + variance_of_key_count).sqrt();
+        let deviation = (variance_of_matches + variance_of_placement + variance_of_key_count).sqrt();
 
         let allowed = (expected * f64::from(max_missing_percent) / 100.0).max(MISSING_KEYS_ALWAYS_ALLOWED);
         if suspects <= allowed + DEVIATIONS * deviation {

@@ -148,3 +148,17 @@ fn a_node_with_the_same_directory_stops_the_sweep_unless_it_lists_the_same_files
         assert_eq!(mismatch(&files(0..1000)), None);
     }
 }
+
+#[test]
+fn the_keys_of_another_shard_are_not_missing_unless_both_shards_hold_copies() {
+    for seed in SEEDS {
+        let elsewhere = MatchedKeys { count: 700.0, variance: 0.0 };
+        let mut spread = count(&files(700..1200), &files(0..1000), &[], seed);
+        spread.set_matched_elsewhere(elsewhere);
+        assert_eq!(spread.mismatch(1.0, 5), None);
+
+        let mut mirrored = count(&files(0..1000), &listing(300, |key| format!("s3://bucket/{key}")), &[], seed);
+        mirrored.set_matched_elsewhere(elsewhere);
+        assert!(matches!(mirrored.mismatch(1.0, 5), Some(Mismatch::MissingKeys { .. })));
+    }
+}

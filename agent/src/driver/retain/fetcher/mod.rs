@@ -49,6 +49,8 @@ pub enum Refusal {
         "it was made before this agent reported its directory, so it may not show a second owner. A new one follows"
     )]
     MayMissSecondOwner,
+    #[error("the source may have been corrected since a dry run showed its result. A new one follows")]
+    ShownInDryRun,
 }
 
 /// A filter that has passed every check.

@@ -12,14 +12,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use gleaner_crds::conditions::{Problem, Reason};
-use gleaner_crds::retain::{Filter, Retain};
+use gleaner_crds::retain::{Filter, Publication, Retain};
 use gleaner_crds::{CacheShard, names};
 use kube::ResourceExt;
 use serde_json::json;
 use tokio::runtime::Handle;
 
 use super::contents::{Item, ShardContents};
-use super::count::Count;
+use super::count::{Count, Findings};
 use super::fetcher::{AcceptedFilter, FilterFetcher, Refusal};
 use super::orphans::OrphanServer;
 use super::relisting::RelistingHistory;
@@ -28,7 +28,7 @@ use super::state_dir::set_bucket_marker;
 use super::trash::{Fate, RestoreCounts, Trash};
 use crate::driver::{DriverContext, Progress, Step, StepLimits, WorkDone};
 use crate::host::clock::ClockReading;
-use crate::host::retained_keys::{MatchedKeys, RetainedKeysShare};
+use crate::host::retained_keys::RetainedKeysShare;
 use crate::host::{Host, ShardDir};
 use restore_state::RestoreState;
 use sweep::Sweep;
@@ -49,6 +49,8 @@ pub struct Sweeper {
     /// Whether agents of other releases may read this shard's status, as a pool's members read each other's.
     is_in_pool: bool,
     directory_id: String,
+    /// A network filesystem that gives no birth times leaves only the inode number, which many directories have.
+    is_directory_id_unique: bool,
     fetcher: FilterFetcher,
     /// The published filter, from its acceptance until the shard has been counted against it.
     counting: Option<Counting>,
@@ -56,9 +58,13 @@ pub struct Sweeper {
     sweep: Option<Sweep>,
     trash: Trash,
     history: RelistingHistory,
-    /// The latest session whose filter had no more of the trash than false positives explain.
+    /// The latest session and key mapping under which the filter had no more of the trash than false positives explain.
     checked_session: Option<String>,
-    keys_on_node: RetainedKeysShare,
+    /// The latest session whose result a dry run or mode Observe has shown.
+    observed_session: Option<String>,
+    only_observes: bool,
+    /// A member of a pool has none, because its filter is not for its node.
+    keys_on_node: Option<RetainedKeysShare>,
     restore: RestoreState,
     orphan_server: OrphanServer,
     /// The value of the shard's `gleaner.dev/approve-retain` annotation.
@@ -99,6 +105,7 @@ impl Sweeper {
         let contents: Arc<dyn ShardContents> = contents.into();
         let rules = Arc::new(SweepRules::new(spec, context)?);
         let previous_status = context.previous_status.and_then(|status| status.details.retain.as_ref());
+        let is_in_pool = context.object.is_some_and(|shard| shard.retained_node().is_none());
         let mut sweeper = Self {
             orphan_server: OrphanServer::start(shard_dir, contents.clone(), rules.clone(), host.clone(), runtime),
             contents,
@@ -106,15 +113,18 @@ impl Sweeper {
             host: host.clone(),
             shard_name: context.name.into(),
             allows_changes: context.allows_changes,
-            is_in_pool: context.object.is_some_and(|shard| shard.retained_node().is_none()),
+            is_in_pool,
             directory_id: directory_id(shard_dir),
+            is_directory_id_unique: shard_dir.mount.is_local() || shard_dir.root.stat.created.is_some(),
             fetcher: FilterFetcher::new(shard_dir.root.clone(), host.clone(), runtime.clone(), context.allows_changes),
             counting: None,
             sweep: None,
             trash: Trash::default(),
             history: RelistingHistory::default(),
             checked_session: previous_status.and_then(|status| status.checked_session.clone()),
-            keys_on_node: host.retained_keys.join(context.name, &spec.source.0),
+            observed_session: previous_status.and_then(|status| status.observed_session.clone()),
+            only_observes: context.object.is_some_and(|shard| shard.spec.only_observes()),
+            keys_on_node: (!is_in_pool).then(|| host.retained_keys.join(context.name, &spec.source.0)),
             restore: RestoreState::new(context),
             given_approval: None,
             key_mapping_hash: key_mapping_hash(spec, context),
@@ -122,10 +132,6 @@ impl Sweeper {
             last_problem: None,
         };
         if let Some(shard) = context.object {
-            // A suspended shard may never get a filter, so the node's other shards must not wait for its count.
-            if shard.spec.suspend && shard.publication().is_none() {
-                sweeper.keys_on_node.set_matched(MatchedKeys::default());
-            }
             sweeper.shard_updated(shard);
         }
         Ok(sweeper)
@@ -166,6 +172,9 @@ impl Sweeper {
             return false;
         }
         let result = if self.is_restoring() { self.restore_step(limits) } else { self.fetch_and_count(limits) };
+        if let Some(keys_on_node) = &self.keys_on_node {
+            keys_on_node.set_counting(self.counting.is_some() && result.is_ok());
+        }
         match result {
             Ok(has_more) => has_more,
             Err(problem) => {
@@ -202,20 +211,21 @@ impl Sweeper {
     }
 
     fn finish_count(&mut self) {
-        let Some(Counting { accepted, count }) = self.counting.take() else { return };
-        let matched = count.findings.evidence.matched_keys();
-        // A member of a pool stands for the keys of the whole pool.
-        let share_of_keys = self.contents.share_of_keys().max(f64::EPSILON);
-        self.keys_on_node.set_matched(MatchedKeys { count: matched.count / share_of_keys, ..matched });
-
-        // A node that has just joined usually has nothing to sweep, and then the source need not be read again.
-        let could_change_shard = count.findings.totals.orphans.count > 0 || count.findings.relisted.lookups > 0;
-        if accepted.publication.sample.may_miss_second_owner && could_change_shard {
-            self.fetcher.refuse(Refusal::MayMissSecondOwner);
-            return;
+        let Some(Counting { accepted, mut count }) = self.counting.take() else { return };
+        let evidence = &mut count.findings.evidence;
+        evidence.is_directory_id_unique = self.is_directory_id_unique;
+        if let Some(keys_on_node) = &self.keys_on_node {
+            keys_on_node.record_count(accepted.filter.header.sequence, evidence.matched_keys(), Instant::now());
         }
+        if self.only_observes {
+            self.observed_session = Some(accepted.publication.session.clone());
+        }
+        if let Some(refusal) = self.refusal_after_count(&accepted.publication, &count.findings) {
+            return self.fetcher.refuse(refusal);
+        }
+
         self.history.forget_unlisted(&accepted.filter);
-        let session = Some(accepted.publication.session.clone());
+        let session = self.required_approval();
         let mut sweep = Sweep::new(accepted, count, self.contents.share_of_keys());
         // After a restart, the false positives may be all that this filter's jobs have left of the trash.
         sweep.has_relisted_items &= self.checked_session != session;
@@ -228,10 +238,29 @@ impl Sweeper {
         self.review_sweep();
     }
 
+    /// Why the shard needs another filter before it moves or deletes anything.
+    fn refusal_after_count(&self, publication: &Publication, findings: &Findings) -> Option<Refusal> {
+        // With nothing to sweep, as on a node that has just joined, the source need not be read again.
+        if findings.totals.orphans.count == 0 && findings.relisted.lookups == 0 {
+            return None;
+        }
+        // The controller itself withdraws a filter that it knows to have made for a dry run.
+        let was_observed =
+            self.observed_session.as_ref() == Some(&publication.session) && publication.dry_run_seed.is_none();
+        if was_observed && !self.only_observes {
+            Some(Refusal::ShownInDryRun)
+        } else if publication.sample.may_miss_second_owner {
+            Some(Refusal::MayMissSecondOwner)
+        } else {
+            None
+        }
+    }
+
     fn review_sweep(&mut self) {
         let is_approved = self.is_approved();
         let Some(sweep) = &mut self.sweep else { return };
-        sweep.weigh_evidence(&self.rules, self.keys_on_node.other_shards());
+        let other_shards = self.keys_on_node.as_ref().map(|keys| keys.other_shards(Instant::now()));
+        sweep.weigh_evidence(&self.rules, other_shards.unwrap_or_default());
         let has_trust_changed = sweep.review(&self.rules, is_approved, &self.host.clock.now());
         if has_trust_changed {
             self.trash.reconsider();

@@ -94,7 +94,7 @@ impl Sweep {
 
     /// Decides whether the listing is in doubt, given the keys that the node's other shards hold.
     pub fn weigh_evidence(&mut self, rules: &SweepRules, other_shards: OtherShards) {
-        self.findings.evidence.matched_elsewhere = other_shards.matched;
+        self.findings.evidence.set_matched_elsewhere(other_shards.matched);
         let findings = &self.findings;
         let is_listing_empty = self.filter.accepted.filter.header.key_count == 0;
         let may_remove_all = rules.spec.max_remove_percent >= 100;
@@ -105,7 +105,7 @@ impl Sweep {
             None => None,
         };
         let lacks_keys = matches!(self.doubt, Some(Doubt::Mismatch(Mismatch::MissingKeys { .. })));
-        self.is_waiting_for_other_shards = lacks_keys && other_shards.is_incomplete;
+        self.is_waiting_for_other_shards = lacks_keys && other_shards.is_count_awaited;
     }
 
     pub fn is_sweeping(&self) -> bool {
