@@ -57,7 +57,7 @@ pub fn manifest() -> Value {
             "path": "/cache/pieces",
             "directory": {},
             // Each new filter starts the wait for a token again, so the interval must be longer than that wait.
-            "retain": {"source": "catalog", "interval": "8s", "skewMargin": "1s", "trashFor": "1s"},
+            "retain": {"source": "catalog", "interval": "15s", "skewMargin": "1s", "trashFor": "1s"},
             "eviction": {"minAge": "0s", "emergencyPercent": 100, "pinned": ["pinned-*"]},
             "hotWhen": never_hot(),
         }),
