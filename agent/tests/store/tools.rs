@@ -27,8 +27,8 @@ fn assert_hits_after_compaction(build: impl Fn(&TestServer) -> bool + Sync) {
             assert!(!build(&server));
             let written = server.metric("written_bytes_total");
             wait_until("the store to be written over", || server.metric("written_bytes_total") > written + 16e6);
-            let copied = server.metric("copied_bytes_total");
-            assert!(build(&server) && copied > 0.0);
+            wait_until("a compaction", || server.metric("copied_bytes_total") > 0.0);
+            assert!(build(&server));
             has_passed.store(true, SeqCst);
         });
         // Overwrites, under /ac and elsewhere, share segments with what the tool stores and leave them full of garbage.

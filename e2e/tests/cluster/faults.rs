@@ -113,7 +113,7 @@ fn the_checker_names_each_budget_that_is_passed() {
     );
 }
 
-/// A tree that a job has renamed is emptied with no further verdict, so a file written into it gets past every guard.
+/// A tree that a job has renamed is out of its owner's view, so a young file in it counts as evicted.
 #[test]
 fn the_removal_of_a_young_file_raises_the_metric_and_an_event() {
     const METRIC: &str = "gleaner_shard_evicted_while_protected_total";

@@ -80,8 +80,6 @@ pub struct TrashedTree {
     pub top_path_len: usize,
     /// The inode of the tree's top directory.
     pub inode: u64,
-    /// Whether an earlier job renamed the tree, and this one only finishes its removal.
-    pub is_from_earlier_job: bool,
 }
 
 /// Where a task gets its names from.

@@ -28,15 +28,14 @@ impl Remover<'_> {
             return Err(NotRemoved::Changed);
         }
 
-        let is_from_earlier_job = scanned.entry.kind == EntryKind::TrashedTree;
-        let trash_path = if is_from_earlier_job {
+        let trash_path = if scanned.entry.kind == EntryKind::TrashedTree {
             scanned.path()
         } else {
             let trash_name = OsString::from(format!("{TRASH_PREFIX}{inode:x}"));
             self.rename_to_trash(scanned, &trash_name)?;
             scanned.dir.join(trash_name)
         };
-        let tree = TrashedTree { top_path_len: trash_path.as_os_str().len(), inode, is_from_earlier_job };
+        let tree = TrashedTree { top_path_len: trash_path.as_os_str().len(), inode };
         self.walk.push(Task::list_dir(trash_path, Location::InTrashedTree(tree)));
         Ok(())
     }
@@ -79,10 +78,8 @@ impl Remover<'_> {
     /// But a process that was working in the tree can still write to it, and what it writes stays for `minAge`.
     pub(super) fn remove_trashed_file(&self, file: &ScannedFile<'_>, tree: TrashedTree) {
         if self.was_young(file.stat) {
-            // The file's data is safe, but this job has taken it from where its owner expects it.
-            if !tree.is_from_earlier_job {
-                self.record_evicted_while_protected();
-            }
+            // The file's data is safe, but it is no longer where its owner expects it.
+            self.record_evicted_while_protected();
             return self.record_skip(tree.inode, KeepReason::InUse);
         }
         match retry_with_write_access(file.dir_fd, || self.unlink_file(file.dir_fd, file.name, file.stat)) {
