@@ -790,6 +790,10 @@ spec:
                     description: '`missingKeys` is an estimate of how many of the keys that are listed for the shard match no file or blob.'
                     format: int64
                     type: integer
+                  observedFilter:
+                    description: '`observedFilter` is a hash of the filter of `observedSession`. An approval for that cycle also holds for the cycle that follows the dry run, if the listing has not changed.'
+                    maxLength: 32
+                    type: string
                   observedSession:
                     description: '`observedSession` names the latest retain cycle whose result the shard showed in a dry run or while observing. No job uses that cycle''s filter, because the source may have been corrected since.'
                     maxLength: 64

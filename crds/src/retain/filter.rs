@@ -145,6 +145,11 @@ impl Filter {
         self.bytes
     }
 
+    /// A short hash that two filters share only if they have the same seed and give the same answers.
+    pub fn fingerprint(&self) -> String {
+        format!("{:016x}", hash_key(&self.bytes[HEADER_BYTES..], self.header.seed))
+    }
+
     /// The SHA-256 of `bytes` in hexadecimal, which is how a publication names its filter.
     pub fn digest(bytes: &[u8]) -> String {
         hex::encode(Sha256::digest(bytes))

@@ -65,6 +65,11 @@ pub struct RetainStatus {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 64))]
     pub observed_session: Option<String>,
+    /// `observedFilter` is a hash of the filter of `observedSession`. An approval for that cycle also holds for the cycle
+    /// that follows the dry run, if the listing has not changed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 32))]
+    pub observed_filter: Option<String>,
     /// `revokedSession` names the retain cycle that was current when the trash was last restored. The shard never uses
     /// the named cycle's filter again. The field is absent if there has been no restore.
     #[serde(default, skip_serializing_if = "Option::is_none")]

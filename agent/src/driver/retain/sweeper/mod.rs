@@ -62,6 +62,10 @@ pub struct Sweeper {
     checked_session: Option<String>,
     /// The latest session whose result a dry run or mode Observe has shown.
     observed_session: Option<String>,
+    /// The fingerprint of that session's filter.
+    observed_filter: Option<String>,
+    /// Whether the counted filter has that same fingerprint, so that an approval of the dry run holds for it.
+    repeats_observed_filter: bool,
     only_observes: bool,
     /// A member of a pool has none, because its filter is not for its node.
     keys_on_node: Option<RetainedKeysShare>,
@@ -123,6 +127,8 @@ impl Sweeper {
             history: RelistingHistory::default(),
             checked_session: previous_status.and_then(|status| status.checked_session.clone()),
             observed_session: previous_status.and_then(|status| status.observed_session.clone()),
+            observed_filter: previous_status.and_then(|status| status.observed_filter.clone()),
+            repeats_observed_filter: false,
             only_observes: context.object.is_some_and(|shard| shard.spec.only_observes()),
             keys_on_node: (!is_in_pool).then(|| host.retained_keys.join(context.name, &spec.source.0)),
             restore: RestoreState::new(context),
@@ -219,7 +225,9 @@ impl Sweeper {
         }
         if self.only_observes {
             self.observed_session = Some(accepted.publication.session.clone());
+            self.observed_filter = Some(accepted.filter.fingerprint());
         }
+        self.repeats_observed_filter = self.observed_filter == Some(accepted.filter.fingerprint());
         if let Some(refusal) = self.refusal_after_count(&accepted.publication, &count.findings) {
             return self.fetcher.refuse(refusal);
         }
@@ -311,11 +319,19 @@ impl Sweeper {
 
     /// The value that the annotation must have to approve a sweep with the published filter.
     fn required_approval(&self) -> Option<String> {
-        Some(format!("{}-{}", self.fetcher.session()?, self.key_mapping_hash))
+        Some(self.approval_for(self.fetcher.session()?))
+    }
+
+    fn approval_for(&self, session: &str) -> String {
+        format!("{session}-{}", self.key_mapping_hash)
     }
 
     fn is_approved(&self) -> bool {
-        self.given_approval == self.required_approval()
+        let approves_dry_run = self
+            .observed_session
+            .as_ref()
+            .is_some_and(|session| self.given_approval == Some(self.approval_for(session)));
+        self.given_approval == self.required_approval() || (approves_dry_run && self.repeats_observed_filter)
     }
 }
 

@@ -76,6 +76,7 @@ impl Sweeper {
             trash_bytes: Bytes(trash.bytes).to_api(),
             approval: if state == RetainState::NeedsApproval { self.required_approval() } else { None },
             directory_id: Some(self.directory_id.clone()),
+            observed_filter: self.observed_filter.clone(),
             observed_session: self.observed_session.clone(),
             checked_session: self.checked_session.clone(),
             revoked_session: self.restore.revoked_session.clone(),
