@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use futures::{AsyncBufReadExt, StreamExt};
+use futures::{AsyncBufReadExt, StreamExt, stream};
 use gleaner_crds::GcPolicy;
 use gleaner_e2e::RUNTIME;
 use gleaner_e2e::fleet::Fleet;
@@ -14,6 +14,8 @@ use tokio::task::JoinSet;
 
 /// The longest that the client lets a watch last.
 const WATCH_SECONDS: u32 = 290;
+/// One at a time, the first of 5,000 watches would end before the last was open.
+const OPEN_CONCURRENCY: usize = 32;
 
 /// The watches. They end when this is dropped.
 pub struct PolicyWatches {
@@ -33,12 +35,15 @@ impl PolicyWatches {
         let received = Arc::new(Received::default());
         let mut readers = JoinSet::new();
         let params = WatchParams::default().timeout(WATCH_SECONDS).disable_bookmarks();
+        let open_watch = |_| async {
+            let request = Request::new(GcPolicy::url_path(&(), None)).watch(&params, "0").unwrap();
+            let mut lines = Box::pin(fleet.client.request_stream(request).await.unwrap().lines());
+            lines.next().await.unwrap().unwrap();
+            lines
+        };
         RUNTIME.block_on(async {
-            for _ in 0..nodes {
-                let request = Request::new(GcPolicy::url_path(&(), None)).watch(&params, "0").unwrap();
-                let mut lines = Box::pin(fleet.client.request_stream(request).await.unwrap().lines());
-                lines.next().await.unwrap().unwrap();
-
+            let mut opened = stream::iter(0..nodes).map(open_watch).buffer_unordered(OPEN_CONCURRENCY);
+            while let Some(mut lines) = opened.next().await {
                 let received = received.clone();
                 readers.spawn(async move {
                     while let Some(Ok(line)) = lines.next().await {
