@@ -1,5 +1,5 @@
 .DEFAULT_GOAL := help
-.PHONY: help build demo check test lint bench crds image dist cluster-up cluster-down
+.PHONY: help build demo check test test-layouts lint bench crds image dist cluster-up cluster-down
 
 CARGO ?= cargo
 TARGET := $(or $(CARGO_TARGET_DIR),target)
@@ -41,6 +41,13 @@ test: ## Get what the tests need, and run them all
 	$(MAKE) image PROFILE=dev IMAGE=localhost/gleaner
 	$(CARGO) build --locked
 	$(CARGO) test --locked --no-fail-fast
+
+# How many limits on age, and as many on size, each cache is swept with.
+test-layouts: export GLEANER_CUT_OFFS ?= 50
+
+test-layouts: ## Test each layout with its real tool at many limits; TOOLS="npm pip" picks some
+	@e2e/deps.sh layouts
+	$(CARGO) test --locked --test sweep -- --include-ignored --show-output $(or $(TOOLS:%=tools::%),tools::)
 
 lint: ## Check formatting and run every linter
 	@e2e/deps.sh lint

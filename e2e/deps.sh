@@ -1,20 +1,22 @@
 #!/usr/bin/env bash
-# Installs what the demo, the tests or the benchmarks need and this machine lacks: deps.sh demo|test|lint|bench
+# Installs what the demo, the tests or the benchmarks need and this machine lacks: deps.sh demo|test|layouts|lint|bench
 set -euo pipefail
 
 # COMMAND:DEBIAN-PACKAGE
 demo=(cc:build-essential openssl:openssl curl:curl fio:fio mkfs.ext4:e2fsprogs
   prometheus:prometheus prometheus-node-exporter:prometheus-node-exporter)
+# The owners of the caches that the layouts are tested with.
+cache_owners=(ccache:ccache bazel:bazel-bootstrap python3:python3 git:git node:nodejs npm:npm openssl:openssl)
 case ${1:-} in
   demo) needs=("${demo[@]}") ;;
   lint) needs=(cc:build-essential shellcheck:shellcheck) ;;
-  test) needs=("${demo[@]}" mkfs.xfs:xfsprogs mkfs.btrfs:btrfs-progs ccache:ccache
-    pg_ctlcluster:postgresql bazel:bazel-bootstrap
-    setpriv:util-linux script:bsdutils python3:python3 promtool:prometheus faketime:faketime lua5.1:lua5.1
+  test) needs=("${demo[@]}" "${cache_owners[@]}" mkfs.xfs:xfsprogs mkfs.btrfs:btrfs-progs pg_ctlcluster:postgresql
+    setpriv:util-linux script:bsdutils promtool:prometheus faketime:faketime lua5.1:lua5.1
     buildah:buildah containerd:containerd runc:runc /usr/lib/cni/bridge:containernetworking-plugins ip:iproute2 iptables:iptables) ;;
+  layouts) needs=(cc:build-essential "${cache_owners[@]}" faketime:faketime) ;;
   bench) needs=("${demo[@]}" systemd-tmpfiles:systemd /usr/bin/time:time faketime:faketime
     nginx:nginx-light wrk:wrk pg_ctlcluster:postgresql setpriv:util-linux) ;;
-  *) echo "usage: deps.sh demo|test|lint|bench" >&2; exit 2 ;;
+  *) echo "usage: deps.sh demo|test|layouts|lint|bench" >&2; exit 2 ;;
 esac
 
 command -v cargo >/dev/null || { echo "Gleaner is built with Rust 1.95 or later. Install it from https://rustup.rs." >&2; exit 1; }
@@ -44,12 +46,32 @@ if [[ $1 == lint ]]; then
   cargo fetch --quiet --locked
 fi
 
-if [[ $1 == test ]]; then
+if [[ $1 == test || $1 == layouts ]]; then
   tools=${XDG_CACHE_HOME:-$HOME/.cache}/gleaner/python-2
   if [[ ! -e $tools/ready ]]; then
     echo "Installing huggingface_hub, sccache and moto" >&2
     python3 -m venv "$tools" || { echo "Install python3-venv first." >&2; exit 1; }
     "$tools/bin/pip" install --quiet --disable-pip-version-check huggingface_hub==2.8.0 sccache==0.16.0 'moto[s3]==5.2.5' flask flask-cors
     touch "$tools/ready"
+  fi
+
+  # pip 23.3 changed the format of its cache, so there is one release from each side.
+  for version in 23.2.1 26.3.1; do
+    pip=${tools%/*}/pip-$version
+    if [[ ! -e $pip/ready ]]; then
+      echo "Installing pip $version" >&2
+      "$tools/bin/pip" install --quiet --disable-pip-version-check --upgrade --target "$pip" "pip==$version"
+      touch "$pip/ready"
+    fi
+  done
+
+  # So did pnpm 11.
+  node=${tools%/*}/node-1
+  if [[ ! -e $node/ready ]]; then
+    echo "Installing npm, pnpm and @actions/tool-cache" >&2
+    npm install --prefix "$node" --loglevel error --no-audit --no-fund --no-bin-links --ignore-scripts \
+      npm@11.19.1 pnpm-10@npm:pnpm@10.34.10 "pnpm-12@npm:@pnpm/exe.linux-$(node --print process.arch)@12.30.1" \
+      @actions/tool-cache@4.0.0 >/dev/null
+    touch "$node/ready"
   fi
 fi

@@ -74,8 +74,13 @@ pub fn binary(name: &str) -> PathBuf {
 
 /// A program from the Python environment that `deps.sh` makes.
 pub fn python_tool(name: &str) -> PathBuf {
+    installed_tool("python-2/bin").join(name)
+}
+
+/// A path in the directory where `deps.sh` installs the tools that are not Debian's.
+pub fn installed_tool(path: &str) -> PathBuf {
     let home = || PathBuf::from(std::env::var_os("HOME").unwrap_or_default()).join(".cache");
-    std::env::var_os("XDG_CACHE_HOME").map_or_else(home, PathBuf::from).join("gleaner/python-2/bin").join(name)
+    std::env::var_os("XDG_CACHE_HOME").map_or_else(home, PathBuf::from).join("gleaner").join(path)
 }
 
 /// The body at a loopback URL, if it answers with success.
