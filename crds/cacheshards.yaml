@@ -61,15 +61,27 @@ spec:
               directory:
                 description: '`directory` selects the driver that evicts from a cache directory which another program writes. The limits are in the shard''s `eviction`. A shard sets exactly one of `directory`, `trim`, `hook` and `store`.'
                 properties:
+                  arrivalCountsAsUse:
+                    description: '`arrivalCountsAsUse` gives a file the whole of `maxAge` from when it was created on this filesystem, even if it was copied or unpacked with older timestamps. When unset, it is false, so that a cache that is restored from a copy keeps its order of use. `minAge` counts from the arrival in either case.'
+                    type: boolean
                   depth:
                     description: '`depth` is how many directory levels below the shard''s `path` the entries are, and may be set only with the layout `Trees`. When unset, the depth is 1, so each directory directly in the path is an entry.'
                     format: int32
                     maximum: 16
                     minimum: 1
                     type: integer
+                  evictUnchecked:
+                    description: '`evictUnchecked` lets the agent evict a file although the kernel refuses to say whether it is open, as a sandbox or a missing capability can make it do. When unset, it is false, and such a file is kept.'
+                    type: boolean
+                  keepCredentials:
+                    description: '`keepCredentials` makes the layouts `Files` and `Trees` leave alone the names under which well-known tools keep credentials and configuration, such as `token`, `.npmrc` and `.ssh`. When unset, it is true.'
+                    type: boolean
+                  keepKnownTrees:
+                    description: '`keepKnownTrees` makes the layouts `Files`, `Trees` and `KvBlocks` leave alone the trees of well-known tools that they would break, such as Go''s module cache or a `node_modules`. When unset, it is true. Set it to false to evict from such trees as from any other directory.'
+                    type: boolean
                   layout:
                     default: Files
-                    description: '`layout` says how the cache directory is arranged, and so what one entry is, how an entry''s last use is read, and which locks are taken. With `Files` each file is an entry, and with `Trees` each directory at `directory.depth` is an entry. `BazelDisk` is for Bazel''s `--disk_cache`, `GoBuild` for `GOCACHE`, `Ccache` for `CCACHE_DIR`, `HuggingFace` for `HF_HUB_CACHE`, `Cargo` for `CARGO_HOME`, and `KvBlocks` for the KV-cache offload directory of vLLM or llm-d.'
+                    description: '`layout` says how the cache directory is arranged, and so what one entry is, how an entry''s last use is read, and which locks are taken. With `Files` each file is an entry, and with `Trees` each directory at `directory.depth` is an entry. The others are each for one directory: `BazelDisk` for Bazel''s `--disk_cache`, `BazelRepository` for its `--repository_cache`, `Cargo` for `CARGO_HOME`, `Ccache` for `CCACHE_DIR`, `GoBuild` for `GOCACHE`, `GoModules` for `GOMODCACHE`, `Gradle` for `GRADLE_USER_HOME`, `HuggingFace` for `HF_HUB_CACHE`, `KvBlocks` for the KV-cache offload directory of vLLM or llm-d, `Maven` for `~/.m2/repository`, `Npm` for `~/.npm`, `Pip` for `PIP_CACHE_DIR`, `Pnpm` for pnpm''s store or cache, `ToolCache` for `RUNNER_TOOL_CACHE`, and `Triton` for `TRITON_CACHE_DIR`. `gleaner-agent scan` tells which one a directory needs.'
                     enum:
                     - Files
                     - Trees
@@ -79,11 +91,27 @@ spec:
                     - HuggingFace
                     - Cargo
                     - KvBlocks
+                    - BazelRepository
+                    - GoModules
+                    - Gradle
+                    - Maven
+                    - Npm
+                    - Pip
+                    - Pnpm
+                    - ToolCache
+                    - Triton
                     type: string
+                  removeEmptyDirectories:
+                    description: '`removeEmptyDirectories` says whether directories go once they are empty. When unset, they go only where the layout''s program makes new ones without end, which is not the case for `Files` and `Trees`. Set it to true only if the programs that write here create a missing directory when they need it.'
+                    type: boolean
                 type: object
                 x-kubernetes-validations:
                 - message: 'depth goes with layout: Trees'
                   rule: '!has(self.depth) || self.layout == ''Trees'''
+                - message: keepKnownTrees goes with the layouts Files, Trees and KvBlocks
+                  rule: '!has(self.keepKnownTrees) || self.layout in [''Files'', ''Trees'', ''KvBlocks'']'
+                - message: keepCredentials goes with the layouts Files and Trees
+                  rule: '!has(self.keepCredentials) || self.layout in [''Files'', ''Trees'']'
               dryRun:
                 default: false
                 description: When `dryRun` is true, the shard takes tokens and reports what its jobs would reclaim, but no job changes anything. In a shard that a GcPolicy created, the controller copies `dryRun` from the policy.

@@ -57,10 +57,12 @@ pub enum Reason {
     Emergency,
     EntriesSkipped,
     LockFailed,
+    OpenCheckRefused,
     SpaceNotReturned,
     TargetUnreachable,
     Undersized,
     UnrecognizedData,
+    WrongLayout,
 
     // Trim.
     TrimFailed,

@@ -25,21 +25,25 @@ pub enum Verdict {
     OverSize,
     FilesystemFull,
     Abandoned,
+    Emptied,
     // The entry is kept.
     WithinLimits,
     Young,
     InUse,
     Pinned,
+    Unchecked,
     Obstructed,
     Layout,
+    KnownTree,
     Unrecognized,
     OtherMount,
+    LowerLayer,
     Unreadable,
 }
 
 impl Verdict {
     pub fn removes(self) -> bool {
-        matches!(self, Self::Expired | Self::OverSize | Self::FilesystemFull | Self::Abandoned)
+        matches!(self, Self::Expired | Self::OverSize | Self::FilesystemFull | Self::Abandoned | Self::Emptied)
     }
 
     /// The word that a dry run prints for what would happen to the entry.
@@ -54,14 +58,18 @@ impl Verdict {
             Self::OverSize => "least recently used, and the shard is over maxSize",
             Self::FilesystemFull => "least recently used, and the filesystem is over its limit",
             Self::Abandoned => "left over from a download or a removal",
+            Self::Emptied => "a directory that is empty, or will be",
             Self::WithinLimits => "within the limits",
             Self::Young => "arrived or used within minAge",
             Self::InUse => "open, mapped or still growing",
             Self::Pinned => "pinned",
+            Self::Unchecked => "may be open: the kernel refuses to say",
             Self::Obstructed => "cannot be removed whole",
             Self::Layout => "not an entry: a lock, a link or the owner's own file",
+            Self::KnownTree => "belongs to a tool that this layout would break",
             Self::Unrecognized => "does not fit the layout",
             Self::OtherMount => "on another mount",
+            Self::LowerLayer => "in a lower layer of an overlay, so removing it frees nothing",
             Self::Unreadable => "cannot be read",
         }
     }

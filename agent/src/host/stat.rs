@@ -2,7 +2,7 @@
 
 use std::os::fd::AsFd;
 
-use rustix::fs::{AtFlags, FileType, StatxAttributes, StatxFlags, StatxTimestamp, statx};
+use rustix::fs::{AtFlags, FileType, Mode, StatxAttributes, StatxFlags, StatxTimestamp, statx};
 use rustix::io::Errno;
 use rustix::path::Arg;
 
@@ -13,10 +13,11 @@ const STATX_BLOCK_BYTES: u64 = 512;
 const NANOS_PER_SECOND: Nanos = 1_000_000_000;
 
 /// A file's identity on this machine. Hard links to one file have the same identity.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// An inode number alone is no identity: the subvolumes of a btrfs repeat each other's, each under its own device.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct FileId {
-    device_major: u32,
-    device_minor: u32,
+    pub device_major: u32,
+    pub device_minor: u32,
     pub inode: u64,
 }
 
@@ -33,6 +34,8 @@ pub struct Stat {
     pub links: u32,
     /// The owner's user ID.
     pub owner: u32,
+    /// The permission bits.
+    pub mode: Mode,
     /// Whether the file is immutable or append-only, so that nobody can remove it.
     pub is_immutable: bool,
     /// When the file was last read (atime), as far as the mount records that.
@@ -66,6 +69,7 @@ impl Stat {
             bytes: raw.stx_blocks.saturating_mul(STATX_BLOCK_BYTES),
             links: raw.stx_nlink,
             owner: raw.stx_uid,
+            mode: Mode::from_raw_mode(raw.stx_mode.into()),
             is_immutable: raw.stx_attributes.intersects(StatxAttributes::IMMUTABLE | StatxAttributes::APPEND),
             accessed: to_nanos(raw.stx_atime),
             modified: to_nanos(raw.stx_mtime),

@@ -212,8 +212,9 @@ fn what_cannot_be_read_or_removed_is_counted_and_passed_over() {
     let chmod = |cache: &ScratchDir, name: &str, mode| {
         fs::set_permissions(cache.join(name), Permissions::from_mode(mode)).unwrap()
     };
-    for (layout, left, failed) in
-        [("Files", names(["closed/in/f", "frozen/in/f"]), 1), ("Trees", names(["closed/f", "closed/in/f"]), 0)]
+    // A tree is the agent's own, so it may change the modes in one that is about to go.
+    for (layout, left, failed, warnings) in
+        [("Files", names(["closed/in/f", "frozen/in/f"]), 1, vec!["EntriesSkipped"]), ("Trees", names([]), 0, vec![])]
     {
         let cache = ScratchDir::with_files(
             KIB,
@@ -223,14 +224,13 @@ fn what_cannot_be_read_or_removed_is_counted_and_passed_over() {
         chmod(&cache, "frozen/in", 0o555);
         chmod(&cache, "plain/no-mode", 0o000);
         let summary = sweep_summary(&mut unprivileged(), directory_shard(cache.path(), layout, one_week_max_age()));
-        chmod(&cache, "closed/in", 0o755);
+        for dir in ["closed/in", "frozen/in"].into_iter().filter(|dir| cache.join(dir).exists()) {
+            chmod(&cache, dir, 0o755);
+        }
         assert_eq!(
             (cache.files(), &summary["failedEntries"], warning_reasons(&summary)),
-            (left, &json!(failed), vec!["EntriesSkipped"])
+            (left, &json!(failed), warnings)
         );
-        if cache.join("frozen/in").exists() {
-            chmod(&cache, "frozen/in", 0o755);
-        }
     }
 }
 

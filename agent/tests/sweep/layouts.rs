@@ -96,7 +96,7 @@ fn bazel_s_actions_go_before_its_blobs_and_a_read_alone_is_no_use() {
             break;
         }
     }
-    assert_eq!(cache.files(), names(["gc/lock", "tmp/upload"]));
+    assert_eq!(cache.files(), names(["gc/lock"]));
 }
 
 #[test]
@@ -136,6 +136,7 @@ fn go_s_timestamps_may_be_an_hour_late_and_its_own_files_stay() {
             ("fuzz/p/5-d", 30),
         ],
     );
+    files::set_age(cache.join("01/3-d"), 30);
     let just_over_a_week_ago = days_ago(7) - std::time::Duration::from_secs(1800);
     files::set_timestamps(cache.join("02/4-a"), just_over_a_week_ago, just_over_a_week_ago);
     cache.sweep("GoBuild", one_week_max_age());

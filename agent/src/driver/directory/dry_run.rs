@@ -8,8 +8,9 @@ use std::time::Instant;
 use jiff::Timestamp;
 
 use super::cache_dir::CacheDir;
+use super::references::IndexReading;
 use super::rules::EvictionRules;
-use super::scan::{OpenFileCheck, Scan, ScannedEntry, Visitor};
+use super::scan::{Scan, ScannedDir, ScannedEntry, Visitor};
 use super::walk::{Task, Walk};
 use crate::driver::listing::{EntrySink, ListedEntry, Verdict};
 use crate::driver::{JOB_TIME, StepLimits};
@@ -22,13 +23,17 @@ pub fn list_entries(cache: &CacheDir, rules: EvictionRules, files_seen: &AtomicU
     let walk = Walk::default();
     walk.push(Task::whole_shard());
     let hard_links = Mutex::default();
-    let scan = Scan::new(cache, &walk, rules, files_seen, ListingVisitor { rules, sink })
-        .counting_hard_links_once(&hard_links)
-        .checking_open_files(OpenFileCheck::AllFiles);
+    let mut index_reading = IndexReading::start(cache);
 
     while !walk.is_done() {
         let deadline = Instant::now() + JOB_TIME;
-        scan.run(&StepLimits { deadline, threads: 1, winding_down: false, may_continue: &|| true });
+        let limits = StepLimits { deadline, threads: 1, winding_down: false, may_continue: &|| true };
+        let Some(references) = index_reading.advance(cache, rules, &limits) else { continue };
+        Scan::new(cache, &walk, rules, files_seen, ListingVisitor { rules, sink })
+            .counting_hard_links_once(&hard_links)
+            .following_references(Some(references))
+            .predicting_open_checks(true)
+            .run(&limits);
     }
 }
 
@@ -48,6 +53,10 @@ impl Visitor for ListingVisitor<'_> {
             last_use,
             verdict: self.rules.verdict(entry),
         });
+    }
+
+    fn visit_removable_dir(&self, dir: ScannedDir<'_>) {
+        self.visit_non_entry(dir.path, dir.size.bytes, if dir.is_emptied { Verdict::Emptied } else { Verdict::Layout });
     }
 
     fn visit_non_entry(&self, path: &Path, bytes: u64, verdict: Verdict) {

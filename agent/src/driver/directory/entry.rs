@@ -5,14 +5,17 @@ use std::cmp::Reverse;
 
 use rustix::fs::FileType;
 
-use super::layout_specs::LastUseRule;
+use super::layouts::LastUseRule;
 use crate::host::clock::{Nanos, to_nanos};
 use crate::host::space::Amount;
-use crate::host::stat::Stat;
+use crate::host::stat::{FileId, Stat};
 
 /// A timestamp more than this (one day) ahead of the clock was set on purpose or by another machine, and says nothing
 /// about use.
 const MAX_TIMESTAMP_LEAD: Nanos = 86_400_000_000_000;
+
+/// A change of a file's metadata within this time (ten minutes) of its birth may be part of copying it into place.
+const MAX_COPY_TIME: Nanos = 600_000_000_000;
 
 /// An entry's place in the eviction order. The lowest key goes first, and the fields are compared from the top.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -39,6 +42,8 @@ pub enum EntryKind {
     TrashedTree,
     /// A shared blob that nothing links to any more.
     UnreferencedBlob,
+    /// A directory with nothing in it, in a place where the layout or the settings remove those.
+    EmptyDir,
 }
 
 /// Why an entry is kept whatever its age. If several reasons apply, the last one in this list is reported.
@@ -46,8 +51,12 @@ pub enum EntryKind {
 pub enum KeepReason {
     /// Part of the entry is open, mapped or still being downloaded.
     InUse,
+    /// The kernel refused to say whether part of the entry is open.
+    Unchecked,
     /// Part of the entry is on another mount, or cannot be read or removed.
     Obstructed,
+    /// The entry holds a well-known tool's tree, which needs another layout.
+    KnownTree,
     Pinned,
 }
 
@@ -55,30 +64,32 @@ pub enum KeepReason {
 #[derive(Clone, Copy, Debug)]
 pub struct Entry {
     pub kind: EntryKind,
-    tier: u8,
-    /// The inode of the entry's first file, or of a tree's top directory.
-    pub inode: u64,
+    pub tier: u8,
+    /// The identity of the entry's first file, or of a tree's top directory.
+    pub id: FileId,
     /// The size of all its files, whoever else links to them.
     allocated_bytes: u64,
     /// What the entry adds to the shard's size, in which a file with several names counts once.
     pub counted_size: Amount,
     /// The last use by the layout's [`LastUseRule`]. It is `None` until a file that shows use has been added.
-    recorded_use: Option<Nanos>,
+    pub recorded_use: Option<Nanos>,
     pub last_modified: Nanos,
     /// The latest sign of any read, write or arrival. `minAge` is counted from this.
     pub last_activity: Nanos,
     pub keep_reason: Option<KeepReason>,
     /// Whether some file of the entry has another name too, or is a shared blob.
     pub has_linked_files: bool,
+    /// Whether everything in a tree has been checked for use. No tree is removed without that.
+    pub is_checked_for_use: bool,
 }
 
 impl Entry {
     /// An entry with no files in it yet.
-    pub fn new(kind: EntryKind, tier: u8, inode: u64) -> Self {
+    pub fn new(kind: EntryKind, tier: u8, id: FileId) -> Self {
         Self {
             kind,
             tier,
-            inode,
+            id,
             allocated_bytes: 0,
             counted_size: Amount::ZERO,
             recorded_use: None,
@@ -86,11 +97,12 @@ impl Entry {
             last_activity: Nanos::MIN,
             keep_reason: None,
             has_linked_files: false,
+            is_checked_for_use: false,
         }
     }
 
     /// Adds one file, directory or symlink. `use_rule` is `None` if its timestamps do not count as the entry's use.
-    pub fn add_file(&mut self, stat: &Stat, counted_size: Amount, use_rule: Option<LastUseRule>, now: Nanos) {
+    pub fn add_file(&mut self, stat: &Stat, counted_size: Amount, use_rule: Option<UseRule>, now: Nanos) {
         let times = FileTimes::of(stat, now);
         let recorded_use = use_rule.map(|rule| times.last_use(rule));
         let last_activity = times.last_activity().max(recorded_use.unwrap_or(Nanos::MIN));
@@ -104,13 +116,23 @@ impl Entry {
 
     /// Adds a part that was measured by itself. Whatever keeps the part then keeps the whole entry.
     pub fn merge(&mut self, part: &Self) {
-        self.allocated_bytes += part.allocated_bytes;
-        self.counted_size += part.counted_size;
-        self.recorded_use = self.recorded_use.max(part.recorded_use);
-        self.last_modified = self.last_modified.max(part.last_modified);
-        self.last_activity = self.last_activity.max(part.last_activity);
-        self.keep_reason = self.keep_reason.max(part.keep_reason);
-        self.has_linked_files |= part.has_linked_files;
+        self.add_size_of(part);
+        self.add_use_of(part);
+    }
+
+    /// Counts the space that `other` takes as this entry's.
+    pub fn add_size_of(&mut self, other: &Self) {
+        self.allocated_bytes += other.allocated_bytes;
+        self.counted_size += other.counted_size;
+        self.has_linked_files |= other.has_linked_files;
+    }
+
+    /// Makes this entry at least as recent as `other`, and keeps it for whatever reason keeps `other`.
+    pub fn add_use_of(&mut self, other: &Self) {
+        self.recorded_use = self.recorded_use.max(other.recorded_use);
+        self.last_modified = self.last_modified.max(other.last_modified);
+        self.last_activity = self.last_activity.max(other.last_activity);
+        self.keep_reason = self.keep_reason.max(other.keep_reason);
     }
 
     /// Marks the entry as one that must not be removed.
@@ -133,10 +155,19 @@ impl Entry {
         let last_use = match self.kind {
             EntryKind::Files | EntryKind::Tree => self.last_use(),
             // Leftovers are of no use to anyone, so they go before everything else.
-            EntryKind::PartialDownload | EntryKind::TrashedTree | EntryKind::UnreferencedBlob => Nanos::MIN,
+            EntryKind::PartialDownload | EntryKind::TrashedTree | EntryKind::UnreferencedBlob | EntryKind::EmptyDir => {
+                Nanos::MIN
+            }
         };
-        EvictionKey { last_use, tier: self.tier, bytes: Reverse(self.allocated_bytes), inode: self.inode }
+        EvictionKey { last_use, tier: self.tier, bytes: Reverse(self.allocated_bytes), inode: self.id.inode }
     }
+}
+
+/// How a file's last use is read: the layout's rule, and the shard's setting for arrivals.
+#[derive(Clone, Copy, Debug)]
+pub struct UseRule {
+    pub timestamps: LastUseRule,
+    pub counts_arrival: bool,
 }
 
 /// One file's timestamps, as far as they can be taken for signs of use.
@@ -146,6 +177,8 @@ pub struct FileTimes {
     /// When the file came to this filesystem. Its other timestamps can be older, since a freshly unpacked file
     /// carries the ones that it was packed with.
     arrived: Nanos,
+    /// When a hard link to the file may last have been made or removed.
+    linked: Nanos,
 }
 
 impl FileTimes {
@@ -154,7 +187,12 @@ impl FileTimes {
         let credible = |time: Nanos| if time > latest_credible { time.min(stat.changed) } else { time };
         // Listing a directory or following a link moves its atime, and every backup does that.
         let accessed = if stat.kind == FileType::RegularFile { credible(stat.accessed) } else { Nanos::MIN };
-        Self { modified: credible(stat.modified), accessed, arrived: stat.created.unwrap_or(stat.changed) }
+        let arrived = stat.created.unwrap_or(stat.changed);
+        // A copy that is given its original's timestamps gets a new ctime too, and no link explains that one.
+        let was_only_copied =
+            stat.links == 1 && stat.modified < arrived && stat.changed < arrived.saturating_add(MAX_COPY_TIME);
+        let linked = if was_only_copied { Nanos::MIN } else { stat.changed };
+        Self { modified: credible(stat.modified), accessed, arrived, linked }
     }
 
     /// When the file was last read or written, or when it arrived if that was later.
@@ -162,10 +200,12 @@ impl FileTimes {
         self.modified.max(self.accessed).max(self.arrived)
     }
 
-    fn last_use(&self, rule: LastUseRule) -> Nanos {
-        match rule {
+    fn last_use(&self, rule: UseRule) -> Nanos {
+        let by_timestamps = match rule.timestamps {
             LastUseRule::MtimeOrAtime => self.modified.max(self.accessed),
             LastUseRule::Mtime { slack } => self.modified.saturating_add(to_nanos(slack)),
-        }
+            LastUseRule::MtimeAtimeOrLink => self.modified.max(self.accessed).max(self.linked),
+        };
+        if rule.counts_arrival { by_timestamps.max(self.arrived) } else { by_timestamps }
     }
 }

@@ -1,20 +1,28 @@
 //! The text of `status.guarantee`, which tells the user which signs of use the driver can see on this mount.
 
-use super::cache_dir::CacheDir;
-use super::layout_specs::LastUseRule;
+use super::cache_dir::{CacheDir, Layers};
+use super::layouts::LastUseRule;
 use crate::host::mounts::Mount;
 
 /// Says whether `minAge` covers reads, and whether open files are kept.
 pub fn describe(cache: &CacheDir, mount: &Mount) -> String {
     let about_reads = match cache.layout.spec.last_use_rule {
         LastUseRule::Mtime { .. } => "The cache's owner marks each hit, so minAge covers reads and writes.",
-        LastUseRule::MtimeOrAtime => describe_atime(mount),
+        LastUseRule::MtimeOrAtime | LastUseRule::MtimeAtimeOrLink => describe_atime(mount),
     };
-    format!("{about_reads} {}", cache.probe.guarantee())
+    let about_layers = if cache.layers == Layers::Indistinct {
+        " Files in the overlay's lower layers cannot be told apart, and evicting one frees nothing."
+    } else {
+        ""
+    };
+    format!("{about_reads} {}{about_layers}", cache.probe.guarantee())
 }
 
 fn describe_atime(mount: &Mount) -> &'static str {
-    if mount.has_option("noatime") {
+    if !mount.is_local() {
+        // The mount's options mean nothing here: the server keeps the timestamps, and never sees a cached read.
+        "Reads may leave no trace on this filesystem, whatever its mount options, so minAge covers only writes."
+    } else if mount.has_option("noatime") {
         "Reads leave no trace (noatime), so minAge covers only writes."
     } else if mount.has_option("relatime") {
         "Reads leave a trace once a day (relatime), so minAge covers writes, and reads less 24h. \

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use rustix::fs::FileType;
 
 use crate::host::space::Amount;
-use crate::host::stat::Stat;
+use crate::host::stat::{FileId, Stat};
 
 /// The most files whose remaining names are waited for at once. This bounds a survey's memory.
 const MAX_TRACKED_FILES: usize = 200_000;
@@ -18,7 +18,7 @@ pub fn has_other_names(stat: &Stat) -> bool {
 /// The files of which one scan has seen some names, and not yet all.
 #[derive(Debug, Default)]
 pub struct HardLinks {
-    by_inode: HashMap<u64, TrackedFile>,
+    by_id: HashMap<FileId, TrackedFile>,
     /// The table has been full, so no more files are added to it in this scan.
     has_overflowed: bool,
 }
@@ -38,26 +38,25 @@ impl HardLinks {
             return whole_file;
         }
 
-        let inode = stat.id.inode;
-        if let Some(mut file) = self.by_inode.remove(&inode) {
+        if let Some(mut file) = self.by_id.remove(&stat.id) {
             if file.unseen_names > 1 {
                 file.unseen_names -= 1;
-                self.by_inode.insert(inode, file);
+                self.by_id.insert(stat.id, file);
             }
             return Amount::ZERO;
         }
 
         // Past the table's limit each name counts its share, which can only make the shard seem smaller.
-        self.has_overflowed |= self.by_inode.len() >= MAX_TRACKED_FILES;
+        self.has_overflowed |= self.by_id.len() >= MAX_TRACKED_FILES;
         if self.has_overflowed {
             return Amount { bytes: stat.bytes / u64::from(stat.links), inodes: 0 };
         }
-        self.by_inode.insert(inode, TrackedFile { unseen_names: stat.links - 1, bytes: stat.bytes });
+        self.by_id.insert(stat.id, TrackedFile { unseen_names: stat.links - 1, bytes: stat.bytes });
         whole_file
     }
 
     /// After a whole scan, the size of the files that also have a name outside the shard. Eviction cannot free them.
     pub fn linked_from_outside(&self) -> Amount {
-        self.by_inode.values().map(|file| Amount { bytes: file.bytes, inodes: 1 }).sum()
+        self.by_id.values().map(|file| Amount { bytes: file.bytes, inodes: 1 }).sum()
     }
 }

@@ -11,10 +11,10 @@ use gleaner_crds::conditions::{Problem, Reason};
 use rustix::io::Errno;
 
 use super::cache_dir::CacheDir;
-use super::entry::KeepReason;
+use super::references::IndexReading;
 use super::remove::{Remover, StepOutcome};
 use super::rules::EvictionRules;
-use super::scan::{OpenFileCheck, Scan};
+use super::scan::Scan;
 use super::{CompletedSurvey, DirectoryDriver, RemovalFailures, locks};
 use crate::driver::{Progress, Step, StepLimits};
 use crate::host::space::Filesystem;
@@ -58,6 +58,10 @@ impl DirectoryDriver {
         let started = Instant::now();
         let rules = survey.plan.rules.with_safer_age_limits(current_rules);
         let outcome = survey.remove_planned_entries(&self.cache, &self.shard_dir.filesystem, rules, limits);
+        survey.plan.record_step(outcome.evicted, outcome.skipped_size);
+        if !survey.has_work() && survey.plan.make_up_for_skipped() {
+            survey.index_reading = None;
+        }
         let step = Step { progress: survey.progress(), done: outcome.done };
 
         self.filesystem_share.record_step(outcome.evicted, outcome.done.freed);
@@ -73,6 +77,9 @@ impl DirectoryDriver {
     /// If the next job went on with a half-measured tree, the tree's verdict would rest on stale timestamps.
     pub(super) fn abandon_started_trees(&mut self) {
         let Some(survey) = &mut self.last_survey else { return };
+        // The same goes for what the index named, if that has been read to the end.
+        survey.index_reading.take_if(|reading| reading.is_done());
+        self.cache.probe.forget_processes();
         let had_started_trees = survey.job_walk.discard_tree_tasks();
         if had_started_trees {
             survey.has_fallen_short = true;
@@ -83,9 +90,8 @@ impl DirectoryDriver {
     /// Brings the driver's state and the last survey's totals up to date with what a step did.
     fn record_outcome(&mut self, outcome: StepOutcome, thread_time: Duration) {
         let mut has_new_skips = false;
-        for (inode, reason) in outcome.skipped.iter() {
-            self.has_met_open_entry |= reason == KeepReason::InUse;
-            has_new_skips |= self.skipped.insert(inode, reason);
+        for (id, reason) in outcome.skipped.iter() {
+            has_new_skips |= self.skipped.insert(id, reason);
         }
         if let Some(example) = outcome.first_failure {
             let failures = self.failures.get_or_insert(RemovalFailures { count: 0, example });
@@ -100,7 +106,6 @@ impl DirectoryDriver {
 
         let Some(survey) = &mut self.last_survey else { return };
         survey.has_made_progress |= has_new_skips || evicted.inodes > 0;
-        survey.plan.remaining = survey.plan.remaining - evicted;
         survey.totals.used_bytes = survey.totals.used_bytes.saturating_sub(evicted.bytes);
         survey.totals.evictable = survey.totals.evictable - evicted;
         // A file with other names may have been counted as evicted without leaving the shard.
@@ -120,22 +125,30 @@ impl CompletedSurvey {
     ) -> StepOutcome {
         let walk = &self.job_walk;
         let outcome = Mutex::default();
-        let remover = Remover {
-            cache,
-            walk,
-            rules,
-            filesystem,
-            demand: self.plan.demand,
-            may_continue: limits.may_continue,
-            outcome: &outcome,
-        };
         // The report counts only the files that surveys see, so this count is thrown away.
         let files_seen = AtomicU64::new(0);
-        // The remover itself checks whether the files of other entries are open, as it unlinks them.
-        let scan = Scan::new(cache, walk, rules, &files_seen, remover).checking_open_files(OpenFileCheck::TreesOnly);
-
         loop {
-            scan.run(limits);
+            let mut references = None;
+            if self.plan.tier_of_last_round() > 0 {
+                let reading = self.index_reading.get_or_insert_with(|| IndexReading::start(cache));
+                references = reading.advance(cache, rules, limits);
+                if references.is_none() {
+                    break;
+                }
+            }
+            let remover = Remover {
+                cache,
+                walk,
+                rules,
+                filesystem,
+                demand: self.plan.demand,
+                may_continue: limits.may_continue,
+                references,
+                outcome: &outcome,
+                dirs_with_removals: Mutex::default(),
+            };
+            Scan::new(cache, walk, rules, &files_seen, remover).following_references(references).run(limits);
+
             let is_next_round_due = walk.is_done() && !self.plan.is_exhausted();
             if !is_next_round_due || limits.winding_down || !limits.allows_more() {
                 break;

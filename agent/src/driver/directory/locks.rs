@@ -7,7 +7,7 @@ use std::path::Path;
 use rustix::fs::{FlockOperation, OFlags, flock};
 use rustix::io::Errno;
 
-use super::layout_specs::LockKind;
+use super::layouts::LockKind;
 use crate::host::root::Root;
 use crate::host::syscall_result;
 
@@ -16,11 +16,12 @@ use crate::host::syscall_result;
 /// Returns `None` if there is no such file. The lock has then never been used, and its file is not created: it would
 /// belong to the wrong user, and the disk may be full.
 pub fn try_lock(root: &Root, path: &Path, kind: LockKind) -> Result<Option<OwnedFd>, Errno> {
-    let access = match kind {
-        LockKind::Fcntl => OFlags::RDWR,
-        LockKind::Flock => OFlags::RDONLY,
+    // NFS grants an exclusive lock of either kind only on a file that is open for writing.
+    let opened = match root.open_file(path, OFlags::RDWR) {
+        Err(Errno::ACCESS | Errno::PERM) if kind == LockKind::Flock => root.open_file(path, OFlags::RDONLY),
+        opened => opened,
     };
-    let file = match root.open_file(path, access) {
+    let file = match opened {
         Ok(file) => file,
         Err(Errno::NOENT) => return Ok(None),
         Err(errno) => return Err(errno),

@@ -1,6 +1,6 @@
 //! The `directory` driver, which evicts from a cache that another program writes. That program is the cache's *owner*.
 //!
-//! A layout ([`layout_specs`]) says which files or trees make up an *entry*, the unit that is kept or evicted whole.
+//! A layout ([`layouts`]) says which files or trees make up an *entry*, the unit that is kept or evicted whole.
 //! A [`survey`] walks the directory once and counts its entries into an [`inventory`]. From that it makes a [`plan`]:
 //! a cutoff in the eviction order, and the entries below it. A [`job`] then visits only those entries. The plan only
 //! says where to go. Whether an entry is removed is decided again, from a new measurement, when the job gets there.
@@ -16,18 +16,23 @@
 //!    deadline and the token allow.
 //! 3. The scan opens each task's directory from the shard's root, so the kernel refuses symlinks, other
 //!    mounts and any way out of the shard. It checks the deadline and the token again between entries, and passes
-//!    over every name that is on another mount or that the layout does not call an entry.
+//!    over every name that is on another mount, that the layout does not call an entry, or that lies in a well-known
+//!    tool's tree which the layout would break ([`recognition`]).
 //! 4. `scan::measure` reads the entry's timestamps, and marks the entry if it is pinned or cannot be removed whole.
-//!    For a tree it does so for every file, and also asks whether each one is open.
+//!    For a tree it does so for every file. If the tree is then about to go, `scan::tree` goes over it a second time,
+//!    and asks whether anything in it is in use ([`open_files`]).
 //! 5. [`remove::Remover`] asks [`EvictionRules::verdict`], which keeps an entry that is marked, younger than `minAge`
-//!    or within the limits. An entry that would go for the filesystem's sake also stays once the target is met.
-//! 6. `remove::files` makes sure that nobody has the entry's files open ([`open_files`]), and that each is still a
-//!    regular file and has not been used since step 4. For a tree, `remove::trees` checks that the directory is still
-//!    the one that was measured, renames it out of the owner's view, and queues tasks that empty it.
+//!    or within the limits. An entry that would go for the filesystem's sake also stays once the target is met, and
+//!    one that the owner's index still names stays too ([`references`]).
+//! 6. `remove::files` makes sure that nobody has the entry's files open, and that each is still a regular file and has
+//!    not been used since step 4. For a tree, `remove::trees` checks that the directory is still the one that was
+//!    measured, renames it out of the owner's view, and queues tasks that empty it. `remove::parts` does the same for
+//!    one of a tree's [`parts`].
 //! 7. `Remover::unlink_file` calls `unlinkat`, for every file of every entry.
 //!
-//! `unlinkat` has two other uses: on an empty directory of a renamed tree, and on the `.refs` file of a removed blob.
+//! `unlinkat` has two other uses: on an empty directory, and on the `.refs` file of a removed blob.
 
+mod access;
 mod cache_dir;
 mod dry_run;
 mod entry;
@@ -35,16 +40,21 @@ mod guarantee;
 mod hard_links;
 mod inventory;
 mod job;
-mod layout_matcher;
-mod layout_specs;
+mod layouts;
 mod locks;
 mod open_files;
+mod overlay;
+mod parts;
 mod plan;
+mod recognition;
+mod references;
 mod remove;
 mod rules;
 mod scan;
 mod shared_blobs;
+mod shared_use;
 mod skipped;
+mod small_files;
 mod survey;
 mod walk;
 mod warnings;
@@ -58,8 +68,8 @@ use gleaner_crds::Bytes;
 use gleaner_crds::conditions::{Problem, Reason};
 use gleaner_crds::shard::{self, Eviction};
 
-pub(super) use layout_matcher::LayoutMatcher;
-pub(super) use open_files::OpenFileProbe;
+pub(super) use layouts::LayoutMatcher;
+pub(super) use open_files::{MayBeInUse, OpenFileProbe};
 pub(super) use walk::read_names;
 
 use super::listing::EntrySink;
@@ -69,6 +79,7 @@ use crate::host::{Host, ShardDir};
 use cache_dir::CacheDir;
 use inventory::Totals;
 use plan::Plan;
+use references::IndexReading;
 use rules::EvictionRules;
 use skipped::SkippedEntries;
 use survey::RunningSurvey;
@@ -88,8 +99,6 @@ pub struct DirectoryDriver {
     filesystem_share: FilesystemShare,
     allows_changes: bool,
     lists_entries: bool,
-    /// A job has found an entry in use, and so has every survey since. Surveys then check for open files.
-    has_met_open_entry: bool,
     /// How much memory a survey may use for its list of entries to evict.
     shortlist_bytes: usize,
     running_survey: Option<RunningSurvey>,
@@ -105,8 +114,6 @@ pub struct DirectoryDriver {
     /// A moving average of the thread time that removing one inode takes.
     time_per_inode: Duration,
     working_set: WorkingSet,
-    /// The text of `status.guarantee`.
-    guarantee: String,
 }
 
 /// The removals that have failed lately, for the `EntriesSkipped` warning.
@@ -123,6 +130,8 @@ struct CompletedSurvey {
     plan: Plan,
     /// The tasks that jobs have taken from the plan and not yet done.
     job_walk: Walk,
+    /// What the layout's index names after tier 0 has been removed. Later tiers wait for it.
+    index_reading: Option<IndexReading>,
     /// The filesystem's gross usage when the survey began. Any change in it is other programs' doing.
     gross_bytes_at_start: u64,
     has_job_started: bool,
@@ -163,14 +172,8 @@ impl DirectoryDriver {
             return Err(Problem::new(Reason::PathReadOnly, message));
         }
 
-        let cache = CacheDir {
-            root: shard_dir.root.clone(),
-            layout: LayoutMatcher::new(spec),
-            pins,
-            probe: OpenFileProbe::new(&shard_dir.mount),
-        };
+        let cache = CacheDir::new(spec, &shard_dir, pins);
         let filesystem_share = shard_dir.filesystem.join(&eviction, context.allows_changes);
-        let guarantee = guarantee::describe(&cache, &shard_dir.mount);
         Ok(Self {
             cache,
             eviction,
@@ -179,7 +182,6 @@ impl DirectoryDriver {
             filesystem_share,
             allows_changes: context.allows_changes,
             lists_entries: context.lists_entries,
-            has_met_open_entry: false,
             shortlist_bytes,
             running_survey: None,
             last_survey: None,
@@ -190,7 +192,6 @@ impl DirectoryDriver {
             failures: None,
             time_per_inode: INITIAL_TIME_PER_INODE,
             working_set: WorkingSet::default(),
-            guarantee,
         })
     }
 
@@ -224,12 +225,12 @@ impl Driver for DirectoryDriver {
             used: Bytes(survey.totals.used_bytes),
             protected: Bytes(survey.totals.protected_bytes()),
             reclaimable: Bytes(remaining.bytes),
-            unrecognized: Bytes(survey.totals.unrecognized_bytes),
+            unrecognized: Bytes(survey.totals.unrecognized_bytes + survey.totals.known_tree_bytes),
             next_job,
             emergency: usage.is_above_percent(self.eviction.emergency_percent),
             unfinished: survey.needs_follow_up(),
             usage: Some(usage),
-            guarantee: Some(self.guarantee.clone()),
+            guarantee: Some(guarantee::describe(&self.cache, &self.shard_dir.mount)),
             warnings: self.warnings(survey),
             files_seen,
             ..Report::default()

@@ -4,7 +4,7 @@
 //! takes entries from the start of the same order, so the plan goes as far as the one that asks for most.
 
 use std::cmp::Ordering;
-use std::collections::VecDeque;
+use std::collections::{HashSet, VecDeque};
 use std::ffi::OsString;
 use std::ops::Range;
 use std::sync::Arc;
@@ -13,6 +13,7 @@ use gleaner_crds::shard::Eviction;
 
 use super::entry::EvictionKey;
 use super::inventory::{Candidate, CutoffEstimator, Inventory, SizedKey, Totals, find_cutoff};
+use super::layouts::LayoutMatcher;
 use super::rules::EvictionRules;
 use super::walk::Task;
 use crate::host::space::{Amount, Demand};
@@ -22,6 +23,9 @@ const MAX_VICTIMS_PER_ROUND: usize = 16_384;
 /// This is large enough that threads mostly work in different directories. A directory's lock in the kernel lets only
 /// one of them unlink at a time.
 const MAX_VICTIMS_PER_TASK: usize = 1024;
+
+/// How many entries beyond the cutoff are remembered, to go in place of victims that turn out to be in use.
+const MAX_RESERVE: usize = 16_384;
 
 /// How much of the shard a survey has seen.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -81,6 +85,22 @@ pub struct Plan {
     tiers_to_walk: Range<u8>,
     /// The lowest tier whose work has not all been made into tasks.
     current_tier: u8,
+    tier_of_last_round: u8,
+    tier_count: u8,
+    has_parts: bool,
+    reserve: Reserve,
+}
+
+/// The entries that come next after the victims, and the amounts that say how many of them are needed.
+#[derive(Debug)]
+struct Reserve {
+    /// In eviction order.
+    candidates: VecDeque<Candidate>,
+    /// What the survey found evictable, less what jobs have skipped.
+    evictable: Amount,
+    evicted: Amount,
+    /// What jobs have skipped since the reserve was last drawn on.
+    skipped: Amount,
 }
 
 impl Plan {
@@ -89,8 +109,9 @@ impl Plan {
         mut rules: EvictionRules,
         size_excess: SizeExcess,
         demand: Demand,
-        tier_count: u8,
+        layout: &LayoutMatcher,
     ) -> Self {
+        let tier_count = layout.tier_count();
         let Inventory { totals, shortlist, estimator, .. } = inventory;
         let has_overflowed = shortlist.has_overflowed();
         let mut victims = shortlist.into_sorted();
@@ -113,7 +134,13 @@ impl Plan {
         let due_cutoff = finder.exact_cutoff(totals.due);
         let certain_cutoff = due_cutoff.max(rules.max_size_cutoff);
         let last_cutoff = certain_cutoff.max(rules.filesystem_cutoff);
-        victims.truncate(count_up_to(&victims, last_cutoff));
+        let victim_count = count_up_to(&victims, last_cutoff);
+        let reserve = Reserve {
+            candidates: victims.drain(victim_count..).take(MAX_RESERVE).collect(),
+            evictable: totals.evictable,
+            evicted: Amount::ZERO,
+            skipped: Amount::ZERO,
+        };
         victims.shrink_to_fit();
         sort_for_removal(&mut victims, certain_cutoff, tier_count);
 
@@ -131,13 +158,54 @@ impl Plan {
             victims: victims.into(),
             tiers_to_walk: if needs_walk { 0..tier_count } else { 0..0 },
             current_tier: 0,
+            tier_of_last_round: 0,
+            tier_count,
+            has_parts: layout.spec.parts.is_some(),
+            reserve,
         }
     }
 
     /// Has jobs walk the whole shard as well, for a survey that saw only part of it.
-    pub fn extend_to_whole_shard(&mut self, tier_count: u8) {
-        self.tiers_to_walk = 0..tier_count;
+    pub fn extend_to_whole_shard(&mut self) {
+        self.tiers_to_walk = 0..self.tier_count;
         self.is_exact = false;
+        self.reserve.candidates.clear();
+    }
+
+    pub fn record_step(&mut self, evicted: Amount, skipped: Amount) {
+        self.remaining = self.remaining - evicted;
+        self.reserve.evicted += evicted;
+        self.reserve.skipped += skipped;
+        self.reserve.evictable = self.reserve.evictable - skipped;
+    }
+
+    /// Moves the cutoffs of an exhausted plan on, past as much as was skipped and is still needed. Without this, each
+    /// run of open files would cost another survey. Returns true if there are new victims.
+    pub fn make_up_for_skipped(&mut self) -> bool {
+        let skipped = std::mem::take(&mut self.reserve.skipped);
+        let size_need = if self.size_excess.is_target_unreachable { 0 } else { self.size_excess.bytes };
+        let max_size_cutoff = self.reserve.cutoff_for(Amount { bytes: size_need, inodes: 0 }, skipped);
+        let filesystem_cutoff = self.reserve.cutoff_for(self.demand.share, skipped);
+
+        let reserve = &mut self.reserve.candidates;
+        let count = count_up_to(reserve.make_contiguous(), max_size_cutoff.max(filesystem_cutoff));
+        if count == 0 {
+            return false;
+        }
+        let mut victims: Vec<Candidate> = reserve.drain(..count).collect();
+        sort_for_removal(&mut victims, max_size_cutoff, self.tier_count);
+        self.rules.max_size_cutoff = self.rules.max_size_cutoff.max(max_size_cutoff);
+        self.rules.filesystem_cutoff = self.rules.filesystem_cutoff.max(filesystem_cutoff);
+        self.remaining = total_size(&victims);
+        self.victims = victims.into();
+        self.current_tier = 0;
+        self.tier_of_last_round = 0;
+        true
+    }
+
+    /// The tier of the tasks that [`Self::next_round`] last returned.
+    pub fn tier_of_last_round(&self) -> u8 {
+        self.tier_of_last_round
     }
 
     /// Whether all of the plan has been made into tasks.
@@ -149,10 +217,14 @@ impl Plan {
     /// A tier's listed victims come first, and then its walk, if it needs one.
     pub fn next_round(&mut self) -> Vec<Task> {
         while !self.is_exhausted() {
+            self.tier_of_last_round = self.current_tier;
             let next_victims = self.victims.iter().take(MAX_VICTIMS_PER_ROUND);
             let count = next_victims.take_while(|victim| victim.key.tier == self.current_tier).count();
             if count > 0 {
-                let round: Vec<Candidate> = self.victims.drain(..count).collect();
+                let mut round: Vec<Candidate> = self.victims.drain(..count).collect();
+                if self.has_parts {
+                    drop_repeated_trees(&mut round);
+                }
                 return tasks_for(&round);
             }
             self.current_tier += 1;
@@ -161,6 +233,22 @@ impl Plan {
             }
         }
         Vec::new()
+    }
+}
+
+impl Reserve {
+    /// The cutoff at which the reserve makes up for `skipped`, as far as `need` has not been met.
+    fn cutoff_for(&self, need: Amount, skipped: Amount) -> Option<EvictionKey> {
+        // If the limit has turned out to be beyond reach, the next survey decides what to do about it.
+        if !self.evictable.covers(need) {
+            return None;
+        }
+        let unmet = need - self.evicted;
+        let shortfall = Amount { bytes: unmet.bytes.min(skipped.bytes), inodes: unmet.inodes.min(skipped.inodes) };
+        find_cutoff(
+            self.candidates.iter().map(|candidate| SizedKey { key: candidate.key, size: candidate.size }),
+            shortfall,
+        )
     }
 }
 
@@ -247,13 +335,21 @@ fn estimate_removal(total_need: Amount, filesystem_need: Amount, evictable: Amou
     total_need.max(implied)
 }
 
+/// The parts of a tree are all listed under the tree's name, and one visit removes them all.
+fn drop_repeated_trees(victims: &mut Vec<Candidate>) {
+    let mut seen = HashSet::new();
+    victims.retain(|victim| seen.insert(victim.dir.join(victim.names().next().unwrap_or_default())));
+}
+
 /// Makes a task for each batch of victims in one directory. The first victims end up in the last task.
 fn tasks_for(victims: &[Candidate]) -> Vec<Task> {
     let mut tasks = Vec::new();
     for in_one_dir in victims.chunk_by(|a, b| Arc::ptr_eq(&a.dir, &b.dir)) {
         for batch in in_one_dir.chunks(MAX_VICTIMS_PER_TASK) {
-            let names = batch.iter().flat_map(Candidate::names).map(OsString::from).collect();
-            tasks.push(Task::visit_entries(batch[0].dir.clone(), names));
+            let names: Vec<OsString> = batch.iter().flat_map(Candidate::names).map(OsString::from).collect();
+            if !names.is_empty() {
+                tasks.push(Task::visit_entries(batch[0].dir.clone(), names));
+            }
         }
     }
     tasks.reverse();

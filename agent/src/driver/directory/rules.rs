@@ -10,6 +10,8 @@ use crate::host::clock::{ClockReading, Nanos, to_nanos};
 
 /// A partial download that has not grown for this long is abandoned.
 const MAX_DOWNLOAD_IDLE_TIME: Duration = Duration::from_secs(3600);
+/// A writer may be this long between making sure that a directory exists and creating a file in it.
+const MAX_WRITER_PAUSE: Duration = Duration::from_secs(60);
 /// Ages are corrected for a jump of the clock up to this size. After a larger one, eviction by age is paused.
 const MAX_CORRECTED_CLOCK_JUMP: Duration = Duration::from_secs(86_400);
 
@@ -22,6 +24,8 @@ pub struct EvictionRules {
     young_after: Nanos,
     /// A partial download that was written after this is still growing.
     growing_after: Nanos,
+    /// A directory with any sign of a writer after this may be about to get a file.
+    writer_near_after: Nanos,
     /// An entry last used before this is older than `maxAge`. It is `None` if nothing is evicted by age.
     expired_before: Option<Nanos>,
     /// With no limit in the policy, not even leftovers are removed.
@@ -43,6 +47,7 @@ impl EvictionRules {
             now: moment.wall,
             young_after,
             growing_after: moment.cutoff_for_age(MAX_DOWNLOAD_IDLE_TIME),
+            writer_near_after: moment.cutoff_for_age(MAX_WRITER_PAUSE),
             expired_before: max_age.map(|age| moment.cutoff_for_age(age.0)),
             has_limit: eviction.has_limit(),
             max_size_cutoff: None,
@@ -57,6 +62,7 @@ impl EvictionRules {
             now: later.now,
             young_after: self.young_after.min(later.young_after),
             growing_after: self.growing_after.min(later.growing_after),
+            writer_near_after: self.writer_near_after.min(later.writer_near_after),
             // `None` is the minimum, so nothing expires if either has paused eviction by age.
             expired_before: self.expired_before.min(later.expired_before),
             ..self
@@ -73,11 +79,18 @@ impl EvictionRules {
         last_modified > self.growing_after
     }
 
+    /// Whether a directory that was changed at this time, or whose files were used then, may have a writer in it.
+    pub fn may_have_writer(&self, last_sign: Nanos) -> bool {
+        last_sign > self.writer_near_after
+    }
+
     /// Says whether the entry is removed or kept, and why. The first rule that applies decides.
     pub fn verdict(&self, entry: &Entry) -> Verdict {
         match entry.keep_reason {
             Some(KeepReason::Pinned) => return Verdict::Pinned,
+            Some(KeepReason::KnownTree) => return Verdict::KnownTree,
             Some(KeepReason::Obstructed) => return Verdict::Obstructed,
+            Some(KeepReason::Unchecked) => return Verdict::Unchecked,
             Some(KeepReason::InUse) => return Verdict::InUse,
             None => {}
         }
@@ -91,6 +104,12 @@ impl EvictionRules {
         }
         if entry.kind == EntryKind::PartialDownload && self.is_growing(entry.last_modified) {
             return Verdict::InUse;
+        }
+        if entry.kind == EntryKind::EmptyDir && self.may_have_writer(entry.last_modified) {
+            return Verdict::Young;
+        }
+        if entry.kind == EntryKind::EmptyDir && self.has_limit {
+            return Verdict::Emptied;
         }
 
         let is_leftover = matches!(entry.kind, EntryKind::PartialDownload | EntryKind::UnreferencedBlob);

@@ -5,30 +5,35 @@
 use std::collections::HashMap;
 
 use super::entry::KeepReason;
+use crate::host::stat::FileId;
 
 const MAX_SKIPPED_ENTRIES: usize = 100_000;
 
 /// A set of entries, bounded in size, with the reason that each was skipped.
 #[derive(Debug, Default)]
 pub struct SkippedEntries {
-    by_inode: HashMap<u64, KeepReason>,
+    by_id: HashMap<FileId, KeepReason>,
 }
 
 impl SkippedEntries {
     /// Records the entry unless the set is full. Returns true if it was recorded and was not in the set before.
-    pub fn insert(&mut self, inode: u64, reason: KeepReason) -> bool {
-        if self.by_inode.len() >= MAX_SKIPPED_ENTRIES {
+    pub fn insert(&mut self, id: FileId, reason: KeepReason) -> bool {
+        if self.by_id.len() >= MAX_SKIPPED_ENTRIES {
             return false;
         }
-        self.by_inode.insert(inode, reason).is_none()
+        self.by_id.insert(id, reason).is_none()
     }
 
-    pub fn reason_for(&self, inode: u64) -> Option<KeepReason> {
-        self.by_inode.get(&inode).copied()
+    pub fn is_empty(&self) -> bool {
+        self.by_id.is_empty()
     }
 
-    /// Each entry's inode, with its reason.
-    pub fn iter(&self) -> impl Iterator<Item = (u64, KeepReason)> {
-        self.by_inode.iter().map(|(inode, reason)| (*inode, *reason))
+    pub fn reason_for(&self, id: FileId) -> Option<KeepReason> {
+        self.by_id.get(&id).copied()
+    }
+
+    /// Each entry's identity, with its reason.
+    pub fn iter(&self) -> impl Iterator<Item = (FileId, KeepReason)> {
+        self.by_id.iter().map(|(id, reason)| (*id, *reason))
     }
 }

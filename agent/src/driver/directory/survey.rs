@@ -3,7 +3,7 @@
 
 use std::path::Path;
 use std::sync::atomic::AtomicU64;
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use gleaner_crds::conditions::Problem;
@@ -11,8 +11,11 @@ use gleaner_crds::conditions::Problem;
 use super::hard_links::HardLinks;
 use super::inventory::Inventory;
 use super::plan::{Coverage, Plan, SizeExcess};
+use super::recognition::Recognized;
+use super::references::IndexReading;
 use super::rules::EvictionRules;
-use super::scan::{OpenFileCheck, Scan, ScannedEntry, Visitor};
+use super::scan::{Scan, ScannedDir, ScannedEntry, Visitor};
+use super::shared_use::SharersSurvey;
 use super::skipped::SkippedEntries;
 use super::walk::{Task, Walk};
 use super::{CompletedSurvey, DirectoryDriver};
@@ -29,9 +32,14 @@ const SKIP_DURATION: Duration = Duration::from_secs(600);
 
 /// A survey that has started and not yet ended.
 pub struct RunningSurvey {
+    /// The index is read before anything else.
+    index_reading: IndexReading,
     walk: Walk,
     inventory: Mutex<Inventory>,
     hard_links: Mutex<HardLinks>,
+    sharers: Mutex<SharersSurvey>,
+    /// The survey before this one was thrown away, because it counted shared files for the wrong trees.
+    is_repeat: bool,
     /// The age limits as they were when the survey began.
     rules: EvictionRules,
     /// The filesystem's gross usage when the survey began.
@@ -49,20 +57,32 @@ impl DirectoryDriver {
         };
 
         let started = Instant::now();
-        // The check is costly, so it is made only for a dry run's listing, or once a job has met an open entry.
-        let open_file_check =
-            if self.lists_entries || self.has_met_open_entry { OpenFileCheck::AllFiles } else { OpenFileCheck::Off };
-        let visitor = SurveyVisitor { inventory: &survey.inventory, rules: survey.rules, skipped: &self.skipped };
-        Scan::new(&self.cache, &survey.walk, survey.rules, &self.files_seen, visitor)
-            .counting_hard_links_once(&survey.hard_links)
-            .checking_open_files(open_file_check)
-            .run(limits);
+        if let Some(references) = survey.index_reading.advance(&self.cache, survey.rules, limits) {
+            let visitor = SurveyVisitor { inventory: &survey.inventory, rules: survey.rules };
+            Scan::new(&self.cache, &survey.walk, survey.rules, &self.files_seen, visitor)
+                .counting_hard_links_once(&survey.hard_links)
+                .recording_sharers(&survey.sharers)
+                .keeping_skipped(&self.skipped)
+                .following_references(Some(references))
+                // Reading `/proc` pays only for a dry run's listing, or once a job has had to skip something.
+                .predicting_open_checks(self.lists_entries || !self.skipped.is_empty())
+                .run(limits);
+        }
         survey.scan_time += started.elapsed();
 
         let should_stop_early = self.should_stop_early(&survey);
         if !survey.walk.is_done() && !should_stop_early {
             self.running_survey = Some(survey);
             return Ok(false);
+        }
+        if survey.walk.is_done() {
+            let sharers = std::mem::take(&mut *lock(&survey.sharers));
+            let must_repeat = sharers.has_wrong_answers() && !survey.is_repeat;
+            self.cache.sharers = sharers.into_sharers();
+            if must_repeat {
+                self.running_survey = Some(RunningSurvey { is_repeat: true, ..self.start_survey()? });
+                return Ok(false);
+            }
         }
         self.finish_survey(survey)?;
         Ok(true)
@@ -75,6 +95,8 @@ impl DirectoryDriver {
             self.failures = None;
         }
         self.shard_dir.refresh_usage()?;
+        self.cache.probe.repeat_failed_trial(&self.cache.root);
+        self.cache.probe.forget_processes();
 
         let has_size_limit = self.eviction.max_size.is_some()
             || self.eviction.max_filesystem_percent.is_some()
@@ -83,9 +105,12 @@ impl DirectoryDriver {
         walk.push(Task::whole_shard());
         self.files_seen = AtomicU64::new(0);
         Ok(RunningSurvey {
+            index_reading: IndexReading::start(&self.cache),
             walk,
             inventory: Mutex::new(Inventory::new(self.shortlist_bytes, has_size_limit)),
             hard_links: Mutex::default(),
+            sharers: Mutex::default(),
+            is_repeat: false,
             rules: self.current_rules(),
             gross_bytes_at_start: self.shard_dir.filesystem.used_bytes_without_evictions(),
             scan_time: Duration::ZERO,
@@ -126,19 +151,19 @@ impl DirectoryDriver {
         self.filesystem_share.set_evictable(freeable);
 
         let size_excess = SizeExcess::of(&self.eviction, &totals, coverage, self.is_draining);
-        let tier_count = self.cache.layout.tier_count();
-        let mut plan = Plan::new(inventory, survey.rules, size_excess, self.filesystem_share.demand(), tier_count);
+        let mut plan =
+            Plan::new(inventory, survey.rules, size_excess, self.filesystem_share.demand(), &self.cache.layout);
         if coverage == Coverage::Partial {
-            plan.extend_to_whole_shard(tier_count);
+            plan.extend_to_whole_shard();
         }
 
         self.is_draining &= size_excess.bytes > 0;
-        self.has_met_open_entry &= totals.has_entry_in_use;
         self.working_set.record(totals.protected_bytes(), Instant::now());
         self.last_survey = Some(CompletedSurvey {
             totals,
             plan,
             job_walk: Walk::default(),
+            index_reading: None,
             gross_bytes_at_start: survey.gross_bytes_at_start,
             has_job_started: false,
             has_fallen_short: false,
@@ -187,16 +212,29 @@ fn differ_by_over_a_tenth(a: u64, b: u64) -> bool {
 struct SurveyVisitor<'a> {
     inventory: &'a Mutex<Inventory>,
     rules: EvictionRules,
-    skipped: &'a SkippedEntries,
 }
 
 impl Visitor for SurveyVisitor<'_> {
     fn visit_entry(&self, scanned: ScannedEntry<'_>) {
-        let mut entry = scanned.entry;
-        if let Some(reason) = self.skipped.reason_for(entry.inode) {
-            entry.keep(reason);
+        let entry = &scanned.entry;
+        lock(self.inventory).count_entry(entry, self.rules.verdict(entry), scanned.dir, scanned.names);
+    }
+
+    /// A job finds a part by measuring its tree, so each is listed under the tree's name.
+    fn visit_parts(&self, tree: &Path, parts: Vec<ScannedEntry<'_>>) {
+        let Some((dir, name)) = tree.parent().zip(tree.file_name()) else { return };
+        let dir = Arc::new(dir.to_path_buf());
+        for part in parts {
+            lock(self.inventory).count_entry(&part.entry, self.rules.verdict(&part.entry), &dir, &[name.into()]);
         }
-        lock(self.inventory).count_entry(&entry, self.rules.verdict(&entry), scanned.dir, scanned.names);
+    }
+
+    fn visit_known_tree(&self, dir: &Path, recognized: Recognized) {
+        lock(self.inventory).count_known_tree(dir, recognized);
+    }
+
+    fn visit_removable_dir(&self, dir: ScannedDir<'_>) {
+        lock(self.inventory).count_removable_dir(&dir);
     }
 
     fn visit_non_entry(&self, path: &Path, bytes: u64, verdict: Verdict) {

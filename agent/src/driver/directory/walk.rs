@@ -14,9 +14,12 @@ use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use rustix::fs::RawDir;
 use rustix::io::Errno;
 
-use super::entry::Entry;
+use super::scan::{PendingDir, PendingTree};
 use crate::driver::StepLimits;
+use crate::driver::listing::Verdict;
+use crate::host::clock::Nanos;
 use crate::host::lock;
+use crate::host::stat::FileId;
 
 /// The size of the buffer for one `getdents` call.
 const LIST_BUFFER_BYTES: usize = 32 << 10;
@@ -33,12 +36,12 @@ pub struct Task {
 impl Task {
     /// The first task of a walk over everything in the shard.
     pub fn whole_shard() -> Self {
-        Self::list_dir(PathBuf::new(), Location::OutsideEntries { only_tier: None })
+        Self::list_dir(PathBuf::new(), Location::outside_entries(None))
     }
 
     /// The first task of a walk over the whole shard that passes over the entries of other tiers.
     pub fn whole_tier(tier: u8) -> Self {
-        Self::list_dir(PathBuf::new(), Location::OutsideEntries { only_tier: Some(tier) })
+        Self::list_dir(PathBuf::new(), Location::outside_entries(Some(tier)))
     }
 
     /// A task that lists `dir` from its start.
@@ -48,29 +51,39 @@ impl Task {
 
     /// A task that visits the entries with these names, and lists nothing.
     pub fn visit_entries(dir: Arc<PathBuf>, names: Vec<OsString>) -> Self {
-        Self { dir, location: Location::OutsideEntries { only_tier: None }, names: NameSource::Given(names) }
+        Self { dir, location: Location::outside_entries(None), names: NameSource::Given(names) }
     }
 }
 
 /// Where in the layout a task's directory lies, which decides what is done with the names in it.
 #[derive(Clone, Debug)]
 pub enum Location {
-    /// The layout says what each name is. If `only_tier` is set, entries of other tiers are passed over.
-    OutsideEntries { only_tier: Option<u8> },
-    /// The directory is one of the owner's own, or lies within one. Nothing in it is an entry.
-    InKeptDir,
+    /// The layout says what each name is.
+    OutsideEntries {
+        /// If this is set, entries of other tiers are passed over.
+        only_tier: Option<u8>,
+        /// This is set if the directory goes once it is empty.
+        pending_dir: Option<Arc<PendingDir>>,
+    },
+    /// Nothing in the directory is an entry, for this reason.
+    InKeptDir(Verdict),
     /// The directory is part of a tree that is being measured. The last task to release the tree completes it.
     InTree(Arc<PendingTree>),
     /// The directory is part of a tree that a job has renamed, and everything in it is to be removed.
     InTrashedTree(TrashedTree),
 }
 
-/// An entry that is a tree, while tasks are still adding its files to it.
-#[derive(Debug)]
-pub struct PendingTree {
-    pub parent_dir: Arc<PathBuf>,
-    pub name: OsString,
-    pub entry: Mutex<Entry>,
+impl Location {
+    pub fn outside_entries(only_tier: Option<u8>) -> Self {
+        Self::OutsideEntries { only_tier, pending_dir: None }
+    }
+
+    pub fn pending_dir(&self) -> Option<&Arc<PendingDir>> {
+        match self {
+            Self::OutsideEntries { pending_dir, .. } => pending_dir.as_ref(),
+            Self::InKeptDir(_) | Self::InTree(_) | Self::InTrashedTree(_) => None,
+        }
+    }
 }
 
 /// Identifies a tree that has been renamed for removal.
@@ -78,8 +91,9 @@ pub struct PendingTree {
 pub struct TrashedTree {
     /// The length in bytes of the path of the tree's top directory. Its ancestors, which must stay, have shorter ones.
     pub top_path_len: usize,
-    /// The inode of the tree's top directory.
-    pub inode: u64,
+    /// The identity of the tree's top directory.
+    pub id: FileId,
+    pub last_use: Nanos,
 }
 
 /// Where a task gets its names from.
@@ -143,7 +157,7 @@ impl Walk {
         let mut tasks = lock(&self.tasks);
         match task.location {
             Location::InTree(_) | Location::InTrashedTree(_) => tasks.in_trees.push(task),
-            Location::OutsideEntries { .. } | Location::InKeptDir => tasks.outside_trees.push(task),
+            Location::OutsideEntries { .. } | Location::InKeptDir(_) => tasks.outside_trees.push(task),
         }
         self.tasks_changed.notify_one();
     }

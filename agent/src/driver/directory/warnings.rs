@@ -5,8 +5,10 @@ use std::time::Duration;
 
 use gleaner_crds::conditions::{Problem, Reason};
 use gleaner_crds::{Bytes, HumanDuration};
+use rustix::io::Errno;
 
 use super::inventory::Totals;
+use super::recognition::Top;
 use super::rules::is_age_eviction_paused;
 use super::{CompletedSurvey, DirectoryDriver};
 
@@ -16,6 +18,9 @@ const MAX_EXAMPLE_CHARS: usize = 200;
 impl DirectoryDriver {
     pub(super) fn warnings(&self, survey: &CompletedSurvey) -> Vec<Problem> {
         let warnings = [
+            // These two come first, because either can be why the target is out of reach.
+            self.wrong_layout(&survey.totals),
+            self.open_check_refused(&survey.totals),
             self.target_unreachable(survey),
             self.clock_jumped(),
             self.space_not_returned(),
@@ -24,6 +29,40 @@ impl DirectoryDriver {
             self.eviction.max_size.and_then(|max_size| self.working_set.undersized_warning(max_size)),
         ];
         warnings.into_iter().flatten().collect()
+    }
+
+    fn wrong_layout(&self, totals: &Totals) -> Option<Problem> {
+        let (dir, recognized) = totals.known_tree_example.as_ref()?;
+        let found = self.cache.root.path.join(dir);
+        let found = found.components().as_path();
+        let subject = match recognized.top {
+            Top::LevelsUp(0) => format!("{} is", shorten(found)),
+            Top::LevelsUp(_) | Top::Unknown => format!("{} is, or is part of,", shorten(found)),
+        };
+        let others = match totals.known_tree_count {
+            1 => String::new(),
+            count => format!(" It is one of {count} such directories."),
+        };
+        let message = format!(
+            "{subject} {}, which this layout would break: {}.{others} {} is left alone. \
+             `gleaner-agent scan {}` prints a policy that fits",
+            recognized.tree.description,
+            recognized.tree.remedy.advice(),
+            Bytes(totals.known_tree_bytes),
+            shorten(&self.cache.root.path),
+        );
+        Some(Problem::new(Reason::WrongLayout, message))
+    }
+
+    fn open_check_refused(&self, totals: &Totals) -> Option<Problem> {
+        let path = shorten(totals.unchecked_example.as_ref()?);
+        let cause = self.cache.probe.last_refusal().unwrap_or(Errno::OPNOTSUPP);
+        let message = format!(
+            "{} entries are kept because the kernel refuses to say whether they are open ({cause}), such as {path}. \
+             Give the agent CAP_LEASE and CAP_DAC_OVERRIDE, or set directory.evictUnchecked",
+            totals.unchecked_count
+        );
+        Some(Problem::new(Reason::OpenCheckRefused, message))
     }
 
     fn target_unreachable(&self, survey: &CompletedSurvey) -> Option<Problem> {

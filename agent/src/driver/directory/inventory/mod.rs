@@ -14,6 +14,8 @@ pub use cutoff::{CutoffEstimator, SizedKey, find_cutoff};
 pub use shortlist::{Candidate, Shortlist};
 
 use super::entry::Entry;
+use super::recognition::Recognized;
+use super::scan::ScannedDir;
 use crate::driver::listing::Verdict;
 use crate::host::space::Amount;
 
@@ -31,6 +33,9 @@ pub struct Totals {
     pub pinned_bytes: u64,
     /// Files that do not fit the layout.
     pub unrecognized_bytes: u64,
+    /// What is in the trees of well-known tools that the layout would break.
+    pub known_tree_bytes: u64,
+    pub known_tree_count: u64,
     /// The entries that nothing protects.
     pub evictable: Amount,
     /// The part of `evictable` that goes whatever the shard's size, because it is expired or abandoned.
@@ -38,11 +43,14 @@ pub struct Totals {
     pub unreadable_count: u64,
     /// How many entries cannot be removed whole.
     pub obstructed_count: u64,
-    pub has_entry_in_use: bool,
+    /// How many entries are kept because the kernel refuses to say whether they are open.
+    pub unchecked_count: u64,
     // The first path of each sort, for the warnings.
     pub unrecognized_example: Option<PathBuf>,
     pub unreadable_example: Option<PathBuf>,
     pub obstructed_example: Option<PathBuf>,
+    pub unchecked_example: Option<PathBuf>,
+    pub known_tree_example: Option<(PathBuf, Recognized)>,
 }
 
 impl Totals {
@@ -79,7 +87,6 @@ impl Inventory {
         let totals = &mut self.totals;
         let size = entry.counted_size;
         totals.used_bytes += size.bytes;
-        totals.has_entry_in_use |= verdict == Verdict::InUse;
         match verdict {
             Verdict::Young | Verdict::InUse => totals.young_or_in_use_bytes += size.bytes,
             Verdict::Pinned => totals.pinned_bytes += size.bytes,
@@ -87,19 +94,42 @@ impl Inventory {
                 totals.obstructed_count += 1;
                 totals.obstructed_example.get_or_insert_with(|| dir.join(&names[0]));
             }
-            _ => {
-                let is_due = verdict.removes();
-                totals.evictable += size;
-                if is_due {
-                    totals.due += size;
-                }
-                if is_due || self.has_size_limit {
-                    self.shortlist.add(entry, dir, names);
-                }
-                if self.has_size_limit {
-                    self.estimator.add(SizedKey { key: entry.eviction_key(), size });
-                }
+            Verdict::Unchecked => {
+                totals.unchecked_count += 1;
+                totals.unchecked_example.get_or_insert_with(|| dir.join(&names[0]));
             }
+            Verdict::KnownTree => totals.known_tree_bytes += size.bytes,
+            _ => self.count_evictable(SizedKey { key: entry.eviction_key(), size }, verdict.removes(), dir, names),
+        }
+    }
+
+    /// Counts a directory that goes with the last entry in it. A job need not visit it, so it is listed with no name.
+    pub fn count_removable_dir(&mut self, dir: &ScannedDir<'_>) {
+        self.totals.used_bytes += dir.size.bytes;
+        if let Some(key) = dir.emptied_at {
+            self.count_evictable(SizedKey { key, size: dir.size }, dir.is_emptied, dir.path, &[]);
+        }
+    }
+
+    fn count_evictable(&mut self, entry: SizedKey, is_due: bool, dir: &Arc<PathBuf>, names: &[OsString]) {
+        self.totals.evictable += entry.size;
+        if is_due {
+            self.totals.due += entry.size;
+        }
+        if is_due || self.has_size_limit {
+            self.shortlist.add(entry, dir, names);
+        }
+        if self.has_size_limit {
+            self.estimator.add(entry);
+        }
+    }
+
+    /// Counts a well-known tool's tree. The one with the shortest path is the example, since it says most.
+    pub fn count_known_tree(&mut self, dir: &Path, recognized: Recognized) {
+        self.totals.known_tree_count += 1;
+        let rank = |dir: &Path| (dir.iter().count(), dir.to_path_buf());
+        if self.totals.known_tree_example.as_ref().is_none_or(|(example, _)| rank(dir) < rank(example)) {
+            self.totals.known_tree_example = Some((dir.into(), recognized));
         }
     }
 
@@ -109,6 +139,7 @@ impl Inventory {
         totals.used_bytes += bytes;
         match verdict {
             Verdict::Pinned => totals.pinned_bytes += bytes,
+            Verdict::KnownTree => totals.known_tree_bytes += bytes,
             Verdict::Unrecognized => {
                 totals.unrecognized_bytes += bytes;
                 totals.unrecognized_example.get_or_insert_with(|| path.into());

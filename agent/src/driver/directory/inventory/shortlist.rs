@@ -7,7 +7,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use crate::driver::directory::entry::{Entry, EvictionKey};
+use super::SizedKey;
+use crate::driver::directory::entry::EvictionKey;
 use crate::host::space::Amount;
 
 /// The allocator is assumed to round each allocation up to a multiple of this, and to add as much for its own use.
@@ -25,9 +26,9 @@ pub struct Candidate {
 }
 
 impl Candidate {
-    /// The entry's names in its directory.
+    /// The entry's names in its directory. A directory that goes with the entries in it has none.
     pub fn names(&self) -> impl Iterator<Item = &OsStr> {
-        self.joined_names.split(|byte| *byte == b'/').map(OsStr::from_bytes)
+        self.joined_names.split(|byte| *byte == b'/').filter(|name| !name.is_empty()).map(OsStr::from_bytes)
     }
 
     fn memory_bytes(&self) -> usize {
@@ -74,14 +75,14 @@ impl Shortlist {
     }
 
     /// Adds the entry that has these `names` in `dir`, and drops the last candidates until the list fits again.
-    pub fn add(&mut self, entry: &Entry, dir: &Arc<PathBuf>, names: &[OsString]) {
-        let key = entry.eviction_key();
+    pub fn add(&mut self, entry: SizedKey, dir: &Arc<PathBuf>, names: &[OsString]) {
+        let SizedKey { key, size } = entry;
         if self.lowest_dropped.is_some_and(|dropped| key >= dropped) {
             return;
         }
 
         let joined_names = names.join(OsStr::new("/")).into_encoded_bytes().into();
-        let candidate = Candidate { key, size: entry.counted_size, dir: dir.clone(), joined_names };
+        let candidate = Candidate { key, size, dir: dir.clone(), joined_names };
         self.used_bytes += candidate.memory_bytes();
         self.candidates.push(candidate);
 

@@ -7,8 +7,7 @@ use rustix::fs::{AtFlags, FileType, unlinkat};
 
 use super::{NotRemoved, Remover};
 use crate::driver::directory::entry::{Entry, EntryKind};
-use crate::driver::directory::layout_specs::LockKind;
-use crate::driver::directory::open_files::FileInUse;
+use crate::driver::directory::layouts::LockKind;
 use crate::driver::directory::scan::ScannedEntry;
 use crate::driver::directory::{locks, shared_blobs};
 use crate::host::clock::Nanos;
@@ -22,12 +21,8 @@ impl Remover<'_> {
 
         // All the files are opened before any is unlinked, so that an entry is never left in part because one of them
         // is in use. Other processes have to wait to open them until this function returns.
-        let opened_files: Vec<Option<OwnedFd>> = scanned
-            .names
-            .iter()
-            .map(|name| probe.open_exclusively(scanned.dir_fd, name))
-            .collect::<Result<_, _>>()
-            .map_err(|FileInUse| NotRemoved::InUse)?;
+        let opened_files: Vec<Option<OwnedFd>> =
+            scanned.names.iter().map(|name| probe.open_exclusively(scanned.dir_fd, name)).collect::<Result<_, _>>()?;
 
         // For the same reason, all the files are checked before any is unlinked.
         let mut stats = Vec::with_capacity(opened_files.len());
@@ -44,6 +39,7 @@ impl Remover<'_> {
                 self.record_evicted_while_protected();
             }
         }
+        self.note_removal_from(scanned.dir, &scanned.entry);
         Ok(())
     }
 
@@ -63,7 +59,7 @@ impl Remover<'_> {
 
         // A rename changes none of the timestamps above, so another file may have taken the name unnoticed.
         let is_covered_by_verdict = if index == 0 {
-            stat.id.inode == entry.inode
+            stat.id == entry.id
         } else {
             // An entry has only its first file's inode. Any other file must deserve the verdict by itself.
             let is_opened_file = opened.map(Stat::of).transpose()?.is_none_or(|opened| opened.id == stat.id);
@@ -74,8 +70,8 @@ impl Remover<'_> {
 
     /// The last use that a file would have as an entry of its own.
     fn last_use_of(&self, stat: &Stat) -> Nanos {
-        let mut alone = Entry::new(EntryKind::Files, 0, stat.id.inode);
-        alone.add_file(stat, Amount::ZERO, Some(self.cache.layout.spec.last_use_rule), self.rules.now);
+        let mut alone = Entry::new(EntryKind::Files, 0, stat.id);
+        alone.add_file(stat, Amount::ZERO, Some(self.cache.layout.use_rule), self.rules.now);
         alone.last_use()
     }
 

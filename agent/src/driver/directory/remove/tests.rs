@@ -12,7 +12,6 @@ use super::*;
 use crate::driver::StepLimits;
 use crate::driver::directory::scan::Scan;
 use crate::driver::directory::walk::Task;
-use crate::driver::directory::{LayoutMatcher, OpenFileProbe};
 use crate::host::Host;
 
 /// A visitor that calls `interfere` on each measured entry before the remover gets it.
@@ -38,12 +37,8 @@ fn evict(host_root: &Path, layout: &str, interfere: impl Fn(&mut Entry) + Sync) 
 
     let host = Host::unrestricted(host_root);
     let shard_dir = host.open_shard_dir(&config).unwrap().unwrap();
-    let cache = CacheDir {
-        root: shard_dir.root.clone(),
-        layout: LayoutMatcher::new(&serde_json::from_value(directory).unwrap()),
-        pins: eviction.compile_pins().unwrap(),
-        probe: OpenFileProbe::new(&shard_dir.mount),
-    };
+    let cache =
+        CacheDir::new(&serde_json::from_value(directory).unwrap(), &shard_dir, eviction.compile_pins().unwrap());
     let rules = EvictionRules::new(&eviction, &host.clock.now());
     let walk = Walk::default();
     walk.push(Task::whole_shard());
@@ -56,7 +51,9 @@ fn evict(host_root: &Path, layout: &str, interfere: impl Fn(&mut Entry) + Sync) 
         filesystem: &shard_dir.filesystem,
         demand: Demand::default(),
         may_continue: &|| true,
+        references: None,
         outcome: &outcome,
+        dirs_with_removals: Mutex::default(),
     };
     let deadline = Instant::now() + Duration::from_secs(600);
     let limits = StepLimits { deadline, threads: 1, winding_down: false, may_continue: &|| true };

@@ -6,38 +6,49 @@
 
 use std::ffi::{OsStr, OsString};
 use std::os::fd::{AsFd, BorrowedFd};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use rustix::fs::{AtFlags, FileType, Mode, RenameFlags, fchmod, renameat_with, unlinkat};
 use rustix::io::Errno;
 
 use super::{NotRemoved, Remover};
-use crate::driver::directory::entry::{EntryKind, KeepReason};
-use crate::driver::directory::layout_matcher::TRASH_PREFIX;
+use crate::driver::directory::access::{self, WidenedMode};
+use crate::driver::directory::entry::{Entry, EntryKind, KeepReason};
+use crate::driver::directory::hard_links;
+use crate::driver::directory::layouts::TRASH_PREFIX;
 use crate::driver::directory::scan::{ScannedEntry, ScannedFile};
 use crate::driver::directory::walk::{self, Location, Task, TrashedTree};
-use crate::host::stat::Stat;
+use crate::host::stat::{FileId, Stat};
 
 impl Remover<'_> {
-    /// Renames a tree, unless an earlier job has done so, and queues the task that starts emptying it.
     pub(super) fn start_removing_tree(&self, scanned: &ScannedEntry<'_>) -> Result<(), NotRemoved> {
-        let name = &scanned.names[0];
-        let inode = scanned.entry.inode;
-        let top = Stat::at(scanned.dir_fd, name)?;
-        if top.id.inode != inode || self.was_used_since_measured(&top, &scanned.entry) {
+        let trash_path = self.move_to_trash(scanned)?;
+        self.start_emptying(trash_path, &scanned.entry);
+        Ok(())
+    }
+
+    /// Renames a tree, unless an earlier job has done so. Returns its new path.
+    pub(super) fn move_to_trash(&self, scanned: &ScannedEntry<'_>) -> Result<PathBuf, NotRemoved> {
+        let entry = &scanned.entry;
+        let top = Stat::at(scanned.dir_fd, &scanned.names[0])?;
+        if !entry.is_checked_for_use || top.id != entry.id || self.was_used_since_measured(&top, entry) {
             return Err(NotRemoved::Changed);
         }
 
-        let trash_path = if scanned.entry.kind == EntryKind::TrashedTree {
-            scanned.path()
-        } else {
-            let trash_name = OsString::from(format!("{TRASH_PREFIX}{inode:x}"));
-            self.rename_to_trash(scanned, &trash_name)?;
-            scanned.dir.join(trash_name)
-        };
-        let tree = TrashedTree { top_path_len: trash_path.as_os_str().len(), inode };
+        let mut name = scanned.names[0].clone();
+        if entry.kind != EntryKind::TrashedTree {
+            name = trash_name(top.id);
+            self.rename_to_trash(scanned, &name)?;
+        }
+        open_up(scanned.dir_fd, &name, &top);
+        Ok(scanned.dir.join(name))
+    }
+
+    /// Queues the task that starts emptying a renamed tree.
+    pub(super) fn start_emptying(&self, trash_path: PathBuf, entry: &Entry) {
+        let top_path_len = trash_path.as_os_str().len();
+        let tree = TrashedTree { top_path_len, id: entry.id, last_use: entry.last_use() };
         self.walk.push(Task::list_dir(trash_path, Location::InTrashedTree(tree)));
-        Ok(())
     }
 
     /// On a disk with no block left even a rename can fail. Only then are files removed from a tree that is still in
@@ -77,20 +88,21 @@ impl Remover<'_> {
     /// Unlinks one file of a renamed tree. The verdict was on the whole tree, so the file gets none of its own.
     /// But a process that was working in the tree can still write to it, and what it writes stays for `minAge`.
     pub(super) fn remove_trashed_file(&self, file: &ScannedFile<'_>, tree: TrashedTree) {
-        if self.was_young(file.stat) {
+        // A file with another name may be in use through that one, and loses nothing here.
+        if self.was_young(file.stat) && !hard_links::has_other_names(file.stat) {
             // The file's data is safe, but it is no longer where its owner expects it.
             self.record_evicted_while_protected();
-            return self.record_skip(tree.inode, KeepReason::InUse);
+            return self.record_skip(tree.id, KeepReason::InUse);
         }
         match retry_with_write_access(file.dir_fd, || self.unlink_file(file.dir_fd, file.name, file.stat)) {
             Ok(()) | Err(Errno::NOENT) => {}
-            Err(errno) => self.record_failure(tree.inode, Path::new(file.name), errno),
+            Err(errno) => self.record_failure(tree.id, Path::new(file.name), errno),
         }
     }
 
     /// Removes `start` if it is empty, and then each parent that this empties, up to the tree's top directory.
     /// Every task tries this, and whichever finishes last in a directory succeeds.
-    pub(super) fn remove_empty_dirs(&self, start: &Path, tree: TrashedTree) {
+    pub(super) fn remove_trashed_dirs(&self, start: &Path, tree: TrashedTree) {
         let dirs_in_tree = start.ancestors().take_while(|dir| dir.as_os_str().len() >= tree.top_path_len);
         for dir in dirs_in_tree {
             let Some(parent) = dir.parent() else { return };
@@ -103,11 +115,28 @@ impl Remover<'_> {
             let is_top = dir.as_os_str().len() == tree.top_path_len;
             let result = if is_top { remove_dir() } else { retry_with_write_access(parent_fd.as_fd(), remove_dir) };
             match result {
+                Ok(()) if is_top => {
+                    self.record_freed(&stat);
+                    self.remove_emptied_dirs(parent, tree.last_use);
+                }
                 Ok(()) => self.record_freed(&stat),
                 Err(Errno::NOTEMPTY | Errno::NOENT) => return,
-                Err(errno) => return self.record_failure(tree.inode, dir, errno),
+                Err(errno) => return self.record_failure(tree.id, dir, errno),
             }
         }
+    }
+}
+
+fn trash_name(top: FileId) -> OsString {
+    format!("{TRASH_PREFIX}{:x}-{:x}-{:x}", top.inode, top.device_major, top.device_minor).into()
+}
+
+/// Lets the agent into a directory of a renamed tree, if the agent owns it and its mode shuts the agent out.
+pub(super) fn open_up(parent: BorrowedFd<'_>, name: &OsStr, stat: &Stat) {
+    if access::is_closed_to_owner(parent, name, stat)
+        && let Ok(widened) = WidenedMode::new(parent, name)
+    {
+        widened.make_permanent();
     }
 }
 

@@ -4,26 +4,38 @@
 //! always decides on an entry as it is at that moment, and never as the survey saw it.
 //!
 //! This file does a walk's tasks, and [`classify`] decides what each name in a task is. For a name that belongs to an
-//! entry, [`measure`] reads its size, its age and any reason to keep it.
+//! entry, [`measure`] reads its size, its age and any reason to keep it. [`tree`] adds up the files of a tree, and
+//! [`directories`] follows the directories that go once they are empty.
 
 mod classify;
+mod directories;
 mod measure;
+mod pieces;
+mod tree;
+mod visitor;
 
 use std::ffi::{OsStr, OsString};
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
-use rustix::fs::FileType;
 use rustix::io::Errno;
+
+pub use directories::PendingDir;
+pub use tree::PendingTree;
+pub use visitor::{ScannedDir, ScannedEntry, ScannedFile, Visitor};
 
 use super::cache_dir::CacheDir;
 use super::entry::{Entry, KeepReason};
 use super::hard_links::HardLinks;
-use super::layout_specs::StemFn;
+use super::layouts::StemFn;
+use super::open_files::FilesOfProcesses;
+use super::references::References;
 use super::rules::EvictionRules;
-use super::walk::{self, Location, NameSource, PendingTree, Task, TrashedTree, Walk};
+use super::shared_use::SharersSurvey;
+use super::skipped::SkippedEntries;
+use super::walk::{self, Location, NameSource, Task, Walk};
 use crate::driver::StepLimits;
 use crate::driver::listing::Verdict;
 use crate::host::lock;
@@ -36,85 +48,16 @@ const NAMES_PER_BATCH_WITH_STEMS: usize = 65_536;
 /// A directory with a longer path counts as unreadable, because each level is opened all the way from the root.
 const MAX_PATH_BYTES: usize = 32 << 10;
 
-/// Receives what a scan finds. It is called from all of the scan's threads.
-pub trait Visitor: Sync {
-    /// Receives an entry once all of it has been measured.
-    fn visit_entry(&self, scanned: ScannedEntry<'_>);
-
-    /// Receives something that is not an entry, or that could not be examined. `verdict` says which.
-    fn visit_non_entry(&self, _path: &Path, _bytes: u64, _verdict: Verdict) {}
-
-    /// Receives one name within a tree that is being removed.
-    fn visit_trashed_file(&self, _file: &ScannedFile<'_>, _tree: TrashedTree) {}
-
-    /// Is called after each task in a tree that is being removed, since the task's directory may now be empty.
-    fn leave_trashed_dir(&self, _dir: &Path, _tree: TrashedTree) {}
-}
-
-/// A measured entry, and where it is.
-pub struct ScannedEntry<'a> {
-    pub entry: Entry,
-    /// The directory that the entry is in, relative to the shard.
-    pub dir: &'a Arc<PathBuf>,
-    pub dir_fd: BorrowedFd<'a>,
-    /// The entry's names in `dir`. There is exactly one, unless the layout groups files by stem.
-    pub names: &'a [OsString],
-}
-
-impl ScannedEntry<'_> {
-    /// The path of the entry's first name, relative to the shard.
-    pub fn path(&self) -> PathBuf {
-        self.dir.join(&self.names[0])
-    }
-}
-
-/// One name in a directory, which may be a file of any type, with the result of its `statx` call.
-pub struct ScannedFile<'a> {
-    /// The directory that the file is in, relative to the shard.
-    dir: &'a Arc<PathBuf>,
-    pub dir_fd: BorrowedFd<'a>,
-    pub name: &'a OsStr,
-    /// `dir` and `name` joined.
-    path: &'a Path,
-    pub stat: &'a Stat,
-}
-
-impl ScannedFile<'_> {
-    pub fn is_dir(&self) -> bool {
-        self.stat.kind == FileType::Directory
-    }
-
-    fn is_regular(&self) -> bool {
-        self.stat.kind == FileType::RegularFile
-    }
-}
-
-/// For which files a scan finds out whether they are open. That costs three more system calls for each.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum OpenFileCheck {
-    Off,
-    /// Only the files within entries that are trees.
-    TreesOnly,
-    AllFiles,
-}
-
-impl OpenFileCheck {
-    fn covers_files_in_trees(self) -> bool {
-        matches!(self, Self::TreesOnly | Self::AllFiles)
-    }
-
-    fn covers_files_outside_trees(self) -> bool {
-        self == Self::AllFiles
-    }
-}
-
 /// Does the tasks of a [`Walk`] on behalf of one visitor.
 pub struct Scan<'a, V> {
     cache: &'a CacheDir,
     walk: &'a Walk,
     rules: EvictionRules,
     hard_links: Option<&'a Mutex<HardLinks>>,
-    open_file_check: OpenFileCheck,
+    sharers_survey: Option<&'a Mutex<SharersSurvey>>,
+    skipped: Option<&'a SkippedEntries>,
+    references: Option<&'a References>,
+    processes: Option<Arc<FilesOfProcesses>>,
     files_seen: &'a AtomicU64,
     visitor: V,
 }
@@ -128,7 +71,18 @@ impl<'a, V: Visitor> Scan<'a, V> {
         files_seen: &'a AtomicU64,
         visitor: V,
     ) -> Self {
-        Self { cache, walk, rules, hard_links: None, open_file_check: OpenFileCheck::Off, files_seen, visitor }
+        Self {
+            cache,
+            walk,
+            rules,
+            hard_links: None,
+            sharers_survey: None,
+            skipped: None,
+            references: None,
+            processes: None,
+            files_seen,
+            visitor,
+        }
     }
 
     /// Has the scan count a file with several names once. Otherwise it counts the file in full for each name.
@@ -136,9 +90,24 @@ impl<'a, V: Visitor> Scan<'a, V> {
         Self { hard_links: Some(hard_links), ..self }
     }
 
-    /// Has the scan mark an entry as in use if one of its files is open.
-    pub fn checking_open_files(self, open_file_check: OpenFileCheck) -> Self {
-        Self { open_file_check, ..self }
+    /// Has the scan record which trees reach each shared file.
+    pub fn recording_sharers(self, survey: &'a Mutex<SharersSurvey>) -> Self {
+        Self { sharers_survey: Some(survey), ..self }
+    }
+
+    /// Has the scan mark the entries that jobs could not remove.
+    pub fn keeping_skipped(self, skipped: &'a SkippedEntries) -> Self {
+        Self { skipped: (!skipped.is_empty()).then_some(skipped), ..self }
+    }
+
+    /// Has the scan make each entry as recent as the index files that name it, if the layout has an index.
+    pub fn following_references(self, references: Option<&'a References>) -> Self {
+        Self { references: self.cache.layout.spec.index.and(references), ..self }
+    }
+
+    /// Has the scan mark the entries that `/proc` shows to be in use. This opens none of their files.
+    pub fn predicting_open_checks(self, is_wanted: bool) -> Self {
+        Self { processes: is_wanted.then(|| self.cache.probe.files_of_processes()), ..self }
     }
 
     /// Scans until the walk is done or `limits` say to stop. A later call goes on from there.
@@ -155,17 +124,19 @@ impl<'a, V: Visitor> Scan<'a, V> {
             if !has_vanished || matches!(location, Location::InTree(_)) {
                 self.report_obstacle(&dir, &location, errno);
             }
+            if let Some(pending_dir) = location.pending_dir() {
+                pending_dir.keep();
+            }
         }
 
         match location {
-            Location::InTree(tree) => {
-                // Every task within a tree holds a reference to it, so the tree is fully measured with the last one.
-                if let Some(tree) = Arc::into_inner(tree) {
-                    self.complete_tree(tree);
-                }
+            Location::OutsideEntries { pending_dir, .. } => {
+                self.visitor.leave_dir(&dir);
+                self.release_dir(pending_dir);
             }
+            Location::InTree(tree) => self.release_tree(tree),
             Location::InTrashedTree(tree) => self.visitor.leave_trashed_dir(&dir, tree),
-            Location::OutsideEntries { .. } | Location::InKeptDir => {}
+            Location::InKeptDir(_) => {}
         }
     }
 
@@ -181,14 +152,8 @@ impl<'a, V: Visitor> Scan<'a, V> {
             return Err(Errno::NAMETOOLONG);
         }
         let dir_fd = self.cache.root.open_dir(dir)?;
-        let mut names = match source {
-            NameSource::NewListing => {
-                let listing = dir_fd.try_clone().map_err(|_| Errno::MFILE)?;
-                self.list_batch(dir, location, listing)?
-            }
-            NameSource::OpenListing(listing) => self.list_batch(dir, location, listing)?,
-            NameSource::Given(names) => names,
-        };
+        let (mut names, location) = self.next_names(dir, dir_fd.as_fd(), location, source)?;
+        let location = &location;
         let stem_of = self.cache.layout.spec.stem_of;
         if let Some(stem_of) = stem_of {
             sort_by_stem(&mut names, stem_of);
@@ -215,16 +180,32 @@ impl<'a, V: Visitor> Scan<'a, V> {
         Ok(())
     }
 
-    /// Reads the next batch of names. The rest of the listing is queued before the batch is scanned, so that another
-    /// thread can share a large directory.
-    fn list_batch(&self, dir: &Arc<PathBuf>, location: &Location, listing: OwnedFd) -> Result<Vec<OsString>, Errno> {
+    /// Returns a task's names, and the location to scan them in. The rest of a listing is queued before these names are
+    /// scanned, so that another thread can share a large directory.
+    fn next_names(
+        &self,
+        dir: &Arc<PathBuf>,
+        dir_fd: BorrowedFd<'_>,
+        location: &Location,
+        source: NameSource,
+    ) -> Result<(Vec<OsString>, Location), Errno> {
+        let is_first_batch = matches!(source, NameSource::NewListing);
+        let listing = match source {
+            NameSource::NewListing => dir_fd.try_clone_to_owned().map_err(|_| Errno::MFILE)?,
+            NameSource::OpenListing(listing) => listing,
+            NameSource::Given(names) => return Ok((names, location.clone())),
+        };
         let has_stems = self.cache.layout.spec.stem_of.is_some();
-        let min_count = if has_stems { NAMES_PER_BATCH_WITH_STEMS } else { NAMES_PER_BATCH };
-        let walk::NameBatch { names, has_more } = walk::read_names(&listing, min_count)?;
-        if has_more {
-            self.queue_rest(dir, location, NameSource::OpenListing(listing));
+        let batch = walk::read_names(&listing, if has_stems { NAMES_PER_BATCH_WITH_STEMS } else { NAMES_PER_BATCH })?;
+        if let Some(pending_dir) = location.pending_dir() {
+            pending_dir.add_names(batch.names.len());
         }
-        Ok(names)
+
+        let location = if is_first_batch { self.locate_contents(dir, location, &batch) } else { location.clone() };
+        if batch.has_more {
+            self.queue_rest(dir, &location, NameSource::OpenListing(listing));
+        }
+        Ok((batch.names, location))
     }
 
     fn queue_rest(&self, dir: &Arc<PathBuf>, location: &Location, names: NameSource) {
@@ -270,8 +251,22 @@ impl<'a, V: Visitor> Scan<'a, V> {
 
         if let Some(entry) = entry {
             let names = if is_single_name { names } else { &entry_names };
-            self.visitor.visit_entry(ScannedEntry { entry, dir, dir_fd, names });
+            self.deliver(ScannedEntry { entry, dir, dir_fd, names }, location.pending_dir());
         }
+    }
+
+    /// Gives the visitor an entry whose files have all been measured. `pending_dir` is the directory that it is in.
+    fn deliver(&self, mut scanned: ScannedEntry<'_>, pending_dir: Option<&Arc<PendingDir>>) {
+        if let Some(references) = self.references
+            && scanned.entry.tier > 0
+        {
+            references.add_use_of_referrers(&scanned.path(), &mut scanned.entry);
+        }
+        if let Some(pending_dir) = pending_dir {
+            let entry = &scanned.entry;
+            pending_dir.add_verdict(scanned.names.len(), entry.eviction_key(), self.rules.verdict(entry));
+        }
+        self.visitor.visit_entry(scanned);
     }
 
     /// Fails with `EXDEV` if something else is mounted at `name`.
@@ -286,21 +281,13 @@ impl<'a, V: Visitor> Scan<'a, V> {
     /// Reports a path that could not be examined. A tree that contains such a path is kept whole.
     fn report_obstacle(&self, path: &Path, location: &Location, errno: Errno) {
         if let Location::InTree(tree) = location {
-            lock(&tree.entry).keep(KeepReason::Obstructed);
+            lock(&tree.pieces).keep_all(KeepReason::Obstructed);
         }
         match errno {
             Errno::NOENT => {}
             Errno::XDEV => self.visitor.visit_non_entry(path, 0, Verdict::OtherMount),
             _ => self.visitor.visit_non_entry(path, 0, Verdict::Unreadable),
         }
-    }
-
-    /// Gives the visitor a tree whose files have all been measured.
-    fn complete_tree(&self, tree: PendingTree) {
-        let entry = tree.entry.into_inner().unwrap_or_else(PoisonError::into_inner);
-        let Ok(dir_fd) = self.cache.root.open_dir(&tree.parent_dir) else { return };
-        let names = [tree.name];
-        self.visitor.visit_entry(ScannedEntry { entry, dir: &tree.parent_dir, dir_fd: dir_fd.as_fd(), names: &names });
     }
 }
 

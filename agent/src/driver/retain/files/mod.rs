@@ -19,7 +19,7 @@ use rustix::io::Errno;
 use super::contents::{Item, ItemIdentity, ItemStream, LinkTargets, ShardContents, TrashLock, Zone};
 use super::state_dir::{STATE_DIR, TRASH_DIR, TrashPath, create_state_dir};
 use crate::driver::DriverContext;
-use crate::driver::directory::OpenFileProbe;
+use crate::driver::directory::{MayBeInUse, OpenFileProbe};
 use crate::host::ShardDir;
 use crate::host::clock::Nanos;
 use crate::host::space::Amount;
@@ -49,7 +49,7 @@ impl DirectoryFiles {
     }
 
     pub fn new(shard_dir: ShardDir, pins: Pins) -> Self {
-        Self { probe: OpenFileProbe::new(&shard_dir.mount), pins: Arc::new(pins), shard_dir }
+        Self { probe: OpenFileProbe::new(&shard_dir, false), pins: Arc::new(pins), shard_dir }
     }
 
     /// Calls `change` if the item is still the file that was listed, is untouched, and is not open.
@@ -62,6 +62,7 @@ impl DirectoryFiles {
         match self.verify_and_change(item, change) {
             // The file or one of its directories has gone or been replaced, or the target's name is taken.
             Err(Errno::NOENT | Errno::NOTDIR | Errno::LOOP | Errno::AGAIN | Errno::EXIST) => Ok(None),
+            Err(Errno::NOLCK) => Err(cannot_check(&item.path, self.probe.last_refusal().unwrap_or(Errno::NOLCK))),
             result => result.map_err(|errno| io_problem(&item.path, errno)),
         }
     }
@@ -78,7 +79,11 @@ impl DirectoryFiles {
         // The directory is opened afresh, because it may have been replaced since the file was listed.
         let dir = self.shard_dir.root.open_dir(parent)?;
         // Until `seized` is dropped, after the change, any other process that opens the file has to wait.
-        let Ok(seized) = self.probe.open_exclusively(dir.as_fd(), name) else { return Ok(None) };
+        let seized = match self.probe.open_exclusively(dir.as_fd(), name) {
+            Ok(seized) => seized,
+            Err(MayBeInUse::Seen) => return Ok(None),
+            Err(MayBeInUse::Unchecked) => return Err(Errno::NOLCK),
+        };
         let stat = match &seized {
             Some(file) => Stat::of(file)?,
             None => Stat::at(&dir, name)?,
@@ -139,15 +144,12 @@ impl ShardContents for DirectoryFiles {
     fn can_restore(&self, item: &Item) -> Result<bool, Problem> {
         let original = item.live_path();
         let Some(name) = original.file_name() else { return Ok(false) };
-        let is_free = self.change_if_unused(item, |_| {
-            let found = self.shard_dir.root.open_dir(folder_of(original)).and_then(|dir| Stat::at(dir, name));
-            match found {
-                Ok(_) => Ok(false),
-                Err(Errno::NOENT) => Ok(true),
-                Err(errno) => Err(errno),
-            }
-        })?;
-        Ok(is_free == Some(true))
+        // This answers a dry run, so it leaves the file in the trash unopened.
+        match self.shard_dir.root.open_dir(folder_of(original)).and_then(|dir| Stat::at(dir, name)) {
+            Ok(_) | Err(Errno::NOTDIR | Errno::LOOP) => Ok(false),
+            Err(Errno::NOENT) => Ok(true),
+            Err(errno) => Err(io_problem(&item.path, errno)),
+        }
     }
 
     fn link_targets(&self, link: &Item) -> LinkTargets {
@@ -187,6 +189,15 @@ impl ShardContents for DirectoryFiles {
 
 fn folder_of(path: &Path) -> &Path {
     path.parent().unwrap_or(Path::new(""))
+}
+
+fn cannot_check(path: &Path, errno: Errno) -> Problem {
+    let message = format!(
+        "{}: the kernel refuses to say whether it is open ({errno}), so it stays. \
+         Give the agent CAP_LEASE and CAP_DAC_OVERRIDE",
+        path.display()
+    );
+    Problem::new(Reason::RetainFailed, message)
 }
 
 fn cannot_set_owner(path: &Path) -> Problem {

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use gleaner_crds::conditions::Problem;
-use gleaner_crds::shard::Pins;
+use gleaner_crds::shard::{self, Pins};
 use rustix::fs::FileType;
 use rustix::io::Errno;
 
@@ -58,7 +58,9 @@ impl Walk {
             Zone::Trash => PathBuf::from(TRASH_DIR),
         };
         let pending = vec![Directory { path, moved_in: Nanos::MIN }];
-        Self { root, pins, layout: LayoutMatcher::new(&Default::default()), zone, pending, current: None }
+        // The source says which files are wanted, so a key may have the name of a credential.
+        let settings = shard::Directory { keep_credentials: Some(false), ..Default::default() };
+        Self { root, pins, layout: LayoutMatcher::new(&settings), zone, pending, current: None }
     }
 
     fn open_directory(&mut self, directory: Directory) -> Result<Option<Item>, Problem> {

@@ -1,0 +1,33 @@
+//! Bazel's disk cache and its repository cache.
+
+use std::time::Duration;
+
+use super::{EntryPattern, HEX, LastUseRule, LayoutSpec, LockKind, OwnerLock};
+
+pub fn disk_cache() -> LayoutSpec {
+    let digest = format!("{HEX}{HEX}/{}*", HEX.repeat(8));
+    LayoutSpec {
+        // Actions (`ac`) refer to blobs (`cas`). A digest other than SHA-256 has a folder of its own above them.
+        entries: vec![
+            EntryPattern::files(format!("ac/{digest}"), 0),
+            EntryPattern::files(format!("*/ac/{digest}"), 0),
+            EntryPattern::files(format!("cas/{digest}"), 1),
+            EntryPattern::files(format!("*/cas/{digest}"), 1),
+        ],
+        last_use_rule: LastUseRule::Mtime { slack: Duration::ZERO },
+        partial_downloads: &["tmp/**", "{blake3,sha*}/tmp/*"],
+        kept: vec!["gc"],
+        locks: &[OwnerLock { path: "gc/lock", kind: LockKind::Fcntl }],
+        required_dirs: &["tmp", "*/tmp"],
+        ..LayoutSpec::default()
+    }
+}
+
+pub fn repository_cache() -> LayoutSpec {
+    LayoutSpec {
+        entries: vec![EntryPattern::trees(format!("content_addressable/*/{}*", HEX.repeat(8)), 0)],
+        // Output bases link into `contents`, and Bazel collects it by itself.
+        kept: vec!["contents"],
+        ..LayoutSpec::default()
+    }
+}

@@ -1,0 +1,35 @@
+//! The cache of ccache.
+
+use std::time::Duration;
+
+use super::{EntryPattern, HEX, LastUseRule, LayoutSpec};
+
+pub fn cache() -> LayoutSpec {
+    LayoutSpec {
+        entries: vec![EntryPattern::files(format!("{HEX}/**/{}*", "[0-9a-z]".repeat(20)), 0)],
+        last_use_rule: LastUseRule::Mtime { slack: Duration::ZERO },
+        partial_downloads: &["?/**/*.tmp.*", "?/**/*.tmp", "tmp/*"],
+        kept: vec![
+            "ccache.conf",
+            "**/stats",
+            "**/stats.*",
+            "**/*.lock",
+            "**/*.alive",
+            "**/CACHEDIR.TAG",
+            "tmp/{.cleaned,inode-cache*}",
+            "lock",
+            "inode-cache*",
+        ],
+        required_dirs: &["tmp"],
+        stem_of: Some(result_stem),
+        ..LayoutSpec::default()
+    }
+}
+
+/// A ccache result is `KEYR` with raw files such as `KEY0W`. In later releases it is `KEY` with `KEY_00`.
+fn result_stem(name: &[u8]) -> &[u8] {
+    match name {
+        [stem @ .., b'R'] | [stem @ .., b'0'..=b'9', b'W'] | [stem @ .., b'_', _, _] => stem,
+        _ => name,
+    }
+}

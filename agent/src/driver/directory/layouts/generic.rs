@@ -1,0 +1,57 @@
+//! `Files` and `Trees`: the layouts for a cache of no particular program.
+
+use gleaner_crds::shard::Directory;
+
+use super::{EntryPattern, LayoutSpec};
+
+/// The names under which well-known tools keep credentials and configuration, often right beside their caches.
+const CREDENTIALS: &[&str] = &[
+    "**/.aws",
+    "**/.azure",
+    "**/.bazelrc",
+    "**/.condarc",
+    "**/.config",
+    "**/.docker",
+    "**/.dockercfg",
+    "**/.env",
+    "**/.git-credentials",
+    "**/.gitconfig",
+    "**/.gnupg",
+    "**/.kube/config",
+    "**/.netrc",
+    "**/.npmrc",
+    "**/.pypirc",
+    "**/.ssh",
+    "**/.yarnrc",
+    "**/.yarnrc.yml",
+    "**/auth.json",
+    "**/ccache.conf",
+    "**/credentials",
+    "**/credentials.json",
+    "**/credentials.toml",
+    "**/gradle.properties",
+    "**/pip.conf",
+    "**/settings-security.xml",
+    "**/settings.xml",
+    "**/stored_tokens",
+    "**/token",
+];
+
+pub fn files(directory: &Directory) -> LayoutSpec {
+    let locks = ["**/*.lock", "**/*.lck", "**/lock", "**/LOCK", "**/lockfile", "**/CACHEDIR.TAG"];
+    layout(EntryPattern::files("**", 0), &locks, directory)
+}
+
+pub fn trees(directory: &Directory) -> LayoutSpec {
+    let depth = directory.depth.unwrap_or(1).max(1) as usize;
+    let locks = ["**/*.lock", "**/*.lck", ".locks", "**/CACHEDIR.TAG"];
+    layout(EntryPattern::trees(vec!["*"; depth].join("/"), 0), &locks, directory)
+}
+
+fn layout(entries: EntryPattern, locks: &[&'static str], directory: &Directory) -> LayoutSpec {
+    let mut kept = locks.to_vec();
+    if directory.keep_credentials != Some(false) {
+        kept.extend(CREDENTIALS);
+    }
+    LayoutSpec { entries: vec![entries], kept, keeps_known_trees: true, ..LayoutSpec::default() }
+}

@@ -1,0 +1,164 @@
+//! Recognises the trees of well-known tools, from a directory's path and the names in it.
+//!
+//! A layout that takes any file or directory for an entry would cut pieces out of such a tree, and the tool would go
+//! on trusting the rest. [`known_trees`] lists the trees. `gleaner-agent scan` finds caches by the same list.
+
+mod known_trees;
+
+use std::ffi::OsString;
+use std::path::Path;
+use std::sync::LazyLock;
+
+use gleaner_crds::shard::Layout;
+use globset::GlobSet;
+
+use super::layouts::compile_globs;
+use super::small_files::stat_path;
+use super::walk::NameBatch;
+use crate::host::root::Root;
+use known_trees::KNOWN_TREES;
+
+/// One kind of tree, and the ways to know it.
+#[derive(Debug)]
+pub struct KnownTree {
+    /// What the tree is, in words that can follow "is" in a message.
+    pub description: &'static str,
+    pub treatment: Treatment,
+    pub remedy: Remedy,
+    /// Any one of these is enough.
+    signs: &'static [Sign],
+}
+
+/// What `Files`, `Trees` and `KvBlocks` do with a known tree.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Treatment {
+    /// Any file in it can go by itself, so it is treated as any other directory.
+    Evict,
+    /// Nothing in it can go by itself, but it can go whole, as a tree entry or within one.
+    OnlyWhole,
+    /// It is left alone, and so is a tree entry that contains it.
+    Keep,
+}
+
+/// The right way to keep a known tree small.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Remedy {
+    Layout(Layout),
+    /// The layout `Trees`, on a directory that holds many such trees.
+    Trees,
+    /// Nothing else may remove the tool's files, so a hook must run this command.
+    Hook(&'static str),
+    /// The tree is not a cache.
+    None,
+}
+
+/// A directory that has this path and holds these names is a known tree, or is within one.
+#[derive(Debug)]
+struct Sign {
+    /// A glob for the end of the directory's absolute path.
+    path: Option<&'static str>,
+    /// Each of these globs must match a name in the directory. One with a `/` is a plain path that must exist.
+    holds: &'static [&'static str],
+    top: Top,
+}
+
+/// Where the directory that a [`Remedy`] applies to is, seen from the one that was recognised.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Top {
+    LevelsUp(usize),
+    /// It cannot be told from here.
+    Unknown,
+}
+
+/// The answer for one directory.
+#[derive(Clone, Copy, Debug)]
+pub struct Recognized {
+    pub tree: &'static KnownTree,
+    pub top: Top,
+}
+
+impl Remedy {
+    /// Tells the user what to do, in words that can follow a colon.
+    pub fn advice(self) -> String {
+        match self {
+            Self::Layout(layout) => format!("give it a shard of its own, with the layout {layout:?}"),
+            Self::Trees => "use the layout Trees, at a depth that takes it whole".into(),
+            Self::Hook(command) => format!("no layout is safe for it, so use a hook that runs `{command}`"),
+            Self::None => "it is not a cache, so point the shard elsewhere".into(),
+        }
+    }
+}
+
+/// All the signs, compiled.
+struct Signs {
+    /// In the order of [`KNOWN_TREES`]. The first that matches decides.
+    list: Vec<CompiledSign>,
+    paths: GlobSet,
+    /// The first part of every glob in any sign's `holds`.
+    names: GlobSet,
+}
+
+struct CompiledSign {
+    recognized: Recognized,
+    /// An index into [`Signs::paths`].
+    path: Option<usize>,
+    /// Each glob of the sign's `holds`, with its index in [`Signs::names`].
+    holds: Vec<(&'static str, usize)>,
+}
+
+static SIGNS: LazyLock<Signs> = LazyLock::new(|| {
+    let mut list = Vec::new();
+    let mut paths = Vec::new();
+    let mut names = Vec::new();
+    for tree in KNOWN_TREES {
+        for sign in tree.signs {
+            let path = sign.path.map(|glob| push(&mut paths, format!("**/{glob}")));
+            let first_part = |glob: &'static str| glob.split_once('/').map_or(glob, |(first, _)| first);
+            let holds = sign.holds.iter().map(|glob| (*glob, push(&mut names, first_part(glob)))).collect();
+            list.push(CompiledSign { recognized: Recognized { tree, top: sign.top }, path, holds });
+        }
+    }
+    Signs { list, paths: compile_globs(paths), names: compile_globs(names) }
+});
+
+/// Adds an item, and returns its index.
+fn push<T>(items: &mut Vec<T>, item: T) -> usize {
+    items.push(item);
+    items.len() - 1
+}
+
+/// Recognises the directory `dir` below `root`, given the first batch of the names in it.
+///
+/// If the batch is not all of them, the names that a sign spells out in full are looked up one by one.
+pub fn recognize(root: &Root, dir: &Path, first_batch: &NameBatch) -> Option<Recognized> {
+    let matching_paths = SIGNS.paths.matches(root.path.join(dir).components().as_path());
+    let listed_names = matching_names(&first_batch.names);
+    let holds = |&(glob, index): &(&str, usize)| {
+        let exists = || stat_path(root, &dir.join(glob)).is_ok();
+        if listed_names.contains(&index) {
+            !glob.contains('/') || exists()
+        } else {
+            first_batch.has_more && !glob.contains(['*', '?', '[', '{']) && exists()
+        }
+    };
+    let has_path = |sign: &CompiledSign| sign.path.is_none_or(|index| matching_paths.contains(&index));
+    SIGNS.list.iter().find(|sign| has_path(sign) && sign.holds.iter().all(holds)).map(|sign| sign.recognized)
+}
+
+fn matching_names(names: &[OsString]) -> Vec<usize> {
+    let mut indexes: Vec<usize> = names.iter().flat_map(|name| SIGNS.names.matches(name)).collect();
+    indexes.sort_unstable();
+    indexes.dedup();
+    indexes
+}
+
+/// Recognises the nearest known tree that is at or above the absolute `path`. The agent may not list the directories
+/// above a shard, so this goes by their names alone.
+pub fn recognize_above(path: &Path) -> Option<&'static KnownTree> {
+    path.ancestors().find_map(|ancestor| {
+        let matching_paths = SIGNS.paths.matches(ancestor);
+        let mut by_path_alone = SIGNS.list.iter().filter(|sign| sign.holds.is_empty());
+        let sign = by_path_alone.find(|sign| sign.path.is_some_and(|index| matching_paths.contains(&index)))?;
+        Some(sign.recognized.tree)
+    })
+}
