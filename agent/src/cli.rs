@@ -8,7 +8,7 @@ use tokio::runtime::Runtime;
 
 use crate::driver::retain::{orphans, restore};
 use crate::driver::trim::helper;
-use crate::{run, serve, sweep};
+use crate::{run, scan, serve, sweep};
 
 /// Gleaner's node agent: evicts caches and drives SSD garbage collection.
 #[derive(Debug, Parser)]
@@ -22,6 +22,8 @@ pub struct Cli {
 enum Command {
     /// Run the node agent
     Run(Box<run::Options>),
+    /// Find the caches below a path, measure them and print a policy to start from; changes nothing
+    Scan(scan::Options),
     /// Apply a policy's shards to this machine until done, with no cluster
     Sweep(sweep::Options),
     /// Serve a policy's stores on 127.0.0.1 and collect their garbage, with no cluster
@@ -55,6 +57,7 @@ impl Command {
             Self::Restore(options) => return restore::run(&options),
 
             Self::Run(options) => runtime.block_on(run::run(*options))?,
+            Self::Scan(options) => scan::run(&options)?,
             Self::Serve(options) => serve::run(&options, runtime.handle())?,
             Self::Orphans(options) => orphans::run(&options, runtime.handle())?,
             Self::TrimHelper(options) => runtime.block_on(helper::serve(options))?,

@@ -6,6 +6,8 @@
 //! - `sweep` applies a manifest to this machine once, with no cluster.
 //! - `serve` runs a manifest's stores on this machine, with no cluster.
 //!
+//! A fourth, `scan`, only finds and measures caches.
+//!
 //! Each module below uses only those after it in this list:
 //!
 //! - [`factory`] builds the driver that a shard's configuration names.
@@ -24,6 +26,7 @@ pub mod factory;
 pub mod host;
 mod manifest_shards;
 mod run;
+mod scan;
 mod serve;
 pub mod stores;
 mod sweep;

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use gleaner_crds::conditions::escape_control_chars;
 use jiff::Timestamp;
 
 /// One line of a dry run.
@@ -73,4 +74,10 @@ impl Verdict {
             Self::Unreadable => "cannot be read",
         }
     }
+}
+
+/// A file's name can be any bytes. Those that are not plain text are escaped, so that no name can control a terminal.
+pub fn escape_path(path: &Path) -> String {
+    let chunks = path.as_os_str().as_encoded_bytes().utf8_chunks();
+    chunks.map(|chunk| format!("{}{}", escape_control_chars(chunk.valid()), chunk.invalid().escape_ascii())).collect()
 }

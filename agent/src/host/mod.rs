@@ -106,6 +106,14 @@ impl Host {
         Root::open(&self.options.host_root, path)
     }
 
+    /// Opens a directory that no shard names, with its mount and its filesystem.
+    pub fn open_dir(&self, path: &Path) -> Result<ShardDir, Problem> {
+        let root = Arc::new(self.open(path)?);
+        let mount = Mount::of(&root)?;
+        let filesystem = self.filesystems.for_device(&mount.device);
+        Ok(ShardDir { root, mount, filesystem })
+    }
+
     fn is_allowed(&self, path: &Path) -> bool {
         is_absolute_without_dot_dot(path) && self.options.allowed.iter().any(|allowed| path.starts_with(allowed))
     }

@@ -8,13 +8,12 @@ use std::path::Path;
 use std::sync::Mutex;
 
 use gleaner_crds::Bytes;
-use gleaner_crds::conditions::escape_control_chars;
 use gleaner_daemon::output::Format;
 use serde_json::json;
 
 use super::summary::Summary;
 use super::{Options, SweptShard};
-use crate::driver::listing::ListedEntry;
+use crate::driver::listing::{ListedEntry, escape_path};
 use crate::host::lock;
 
 /// Prints the entries of each shard that is in a dry run, and then every shard's summary.
@@ -109,10 +108,4 @@ impl Printer {
         }
         self.out.flush()
     }
-}
-
-/// A file's name can be any bytes. Those that are not plain text are escaped, so that no name can control a terminal.
-fn escape_path(path: &Path) -> String {
-    let chunks = path.as_os_str().as_encoded_bytes().utf8_chunks();
-    chunks.map(|chunk| format!("{}{}", escape_control_chars(chunk.valid()), chunk.invalid().escape_ascii())).collect()
 }

@@ -4,11 +4,13 @@ use std::fs::{self, File};
 use std::os::unix::fs::symlink;
 
 use gleaner_agent::driver::Progress;
-use gleaner_e2e::files::{self, KIB, days_ago, names};
+use gleaner_e2e::files::{self, KIB, MIB, days_ago, names};
 use rustix::fs::{FlockOperation, fcntl_lock, flock};
 use serde_json::json;
 
-use crate::support::{ScratchDir, Stepper, directory_shard, one_week_max_age, sweep, warning_reasons};
+use crate::support::{
+    FakeTime, ScratchDir, Stepper, directory_shard, factory, one_week_max_age, sweep, warning_reasons, with_settings,
+};
 
 #[test]
 fn a_tree_is_as_recent_as_its_newest_member_at_any_depth_asked_for() {
@@ -202,4 +204,38 @@ fn a_shared_blob_goes_only_after_the_last_model_that_links_to_it_and_never_under
         "blobs/ee/ee55",
     ];
     assert_eq!(paths.map(|path| cache.join(path).exists()), [false, true, true, false, true, true, true]);
+}
+
+#[test]
+fn an_executable_that_go_run_has_hit_stays() {
+    let cache = ScratchDir::with_files(KIB, &[("01/hit-d/tool", 30), ("01/idle-d/tool", 30)]);
+    files::set_age(cache.join("01/hit-d"), 1);
+    files::set_age(cache.join("01/idle-d"), 30);
+    cache.sweep("GoBuild", one_week_max_age());
+    assert_eq!(cache.files(), names(["01/hit-d/tool"]));
+}
+
+#[test]
+fn bazel_s_leftover_uploads_go_before_any_live_blob() {
+    let entries =
+        [("tmp/a", 90), ("tmp/b", 90), ("tmp/growing", 0), ("cas/aa/aaaaaaaa01", 100), ("cas/aa/aaaaaaaa02", 1)];
+    let cache = ScratchDir::with_files(64 * KIB, &entries);
+    cache.sweep("BazelDisk", json!({"maxSize": "256Ki"}));
+    assert_eq!(cache.files(), names(["cas/aa/aaaaaaaa01", "cas/aa/aaaaaaaa02", "tmp/growing"]));
+}
+
+#[test]
+fn with_the_setting_a_new_copy_with_old_dates_has_max_age_from_its_arrival() {
+    for layout in ["Files", "Trees"] {
+        let cache = ScratchDir::with_files(KIB, &[("bottle/file", 400)]);
+        let shard = directory_shard(cache.path(), layout, one_week_max_age());
+        let time = FakeTime::default();
+        let shard = with_settings(shard, json!({"arrivalCountsAsUse": true}));
+        let mut stepper = Stepper::open(&factory(time.clock(), MIB), shard, None);
+        for (days, files_left) in [(6, 1), (2, 0)] {
+            time.advance(days);
+            stepper.run_until_idle();
+            assert_eq!(cache.files().len(), files_left);
+        }
+    }
 }

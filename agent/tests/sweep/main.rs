@@ -6,12 +6,19 @@
 
 mod command;
 mod confinement;
+mod empty_dirs;
 mod eviction;
 mod filesystems;
 mod hooks;
 mod layouts;
 mod model;
+mod open_files;
+mod overlay;
 mod protection;
+mod revisions;
+mod scan;
+mod shared_files;
 mod support;
 mod tools;
 mod trim;
+mod wrong_layout;

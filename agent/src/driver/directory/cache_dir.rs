@@ -39,7 +39,7 @@ pub enum Layers {
 }
 
 impl CacheDir {
-    pub fn new(spec: &Directory, shard_dir: &ShardDir, pins: Pins) -> Self {
+    pub fn new(spec: &Directory, shard_dir: &ShardDir, pins: Pins, probe: OpenFileProbe) -> Self {
         let root = shard_dir.root.clone();
         let layout = LayoutMatcher::new(spec);
         let layers = if shard_dir.mount.fs_type != "overlay" {
@@ -55,7 +55,7 @@ impl CacheDir {
             root,
             layout,
             pins,
-            probe: OpenFileProbe::new(shard_dir, spec.evict_unchecked == Some(true)),
+            probe,
             layers,
             enclosing_tree: enclosing_tree.filter(|known| known.treatment != Treatment::Evict),
             sharers: Sharers::default(),

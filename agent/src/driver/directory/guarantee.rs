@@ -1,7 +1,9 @@
 //! The text of `status.guarantee`, which tells the user which signs of use the driver can see on this mount.
 
+use gleaner_crds::shard::Directory;
+
 use super::cache_dir::{CacheDir, Layers};
-use super::layouts::LastUseRule;
+use super::layouts::{LastUseRule, LayoutSpec};
 use crate::host::mounts::Mount;
 
 /// Says whether `minAge` covers reads, and whether open files are kept.
@@ -16,6 +18,12 @@ pub fn describe(cache: &CacheDir, mount: &Mount) -> String {
         ""
     };
     format!("{about_reads} {}{about_layers}", cache.probe.guarantee())
+}
+
+/// Whether a cache with these settings can be read on this mount without any trace that the driver would see.
+pub fn hides_reads(directory: &Directory, mount: &Mount) -> bool {
+    let goes_by_atime = !matches!(LayoutSpec::of(directory).last_use_rule, LastUseRule::Mtime { .. });
+    goes_by_atime && (!mount.is_local() || mount.has_option("noatime"))
 }
 
 fn describe_atime(mount: &Mount) -> &'static str {

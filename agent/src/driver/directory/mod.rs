@@ -38,6 +38,7 @@ mod dry_run;
 mod entry;
 mod guarantee;
 mod hard_links;
+pub(crate) mod inspection;
 mod inventory;
 mod job;
 mod layouts;
@@ -46,7 +47,7 @@ mod open_files;
 mod overlay;
 mod parts;
 mod plan;
-mod recognition;
+pub(crate) mod recognition;
 mod references;
 mod remove;
 mod rules;
@@ -68,8 +69,10 @@ use gleaner_crds::Bytes;
 use gleaner_crds::conditions::{Problem, Reason};
 use gleaner_crds::shard::{self, Eviction};
 
+pub(crate) use guarantee::hides_reads;
 pub(super) use layouts::LayoutMatcher;
 pub(super) use open_files::{MayBeInUse, OpenFileProbe};
+pub(crate) use walk::NameBatch;
 pub(super) use walk::read_names;
 
 use super::listing::EntrySink;
@@ -172,7 +175,8 @@ impl DirectoryDriver {
             return Err(Problem::new(Reason::PathReadOnly, message));
         }
 
-        let cache = CacheDir::new(spec, &shard_dir, pins);
+        let cache =
+            CacheDir::new(spec, &shard_dir, pins, OpenFileProbe::new(&shard_dir, spec.evict_unchecked == Some(true)));
         let filesystem_share = shard_dir.filesystem.join(&eviction, context.allows_changes);
         Ok(Self {
             cache,

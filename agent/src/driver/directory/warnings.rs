@@ -37,7 +37,7 @@ impl DirectoryDriver {
         let found = found.components().as_path();
         let subject = match recognized.top {
             Top::LevelsUp(0) => format!("{} is", shorten(found)),
-            Top::LevelsUp(_) | Top::Unknown => format!("{} is, or is part of,", shorten(found)),
+            Top::LevelsUp(_) | Top::AboveDomain | Top::Unknown => format!("{} is, or is part of,", shorten(found)),
         };
         let others = match totals.known_tree_count {
             1 => String::new(),

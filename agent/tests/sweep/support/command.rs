@@ -1,5 +1,6 @@
 //! Runs the drivers through the command `gleaner-agent sweep`.
 
+use std::collections::BTreeSet;
 use std::process::Command;
 
 use gleaner_e2e::fleet::policy;
@@ -46,4 +47,12 @@ pub fn sweep(shard: Value) -> Value {
 pub fn warning_reasons(summary: &Value) -> Vec<&str> {
     let warnings = summary["warnings"].as_array().unwrap();
     warnings.iter().map(|warning| warning["reason"].as_str().unwrap()).collect()
+}
+
+/// The paths, relative to the shard, that a dry run would remove.
+pub fn dry_run_removals(shard: &Value) -> BTreeSet<String> {
+    let prefix = format!("{}/", shard["path"].as_str().unwrap());
+    let listing = sweep_with(&mut agent(), std::slice::from_ref(shard), &["--dry-run", "-o", "json"]).json();
+    let removed = listing["entries"].as_array().unwrap().iter().filter(|entry| entry["action"] == "remove");
+    removed.map(|entry| entry["path"].as_str().unwrap().strip_prefix(&prefix).unwrap().to_string()).collect()
 }

@@ -11,7 +11,9 @@ use gleaner_e2e::fleet::merge;
 use serde_json::{Value, json};
 
 pub use self::clock::{FakeTime, NANOS_PER_DAY};
-pub use self::command::{agent, agent_without_capabilities, sweep, sweep_summary, sweep_with, warning_reasons};
+pub use self::command::{
+    agent, agent_without_capabilities, dry_run_removals, sweep, sweep_summary, sweep_with, warning_reasons,
+};
 pub use self::scratch::ScratchDir;
 pub use self::stepper::{Stepper, factory, step_limits};
 
@@ -20,6 +22,12 @@ pub use self::stepper::{Stepper, factory, step_limits};
 pub fn directory_shard(path: &Path, layout: &str, eviction: Value) -> Value {
     let mut shard = json!({"name": "s", "path": path, "directory": {"layout": layout}, "eviction": {"minAge": "0s"}});
     merge(&mut shard["eviction"], eviction);
+    shard
+}
+
+/// Adds fields to a shard template's `directory`.
+pub fn with_settings(mut shard: Value, directory: Value) -> Value {
+    merge(&mut shard["directory"], directory);
     shard
 }
 

@@ -71,10 +71,16 @@ impl From<MayBeInUse> for KeepReason {
 impl OpenFileProbe {
     /// Tries what leases can see in the shard's directory.
     pub fn new(shard_dir: &ShardDir, evicts_unchecked: bool) -> Self {
+        let trial = shard_dir.mount.is_local().then(|| Trial::run(&shard_dir.root));
+        Self { trial, evicts_unchecked, ..Self::without_trial(shard_dir) }
+    }
+
+    /// A probe that takes no lease, and so sees only what `/proc` shows.
+    pub fn without_trial(shard_dir: &ShardDir) -> Self {
         Self {
             mount: shard_dir.mount.clone(),
-            trial: shard_dir.mount.is_local().then(|| Trial::run(&shard_dir.root)),
-            evicts_unchecked,
+            trial: None,
+            evicts_unchecked: false,
             shared_file_lock: Mutex::default(),
             processes: Mutex::default(),
             last_refusal: Mutex::default(),

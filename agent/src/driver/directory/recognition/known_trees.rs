@@ -27,21 +27,37 @@ impl Sign {
         Self { top: Top::LevelsUp(levels), ..self }
     }
 
+    /// The directory is named after a Java package or a Go module, whose path starts with a domain.
+    const fn below_domain(self) -> Self {
+        Self { top: Top::AboveDomain, ..self }
+    }
+
     const fn at_any_depth(self) -> Self {
         Self { top: Top::Unknown, ..self }
     }
 }
 
 const fn keep(description: &'static str, remedy: Remedy, signs: &'static [Sign]) -> KnownTree {
-    KnownTree { description, treatment: Treatment::Keep, remedy, signs }
+    KnownTree { description, treatment: Treatment::Keep, remedy, is_cache: !matches!(remedy, Remedy::None), signs }
 }
 
 const fn only_whole(description: &'static str, remedy: Remedy, signs: &'static [Sign]) -> KnownTree {
-    KnownTree { description, treatment: Treatment::OnlyWhole, remedy, signs }
+    KnownTree {
+        description,
+        treatment: Treatment::OnlyWhole,
+        remedy,
+        is_cache: !matches!(remedy, Remedy::Trees),
+        signs,
+    }
+}
+
+/// A cache that can go only whole, and that has no layout of its own.
+const fn whole_cache(description: &'static str, signs: &'static [Sign]) -> KnownTree {
+    KnownTree { is_cache: true, ..only_whole(description, Remedy::Trees, signs) }
 }
 
 const fn evict(description: &'static str, layout: Layout, signs: &'static [Sign]) -> KnownTree {
-    KnownTree { description, treatment: Treatment::Evict, remedy: Remedy::Layout(layout), signs }
+    KnownTree { description, treatment: Treatment::Evict, remedy: Remedy::Layout(layout), is_cache: true, signs }
 }
 
 #[rustfmt::skip]
@@ -50,7 +66,7 @@ pub static KNOWN_TREES: &[KnownTree] = &[
         named("pkg/mod"),
         holds(&["cache/download/sumdb"]),
         holds(&["cache/download", "*.{com,org,io,in,dev,net}"]),
-        named("?*@v[0-9]*.[0-9]*.[0-9]*").at_any_depth(),
+        named("?*@v[0-9]*.[0-9]*.[0-9]*").below_domain(),
         named("@v").at_any_depth(),
     ]),
     keep("npm's cache", Remedy::Layout(Layout::Npm), &[
@@ -79,8 +95,8 @@ pub static KNOWN_TREES: &[KnownTree] = &[
     keep("Maven's local repository", Remedy::Layout(Layout::Maven), &[
         named(".m2/repository"),
         holds(&["org/apache/maven/plugins/maven-resources-plugin"]),
-        holds(&["_remote.repositories"]).at_any_depth(),
-        holds(&["maven-metadata-local.xml"]).at_any_depth(),
+        holds(&["_remote.repositories"]).below_domain(),
+        holds(&["maven-metadata-local.xml"]).below_domain(),
     ]),
     keep("Hugging Face's hub cache", Remedy::Layout(Layout::HuggingFace), &[
         holds(&["{models,datasets,spaces,kernels}--*"]),
@@ -128,15 +144,15 @@ pub static KNOWN_TREES: &[KnownTree] = &[
         named("[0-9a-f][0-9a-f]/[0-9a-f][0-9a-f]*-d").at_depth(2),
     ]),
     only_whole("one of Cargo's unpacked crates", Remedy::Layout(Layout::Cargo), &[holds(&[".cargo-ok"]).at_any_depth()]),
-    only_whole("a model in vLLM's compile cache", Remedy::Trees, &[
+    whole_cache("a model in vLLM's compile cache", &[
         named("rank_[0-9]*_[0-9]*").holding(&["{backbone,inductor_cache,triton_cache}"]),
         named("torch_compile_cache/*"),
         holds(&["vllm_compile_cache.py"]),
     ]),
-    only_whole("Inductor's compile cache", Remedy::Trees, &[named("torchinductor_*"), holds(&["fxgraph"])]),
-    only_whole("Cargo's build directory", Remedy::Trees, &[holds(&[".rustc_info.json"]), holds(&[".fingerprint"])]),
+    whole_cache("Inductor's compile cache", &[named("torchinductor_*"), holds(&["fxgraph"])]),
+    whole_cache("Cargo's build directory", &[holds(&[".rustc_info.json"]), holds(&[".fingerprint"])]),
     only_whole("a Rust toolchain", Remedy::Trees, &[holds(&["lib/rustlib/components"]), named("lib/rustlib")]),
-    only_whole("Bazel's output base", Remedy::Trees, &[holds(&["DO_NOT_BUILD_HERE"]), holds(&["execroot", "external"])]),
+    whole_cache("Bazel's output base", &[holds(&["DO_NOT_BUILD_HERE"]), holds(&["execroot", "external"])]),
     only_whole("an installation of Bazel", Remedy::Trees, &[holds(&["A-server.jar"])]),
     only_whole("a Git repository", Remedy::Trees, &[holds(&[".git"]), named(".git"), holds(&["HEAD", "objects", "refs"])]),
     only_whole("a Node.js installation", Remedy::Trees, &[holds(&["node_modules", "package.json"]), named("node_modules")]),
@@ -152,8 +168,8 @@ pub static KNOWN_TREES: &[KnownTree] = &[
     only_whole("an installation of Maven", Remedy::Trees, &[holds(&["bin/m2.conf"])]),
     only_whole("a directory of Ruby gems", Remedy::Trees, &[holds(&["gems", "specifications"])]),
     only_whole("an unpacked NuGet package", Remedy::Trees, &[holds(&[".nupkg.metadata"])]),
-    only_whole("one of Playwright's browsers", Remedy::Trees, &[holds(&["INSTALLATION_COMPLETE"])]),
-    only_whole("a Hugging Face dataset", Remedy::Trees, &[holds(&["dataset_info.json"])]),
+    whole_cache("one of Playwright's browsers", &[holds(&["INSTALLATION_COMPLETE"])]),
+    whole_cache("a Hugging Face dataset", &[holds(&["dataset_info.json"])]),
     only_whole("a model", Remedy::Trees, &[holds(&["config.json", "{*.safetensors.index.json,model*.safetensors,pytorch_model*.bin}"])]),
     only_whole("an OCI image layout", Remedy::Trees, &[holds(&["oci-layout", "index.json"])]),
 
@@ -169,5 +185,6 @@ pub static KNOWN_TREES: &[KnownTree] = &[
     evict("a KV-cache offload directory", Layout::KvBlocks, &[
         named("[0-9a-f][0-9a-f][0-9a-f]").holding(&["[0-9a-f][0-9a-f]_g[0-9]*"]).at_depth(2),
     ]),
+    evict("vLLM's compile cache", Layout::Trees, &[named("torch_compile_cache")]),
     evict("a JavaScript tool's cache", Layout::Files, &[named("node_modules/.cache")]),
 ];

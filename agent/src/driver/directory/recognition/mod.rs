@@ -25,6 +25,8 @@ pub struct KnownTree {
     pub description: &'static str,
     pub treatment: Treatment,
     pub remedy: Remedy,
+    /// Whether `gleaner-agent scan` reports it. A checkout or an installed program is no cache.
+    pub is_cache: bool,
     /// Any one of these is enough.
     signs: &'static [Sign],
 }
@@ -48,7 +50,7 @@ pub enum Remedy {
     Trees,
     /// Nothing else may remove the tool's files, so a hook must run this command.
     Hook(&'static str),
-    /// The tree is not a cache.
+    /// The tree is not a cache, or its program keeps it small.
     None,
 }
 
@@ -66,8 +68,28 @@ struct Sign {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Top {
     LevelsUp(usize),
+    /// It is the parent of the outermost directory whose name is a top-level domain, or ends in one.
+    AboveDomain,
     /// It cannot be told from here.
     Unknown,
+}
+
+impl Top {
+    /// Finds the top of the tree that `dir` is in. A top that has to be guessed is looked for only within `limit`.
+    pub fn locate<'a>(self, dir: &'a Path, limit: &Path) -> Option<&'a Path> {
+        match self {
+            Self::LevelsUp(levels) => dir.ancestors().nth(levels),
+            Self::AboveDomain => {
+                let is_domain = |dir: &&Path| {
+                    let last_label = dir.extension().or(dir.file_name());
+                    last_label.is_some_and(|label| ["com", "org", "net", "io"].iter().any(|domain| label == *domain))
+                };
+                let below_limit = dir.ancestors().take_while(|dir| *dir != limit);
+                below_limit.filter(is_domain).last()?.parent()
+            }
+            Self::Unknown => None,
+        }
+    }
 }
 
 /// The answer for one directory.
@@ -84,7 +106,7 @@ impl Remedy {
             Self::Layout(layout) => format!("give it a shard of its own, with the layout {layout:?}"),
             Self::Trees => "use the layout Trees, at a depth that takes it whole".into(),
             Self::Hook(command) => format!("no layout is safe for it, so use a hook that runs `{command}`"),
-            Self::None => "it is not a cache, so point the shard elsewhere".into(),
+            Self::None => "only its own program may remove its files, so point the shard elsewhere".into(),
         }
     }
 }

@@ -10,6 +10,7 @@ use serde_json::json;
 
 use super::*;
 use crate::driver::StepLimits;
+use crate::driver::directory::OpenFileProbe;
 use crate::driver::directory::scan::Scan;
 use crate::driver::directory::walk::Task;
 use crate::host::Host;
@@ -37,8 +38,12 @@ fn evict(host_root: &Path, layout: &str, interfere: impl Fn(&mut Entry) + Sync) 
 
     let host = Host::unrestricted(host_root);
     let shard_dir = host.open_shard_dir(&config).unwrap().unwrap();
-    let cache =
-        CacheDir::new(&serde_json::from_value(directory).unwrap(), &shard_dir, eviction.compile_pins().unwrap());
+    let cache = CacheDir::new(
+        &serde_json::from_value(directory).unwrap(),
+        &shard_dir,
+        eviction.compile_pins().unwrap(),
+        OpenFileProbe::new(&shard_dir, false),
+    );
     let rules = EvictionRules::new(&eviction, &host.clock.now());
     let walk = Walk::default();
     walk.push(Task::whole_shard());

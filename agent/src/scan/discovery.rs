@@ -1,0 +1,170 @@
+//! Walks the directories below a path, and finds the caches among them. It examines no file.
+
+use std::collections::{BTreeMap, HashSet};
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use gleaner_crds::conditions::Problem;
+use rustix::fs::{Dir, FileType};
+use rustix::io::Errno;
+
+use crate::driver::directory::NameBatch;
+use crate::driver::directory::recognition::{self, KnownTree, Recognized, Treatment};
+use crate::host::Host;
+use crate::host::mounts::Mount;
+use crate::host::root::Root;
+use crate::host::stat::{FileId, Stat};
+
+/// How many of a directory's names are compared with the signs of known trees.
+const MAX_NAMES_FOR_RECOGNITION: usize = 4096;
+
+/// What one directory was found to be.
+#[derive(Clone, Copy, Debug)]
+pub enum Finding {
+    /// The top directory of a known tool's cache.
+    Cache(&'static KnownTree),
+    /// Part of such a cache, whose top directory could not be told.
+    PartOfCache(&'static KnownTree),
+    /// Its place or its `CACHEDIR.TAG` says that it is a cache, and nothing says whose.
+    UnknownCache,
+}
+
+/// Everything that a walk has found. No finding lies within another.
+#[derive(Debug, Default)]
+pub struct Discovery {
+    pub findings: BTreeMap<PathBuf, Finding>,
+    pub unreadable_dirs: Vec<PathBuf>,
+    /// The mounts that were not entered, because they are not local disks.
+    pub skipped_mounts: Vec<PathBuf>,
+    /// The mounts that were entered. A bind mount can show a directory a second time.
+    seen_mounts: HashSet<FileId>,
+}
+
+/// One directory's first names, and all of its subdirectories.
+struct Listing {
+    first_names: NameBatch,
+    subdirs: Vec<OsString>,
+}
+
+/// Finds the caches at and below the absolute `path`. It adds the number of names that it lists to `files_seen`.
+pub fn discover(host: &Host, path: &Path, files_seen: &AtomicU64) -> Result<Discovery, Problem> {
+    let mut discovery = Discovery::default();
+    let mut roots = vec![host.open(path)?];
+    while let Some(root) = roots.pop() {
+        if !discovery.seen_mounts.insert(root.stat.id) {
+            continue;
+        }
+        for mount_point in discovery.walk(&root, path, files_seen) {
+            match host.open(&mount_point) {
+                Ok(mounted) if is_local_disk(&mounted) => roots.push(mounted),
+                _ => discovery.skipped_mounts.push(mount_point),
+            }
+        }
+    }
+    discovery.unreadable_dirs.sort();
+    discovery.skipped_mounts.sort();
+    Ok(discovery)
+}
+
+/// An overlay below the scanned path is most often a running container's root.
+fn is_local_disk(root: &Root) -> bool {
+    Mount::of(root).is_ok_and(|mount| mount.is_local() && mount.fs_type != "overlay")
+}
+
+impl Discovery {
+    /// Walks one mount, and returns the mount points that it meets.
+    fn walk(&mut self, root: &Root, scanned_path: &Path, files_seen: &AtomicU64) -> Vec<PathBuf> {
+        let mut mount_points = Vec::new();
+        let mut pending_dirs = vec![PathBuf::new()];
+        while let Some(dir) = pending_dirs.pop() {
+            let path: PathBuf = root.path.join(&dir).components().collect();
+            if self.is_in_known_cache(&path) {
+                continue;
+            }
+            match list(root, &dir, files_seen) {
+                Ok(listing) => {
+                    let should_enter = match recognition::recognize(root, &dir, &listing.first_names) {
+                        Some(recognized) => self.add_recognized(&path, recognized, scanned_path),
+                        None => self.add_if_marked_as_cache(&path, &listing.first_names),
+                    };
+                    if should_enter {
+                        pending_dirs.extend(listing.subdirs.iter().map(|name| dir.join(name)));
+                    }
+                }
+                Err(Errno::XDEV) => mount_points.push(path),
+                // The directory has gone or has been replaced.
+                Err(Errno::NOENT | Errno::NOTDIR | Errno::LOOP) => {}
+                Err(_) => self.unreadable_dirs.push(path),
+            }
+        }
+        mount_points
+    }
+
+    fn is_in_known_cache(&self, path: &Path) -> bool {
+        path.ancestors().any(|ancestor| matches!(self.findings.get(ancestor), Some(Finding::Cache(_))))
+    }
+
+    /// Returns whether there may be caches below `path`.
+    fn add_recognized(&mut self, path: &Path, recognized: Recognized, scanned_path: &Path) -> bool {
+        let tree = recognized.tree;
+        if !tree.is_cache {
+            // A checkout or an installation may have a cache in it. A database has none.
+            return tree.treatment != Treatment::Keep;
+        }
+        match recognized.top.locate(path, scanned_path) {
+            Some(top) => self.add(top, Finding::Cache(tree)),
+            None => self.add(path, Finding::PartOfCache(tree)),
+        }
+        false
+    }
+
+    /// Returns true, because a known cache below `path` is the better finding.
+    fn add_if_marked_as_cache(&mut self, path: &Path, names: &NameBatch) -> bool {
+        let is_in_cache_home =
+            path.parent().is_some_and(|parent| parent.ends_with(".cache") || parent.ends_with("var/cache"));
+        let is_marked = is_in_cache_home || names.names.iter().any(|name| name == "CACHEDIR.TAG");
+        if is_marked && !path.ancestors().any(|ancestor| self.findings.contains_key(ancestor)) {
+            self.findings.insert(path.into(), Finding::UnknownCache);
+        }
+        true
+    }
+
+    /// Adds a finding in place of the earlier ones around it and within it.
+    fn add(&mut self, path: &Path, finding: Finding) {
+        let within = self.findings.range(path.to_path_buf()..).map(|(found, _)| found);
+        let within: Vec<PathBuf> = within.take_while(|found| found.starts_with(path)).cloned().collect();
+        for replaced in within.iter().map(PathBuf::as_path).chain(path.ancestors()) {
+            self.findings.remove(replaced);
+        }
+        self.findings.insert(path.into(), finding);
+    }
+}
+
+fn list(root: &Root, dir: &Path, files_seen: &AtomicU64) -> Result<Listing, Errno> {
+    let dir_fd = root.open_dir(dir)?;
+    let mut listing = Listing { first_names: NameBatch { names: Vec::new(), has_more: false }, subdirs: Vec::new() };
+    for dir_entry in Dir::new(root.open_dir(dir)?)? {
+        let dir_entry = dir_entry?;
+        let name = OsStr::from_bytes(dir_entry.file_name().to_bytes());
+        if name == "." || name == ".." {
+            continue;
+        }
+        files_seen.fetch_add(1, Ordering::Relaxed);
+
+        let kind = match dir_entry.file_type() {
+            FileType::Unknown => Stat::at(&dir_fd, name).map_or(FileType::Unknown, |stat| stat.kind),
+            kind => kind,
+        };
+        if kind == FileType::Directory {
+            listing.subdirs.push(name.into());
+        }
+        if listing.first_names.names.len() < MAX_NAMES_FOR_RECOGNITION {
+            listing.first_names.names.push(name.into());
+        } else {
+            listing.first_names.has_more = true;
+        }
+    }
+    Ok(listing)
+}

@@ -1,0 +1,141 @@
+//! What the check for open files touches, what it sees, and what happens when it cannot be made.
+
+use std::collections::BTreeSet;
+use std::fs::{self, File, Permissions};
+use std::mem::MaybeUninit;
+use std::os::unix::fs::{PermissionsExt, chown};
+use std::os::unix::net::{UnixDatagram, UnixListener};
+use std::process::{Command, Stdio};
+
+use gleaner_e2e::files::{self, KIB, names};
+use gleaner_e2e::needs_root;
+use rustix::fs::{FlockOperation, flock, inotify};
+use serde_json::json;
+
+use crate::support::{
+    ScratchDir, Stepper, agent, agent_without_capabilities, directory_shard, dry_run_removals, one_week_max_age,
+    sweep_summary, sweep_with, warning_reasons, with_settings,
+};
+
+/// The names of the files that `action` opens in these directories. No file can be leased without being opened.
+fn files_opened_by(cache: &ScratchDir, dirs: &[&str], action: impl FnOnce()) -> BTreeSet<String> {
+    let watcher = inotify::init(inotify::CreateFlags::NONBLOCK | inotify::CreateFlags::CLOEXEC).unwrap();
+    for dir in dirs {
+        inotify::add_watch(&watcher, cache.join(dir), inotify::WatchFlags::OPEN).unwrap();
+    }
+    action();
+
+    let mut buffer = [MaybeUninit::uninit(); 4096];
+    let mut events = inotify::Reader::new(&watcher, &mut buffer);
+    let mut opened = BTreeSet::new();
+    while let Ok(event) = events.next() {
+        if !event.events().contains(inotify::ReadFlags::ISDIR) {
+            opened.extend(event.file_name().map(|name| name.to_string_lossy().into_owned()));
+        }
+    }
+    opened
+}
+
+#[test]
+fn only_what_is_about_to_go_is_ever_opened() {
+    for layout in ["Files", "Trees"] {
+        let entries = [("a/open", 40), ("b/idle", 30), ("c/kept", 3), ("d/used-since", 30)];
+        let cache = ScratchDir::with_files(KIB, &entries);
+        let dirs = ["a", "b", "c", "d"];
+        let _open = File::open(cache.join("a/open")).unwrap();
+        let shard = directory_shard(cache.path(), layout, one_week_max_age());
+        let mut stepper = Stepper::new(shard.clone());
+
+        let looked = files_opened_by(&cache, &dirs, || {
+            assert_eq!(dry_run_removals(&shard).len(), 2, "a dry run sees the open file");
+            assert_eq!(agent().arg("scan").arg(cache.path()).output().unwrap().status.code(), Some(0));
+            stepper.survey();
+        });
+        assert_eq!(looked, names([]));
+
+        files::set_age(cache.join("d/used-since"), 1);
+        let leased = files_opened_by(&cache, &dirs, || stepper.finish_plan());
+        assert_eq!(leased, names(["idle", "open"]));
+        assert_eq!(files_opened_by(&cache, &["a", "c", "d"], || drop(stepper.run_until_idle())), names([]));
+        assert_eq!(cache.files(), names(["a/open", "c/kept", "d/used-since"]));
+    }
+}
+
+#[test]
+fn a_file_that_cannot_be_checked_is_kept_and_counted_unless_a_setting_says_otherwise() {
+    needs_root!();
+    for layout in ["Files", "Trees"] {
+        let cache = ScratchDir::with_files(KIB, &[("a/theirs", 30), ("b/theirs", 30), ("c/ours", 30)]);
+        for name in ["a/theirs", "b/theirs"] {
+            chown(cache.join(name), Some(12345), None).unwrap();
+        }
+        let shard = directory_shard(cache.path(), layout, one_week_max_age());
+
+        let summary = sweep_summary(&mut agent_without_capabilities("-lease"), shard.clone());
+        assert_eq!(
+            (cache.files(), warning_reasons(&summary)),
+            (names(["a/theirs", "b/theirs"]), vec!["OpenCheckRefused"])
+        );
+        assert!(summary["warnings"][0]["message"].as_str().unwrap().starts_with("2 entries are kept"));
+        assert!(summary["guarantee"].as_str().unwrap().contains("without CAP_LEASE"));
+
+        let shard = with_settings(shard, json!({"evictUnchecked": true}));
+        let summary = sweep_summary(&mut agent_without_capabilities("-lease"), shard);
+        assert_eq!(cache.files(), names([]));
+        assert!(summary["guarantee"].as_str().unwrap().contains("can be evicted"));
+    }
+}
+
+#[test]
+fn a_tree_is_kept_for_a_socket_a_lock_or_a_process_in_it() {
+    let trees = ["listening", "datagram", "locked", "working", "dead-socket"];
+    let cache = ScratchDir::new();
+    for tree in trees {
+        files::write(cache.join(&format!("{tree}/in/file")), KIB, 30);
+    }
+    let listener = UnixListener::bind(cache.join("listening/in/socket")).unwrap();
+    let _datagram = UnixDatagram::bind(cache.join("datagram/in/socket")).unwrap();
+    // Binding in a child keeps another test's fork from holding the socket open.
+    let bind = "use Socket; socket(S, AF_UNIX, SOCK_STREAM, 0); bind(S, pack_sockaddr_un('socket')) or die";
+    assert!(
+        Command::new("perl").args(["-e", bind]).current_dir(cache.join("dead-socket/in")).status().unwrap().success()
+    );
+    let locked = File::open(cache.join("locked/in")).unwrap();
+    flock(&locked, FlockOperation::LockShared).unwrap();
+    let mut worker = Command::new("cat").current_dir(cache.join("working/in")).stdin(Stdio::piped()).spawn().unwrap();
+
+    let planned = dry_run_removals(&directory_shard(cache.path(), "Trees", one_week_max_age()));
+    // The driver runs in this process, so it cannot learn of the lock or the sockets from this process's descriptors.
+    Stepper::new(directory_shard(cache.path(), "Trees", one_week_max_age())).run_until_idle();
+    worker.kill().unwrap();
+    worker.wait().unwrap();
+    assert_eq!(planned, names(["dead-socket"]));
+    assert_eq!(trees.map(|tree| cache.join(tree).exists()), [true, true, true, true, false]);
+    listener.set_nonblocking(true).unwrap();
+    assert!(listener.accept().is_err(), "the check makes no connection");
+}
+
+#[test]
+fn a_closed_directory_goes_with_its_tree_unless_something_in_it_is_in_use() {
+    let owner = || {
+        let is_root = rustix::process::geteuid().is_root();
+        if is_root { agent_without_capabilities("-dac_override,-dac_read_search") } else { agent() }
+    };
+    for mode in [0o200, 0o000, 0o100, 0o400] {
+        let entries = [("idle/f", 30), ("idle/in/deeper/f", 30), ("top/f", 30), ("used/f", 30), ("used/in/f", 1)];
+        let cache = ScratchDir::with_files(KIB, &entries);
+        files::set_age(cache.join("top"), 30);
+        for dir in ["idle/in/deeper", "idle/in", "top", "used/in"] {
+            fs::set_permissions(cache.join(dir), Permissions::from_mode(mode)).unwrap();
+        }
+        let mode_of = |dir: &str| fs::metadata(cache.join(dir)).unwrap().permissions().mode() & 0o777;
+        let shard = directory_shard(cache.path(), "Trees", one_week_max_age());
+
+        sweep_with(&mut owner(), std::slice::from_ref(&shard), &["--dry-run"]).ok();
+        assert_eq!(mode_of("idle/in"), mode);
+        sweep_summary(&mut owner(), shard);
+        assert_eq!(mode_of("used/in"), mode);
+        fs::set_permissions(cache.join("used/in"), Permissions::from_mode(0o700)).unwrap();
+        assert_eq!((cache.files(), fs::read_dir(cache.path()).unwrap().count()), (names(["used/f", "used/in/f"]), 1));
+    }
+}

@@ -1,0 +1,145 @@
+//! `gleaner-agent scan`: what it finds, the policy that it prints, and that it changes nothing.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::symlink;
+use std::path::Path;
+use std::process::Command;
+
+use gleaner_e2e::disk::Disk;
+use gleaner_e2e::files::{self, KIB, MIB};
+use gleaner_e2e::needs_root;
+use gleaner_e2e::process::{Output, run, run_with_input};
+use serde_json::{Value, json};
+
+use crate::support::{ScratchDir, agent};
+
+fn scan(path: &Path, flags: &[&str]) -> Output {
+    run_with_input(agent().arg("scan").arg(path).args(flags), "")
+}
+
+/// The path and layout of each cache in a scan's JSON, sorted, with the paths relative to `top`.
+fn caches(report: &Value, top: &Path) -> Vec<(String, Value)> {
+    let relative =
+        |cache: &Value| Path::new(cache["path"].as_str().unwrap()).strip_prefix(top).unwrap().display().to_string();
+    let mut caches: Vec<_> =
+        report["caches"].as_array().unwrap().iter().map(|cache| (relative(cache), cache["layout"].clone())).collect();
+    caches.sort_by(|a, b| a.0.cmp(&b.0));
+    caches
+}
+
+/// Runs `sweep` on what a scan printed, and returns its shards' summaries.
+fn sweep_printed(manifest: String) -> Vec<Value> {
+    run_with_input(agent().args(["sweep", "-f", "-", "-o", "json"]), manifest).json()["shards"]
+        .as_array()
+        .unwrap()
+        .clone()
+}
+
+fn home() -> ScratchDir {
+    let home = ScratchDir::with_files(
+        64 * KIB,
+        &[
+            (".cache/huggingface/hub/models--a--idle/blobs/1", 60),
+            (".cache/huggingface/hub/models--a--used/blobs/1", 1),
+            (".cache/huggingface/hub/models--a--week/blobs/1", 10),
+            (".cache/huggingface/token", 60),
+            (".cache/tiny/file", 60),
+            (".cache/uv/CACHEDIR.TAG", 60),
+            (".cache/uv/archive-v0/a/b.py", 60),
+            (".npm/_npx/0a/node_modules/a/index.js", 60),
+            ("deps/org/a/1.0/_remote.repositories", 60),
+            ("gomod/example.com/a/m@v1.0.0/a.go", 60),
+            ("project/.git/HEAD", 60),
+            ("project/bazel/ac/00/0000000000", 60),
+            ("project/bazel/cas/00/0000000000", 60),
+            ("tools/node/20.0.0/x64.complete", 60),
+            ("photos/holiday.jpg", 60),
+        ],
+    );
+    files::write(home.join(".cache/thumbnails/1"), MIB, 60);
+    symlink(home.join(".npm"), home.join("link")).unwrap();
+    home
+}
+
+#[test]
+fn it_says_what_each_cache_is_how_large_and_how_idle() {
+    let home = home();
+    let report = scan(home.path(), &["-o", "json"]).json();
+    let expected = [
+        (".cache/huggingface/hub", json!("HuggingFace")),
+        (".cache/thumbnails", json!(null)),
+        (".cache/uv", json!(null)),
+        (".npm", json!("Npm")),
+        ("deps", json!("Maven")),
+        ("gomod", json!("GoModules")),
+        ("project/bazel", json!("BazelDisk")),
+        ("tools", json!("ToolCache")),
+    ];
+    assert_eq!(caches(&report, home.path()), expected.map(|(path, layout)| (path.to_string(), layout)));
+
+    let hub = &report["caches"][1];
+    let models = |field: &str| hub[field].as_u64().unwrap() / (64 << 10);
+    assert_eq!((models("bytes"), models("idle7dBytes"), models("idle30dBytes")), (3, 2, 1), "{hub}");
+    assert!(scan(home.path(), &[]).ok().contains("use a hook that runs `uv cache prune"));
+}
+
+#[test]
+fn what_it_prints_is_a_policy_that_only_observes_and_the_scan_changes_nothing() {
+    let home = home();
+    let timestamps = || {
+        run(Command::new("find").arg(home.path()).args(["-printf", "%p %T@ %C@\n", "-type", "f", "-printf", "%A@\n"]))
+    };
+    let before = timestamps();
+    let shards = sweep_printed(scan(home.path(), &[]).ok());
+    assert_eq!(shards.len(), 6);
+    assert!(
+        shards.iter().all(|shard| shard["heldBack"] == "mode Observe" && shard["warnings"] == json!([])),
+        "{shards:?}"
+    );
+    assert_eq!(timestamps(), before);
+}
+
+#[test]
+fn any_number_of_caches_with_any_names_make_a_valid_manifest() {
+    let dir = ScratchDir::new();
+    let usable = (0..40).map(|number| number.to_string()).chain(["a: \"b\" #\\".into(), "é\u{2028}\u{ffff}x".into()]);
+    for name in usable {
+        files::write(dir.join(&name).join("_npx/a/b"), KIB, 1);
+    }
+    for name in [&b"line\nbreak\x1b[2J"[..], b"latin\xe9"] {
+        files::write(dir.path().join(OsStr::from_bytes(name)).join("_npx/a/b"), KIB, 1);
+    }
+    let printed = scan(dir.path(), &[]).ok();
+    assert!(!printed.contains('\u{1b}') && printed.matches("a policy cannot hold this path").count() == 2);
+    assert_eq!(sweep_printed(printed).len(), 42);
+}
+
+#[test]
+fn a_directory_of_no_known_kind_gets_a_policy_only_in_comments() {
+    let dir = ScratchDir::with_files(KIB, &[("a/b", 60)]);
+    let printed = scan(dir.path(), &[]).ok();
+    assert!(printed.lines().all(|line| line.is_empty() || line.starts_with('#')), "{printed}");
+    let uncommented = printed[printed.find("# ---").unwrap()..].replace("\n# ", "\n").replacen("# ", "", 1);
+    assert_eq!(sweep_printed(uncommented)[0]["path"], json!(dir.path()));
+}
+
+#[test]
+fn a_missing_path_or_a_file_is_refused_with_the_cause() {
+    let dir = ScratchDir::with_files(KIB, &[("file", 1)]);
+    for (name, cause) in [("missing", "No such file"), ("file", "is not a directory")] {
+        let output = scan(&dir.join(name), &[]);
+        assert!(output.code == Some(1) && output.stderr.contains(cause), "{}", output.stderr);
+    }
+}
+
+#[test]
+fn it_enters_other_disks_and_says_where_reads_leave_no_trace() {
+    needs_root!();
+    let dir = ScratchDir::new();
+    let disk = Disk::mounted(&["ext4"], 16, "noatime", Some(&dir.join("ssd")));
+    files::write(disk.path().join("npm/_npx/a/b"), KIB, 60);
+    let report = scan(dir.path(), &["-o", "json"]).json();
+    assert_eq!(caches(&report, dir.path()), [("ssd/npm".into(), json!("Npm"))]);
+    assert!(report["caches"][0]["notes"][0].as_str().unwrap().contains("may not record reads"));
+}

@@ -1,0 +1,95 @@
+//! The layouts `Files` and `Trees` do no harm to the trees of well-known tools, or to the credentials beside them.
+
+use gleaner_e2e::files::{self, KIB, names};
+use serde_json::{Value, json};
+
+use crate::support::{ScratchDir, directory_shard, one_week_max_age, sweep, warning_reasons, with_settings};
+
+/// Each tool's layout, with a file in its tree that was just used and then some that were not.
+const TREES: &[(&str, &[&str])] = &[
+    ("GoModules", &["example.com/a/m@v1.0.0/used/a.go", "example.com/a/m@v1.0.0/idle/b.go"]),
+    ("Npm", &["_npx/0a1b/node_modules/tool/index.js", "_npx/0a1b/node_modules/tool/lib/rare.js"]),
+    ("ToolCache", &["tool/1.0.0/x64/bin/tool", "tool/1.0.0/x64/lib/rare", "tool/1.0.0/x64.complete"]),
+    ("Gradle", &["caches/transforms-4/0a1b/transformed/a.jar", "caches/transforms-4/0a1b/metadata.bin"]),
+    ("Maven", &["org/a/1.0/a-1.0.jar", "org/a/1.0/a-1.0.pom", "org/a/1.0/_remote.repositories"]),
+    ("HuggingFace", &["hub/models--a--b/blobs/1", "hub/models--a--b/blobs/2", "hub/models--a--b/refs/main", "token"]),
+    ("Triton", &["KEY/kernel.cubin", "KEY/kernel.json", "KEY/__grp__kernel.json"]),
+];
+
+fn write_tree(cache: &ScratchDir, prefix: &str, tree: &[&str]) {
+    for (index, name) in tree.iter().enumerate() {
+        files::write(cache.join(&format!("{prefix}{name}")), 4 * KIB, if index == 0 { 0 } else { 30 });
+    }
+}
+
+fn limits() -> [Value; 2] {
+    [one_week_max_age(), json!({"maxSize": 1})]
+}
+
+#[test]
+fn files_leaves_a_known_tree_whole_at_any_depth_and_names_its_layout() {
+    for (layout, tree) in TREES {
+        for (prefix, eviction) in ["", "a/b/c/"].into_iter().zip(limits()) {
+            let cache = ScratchDir::new();
+            write_tree(&cache, prefix, tree);
+            let before = cache.files();
+            if !prefix.is_empty() {
+                files::write(cache.join("a/plain"), 4 * KIB, 30);
+            }
+
+            let summary = cache.sweep("Files", eviction);
+            assert_eq!(cache.files(), before, "{layout}");
+            let message = summary["warnings"][0]["message"].as_str().unwrap();
+            assert_eq!(warning_reasons(&summary)[0], "WrongLayout");
+            assert!(message.contains(&format!("the layout {layout}")), "{message}");
+        }
+    }
+}
+
+#[test]
+fn trees_never_cuts_into_a_known_tree_whatever_its_depth() {
+    for (layout, tree) in TREES {
+        for depth in 1..=5 {
+            let cache = ScratchDir::new();
+            write_tree(&cache, "", tree);
+            let before = cache.files();
+            sweep(with_settings(directory_shard(cache.path(), "Trees", one_week_max_age()), json!({"depth": depth})));
+            assert_eq!(cache.files(), before, "{layout} at depth {depth}");
+        }
+    }
+}
+
+#[test]
+fn a_shard_that_lies_within_a_known_tree_loses_nothing() {
+    let cache = ScratchDir::with_files(KIB, &[("go/pkg/mod/example.com/m@v1.0.0/sub/a.go", 30)]);
+    let shard = directory_shard(&cache.join("go/pkg/mod/example.com/m@v1.0.0/sub"), "Files", one_week_max_age());
+    assert_eq!((warning_reasons(&sweep(shard)), cache.files().len()), (vec!["WrongLayout"], 1));
+}
+
+#[test]
+fn trees_still_removes_an_idle_workspace_with_a_checkout_in_it() {
+    let entries = [("idle/.git/HEAD", 30), ("idle/node_modules/a/index.js", 30), ("used/.git/HEAD", 1)];
+    let cache = ScratchDir::with_files(KIB, &entries);
+    let summary = cache.sweep("Trees", one_week_max_age());
+    assert_eq!((cache.files(), warning_reasons(&summary)), (names(["used/.git/HEAD"]), vec![]));
+}
+
+#[test]
+fn a_setting_evicts_from_known_trees_and_a_pin_silences_the_warning() {
+    let cache = ScratchDir::new();
+    write_tree(&cache, "", TREES[0].1);
+    assert!(warning_reasons(&cache.sweep("Files", json!({"maxAge": "7d", "pinned": ["example.com"]}))).is_empty());
+    sweep(with_settings(directory_shard(cache.path(), "Files", one_week_max_age()), json!({"keepKnownTrees": false})));
+    assert_eq!(cache.files(), names(["example.com/a/m@v1.0.0/used/a.go"]));
+}
+
+#[test]
+fn credentials_and_configuration_are_entries_only_by_a_setting() {
+    let secrets = [".npmrc", ".ssh/id_ed25519", "a/b/token", "a/settings.xml"];
+    let cache = ScratchDir::with_files(KIB, &secrets.map(|name| (name, 999)));
+    files::write(cache.join("a/data"), KIB, 30);
+    cache.sweep("Files", json!({"maxAge": "7d", "maxSize": 1}));
+    assert_eq!(cache.files(), names(secrets));
+    sweep(with_settings(directory_shard(cache.path(), "Files", one_week_max_age()), json!({"keepCredentials": false})));
+    assert_eq!(cache.files(), names([]));
+}
