@@ -74,7 +74,7 @@ spec:
                     description: '`evictUnchecked` lets the agent evict a file although the kernel refuses to say whether it is open, as a sandbox or a missing capability can make it do. When unset, it is false, and such a file is kept.'
                     type: boolean
                   keepCredentials:
-                    description: '`keepCredentials` makes the layouts `Files` and `Trees` leave alone the names under which well-known tools keep credentials and configuration, such as `token`, `.npmrc` and `.ssh`. When unset, it is true.'
+                    description: '`keepCredentials` makes the layouts `Files` and `Trees` leave alone the names under which well-known tools keep credentials and configuration, such as `token`, `.npmrc` and `.ssh`. `Trees` also keeps a tree that has one of them at its top, unless the tree is a checkout or an installed program. When unset, it is true.'
                     type: boolean
                   keepKnownTrees:
                     description: '`keepKnownTrees` makes the layouts `Files`, `Trees` and `KvBlocks` leave alone the trees of well-known tools that they would break, such as Go''s module cache or a `node_modules`. When unset, it is true. Set it to false to evict from such trees as from any other directory.'

@@ -36,8 +36,10 @@ fn a_disk_of_blocks_holds_as_many_after_six_sweeps_as_after_one() {
 #[test]
 fn directories_that_an_earlier_cleaner_left_go_and_count_as_bytes() {
     let cache = ScratchDir::with_files(KIB, &[("m/aaa/00_g0/used.bin", 1), ("m/bbb/00_g0/idle.bin", 30)]);
-    fs::create_dir_all(cache.join("m/ccc/00_g0")).unwrap();
-    files::set_age(cache.join("m/ccc/00_g0"), 30);
+    for dir in ["m/ccc/00_g0", "tenant"] {
+        fs::create_dir_all(cache.join(dir)).unwrap();
+        files::set_age(cache.join(dir), 30);
+    }
     let shard = directory_shard(cache.path(), "KvBlocks", one_week_max_age());
     assert_eq!(
         dry_run_removals(&shard),
@@ -78,7 +80,7 @@ fn a_writer_that_makes_its_directories_and_does_not_retry_never_fails() {
 fn a_setting_turns_the_removal_on_or_off_and_a_pin_holds() {
     let cases = [("Files", true, false), ("Trees", true, false), ("KvBlocks", false, true)];
     for (layout, setting, stays) in cases {
-        let cache = ScratchDir::with_files(KIB, &[("a/b/c/idle.bin", 30)]);
+        let cache = ScratchDir::with_files(KIB, &[("aa/bb/cc/idle.bin", 30)]);
         fs::create_dir(cache.join("pinned")).unwrap();
         files::set_age(cache.join("pinned"), 30);
         let mut shard = directory_shard(cache.path(), layout, json!({"maxAge": "7d", "pinned": ["pinned"]}));
@@ -86,7 +88,7 @@ fn a_setting_turns_the_removal_on_or_off_and_a_pin_holds() {
             shard["directory"]["depth"] = json!(3);
         }
         sweep(with_settings(shard, json!({"removeEmptyDirectories": setting})));
-        assert_eq!((cache.files(), cache.join("a").exists()), (names([]), stays), "{layout}");
+        assert_eq!((cache.files(), cache.join("aa").exists()), (names([]), stays), "{layout}");
         assert!(cache.join("pinned").is_dir());
     }
 }

@@ -71,6 +71,9 @@ fn a_file_that_cannot_be_checked_is_kept_and_counted_unless_a_setting_says_other
         }
         let shard = directory_shard(cache.path(), layout, one_week_max_age());
 
+        let dry_run =
+            sweep_with(&mut agent_without_capabilities("-lease"), std::slice::from_ref(&shard), &["--dry-run"]).ok();
+        assert_eq!(dry_run.matches("keep   Unchecked").count(), 2, "{dry_run}");
         let summary = sweep_summary(&mut agent_without_capabilities("-lease"), shard.clone());
         assert_eq!(
             (cache.files(), warning_reasons(&summary)),
@@ -138,4 +141,39 @@ fn a_closed_directory_goes_with_its_tree_unless_something_in_it_is_in_use() {
         fs::set_permissions(cache.join("used/in"), Permissions::from_mode(0o700)).unwrap();
         assert_eq!((cache.files(), fs::read_dir(cache.path()).unwrap().count()), (names(["used/f", "used/in/f"]), 1));
     }
+}
+
+#[test]
+fn a_job_goes_on_past_open_files_that_its_survey_could_not_see() {
+    let cache = ScratchDir::new();
+    for number in 0..60 {
+        files::write(cache.join(&number.to_string()), 4 * KIB, 100 - number);
+    }
+    // The driver runs in this process, and passes over this process in `/proc`, as it must over another pod's.
+    let _open: Vec<File> = (0..50).map(|number| File::open(cache.join(&number.to_string())).unwrap()).collect();
+    let mut stepper =
+        Stepper::new(directory_shard(cache.path(), "Files", json!({"maxSize": 58 * 4096, "headroomPercent": 0})));
+    stepper.survey();
+    stepper.finish_plan();
+    assert_eq!((cache.files().len(), cache.join("51").exists(), cache.join("52").exists()), (58, false, true));
+}
+
+#[test]
+fn one_large_open_file_does_not_empty_the_cache() {
+    let cache = ScratchDir::with_files(64 * KIB, &[("a", 30), ("b", 20)]);
+    files::write(cache.join("large"), 2048 * KIB, 1);
+    let _open = File::open(cache.join("large")).unwrap();
+    let summary = cache.sweep("Files", json!({"maxSize": "1Mi"}));
+    assert_eq!((cache.files().len(), warning_reasons(&summary)[0]), (3, "TargetUnreachable"));
+}
+
+#[test]
+fn another_users_dry_run_does_not_make_an_index_look_used() {
+    needs_root!();
+    let cache = ScratchDir::with_files(KIB, &[("_cacache/index-v5/00/00/0000", 60)]);
+    let index = cache.join("_cacache/index-v5/00/00/0000");
+    chown(&index, Some(12345), None).unwrap();
+    let shard = directory_shard(cache.path(), "Npm", one_week_max_age());
+    sweep_with(&mut agent_without_capabilities("-fowner"), &[shard], &["--dry-run"]).ok();
+    assert!(fs::metadata(index).unwrap().accessed().unwrap() < files::days_ago(59));
 }

@@ -28,6 +28,7 @@ fn what_comes_from_a_lower_layer_is_left_alone_or_the_status_says_that_it_cannot
         let _overlay = mount_overlay(&disk);
         let merged = disk.path().join("merged");
         files::write(merged.join("written/file"), 64 * KIB, 30);
+        files::write(merged.join("image/added"), 32 * KIB, 1);
 
         let summary = sweep(directory_shard(&merged, layout, one_week_max_age()));
         assert!(!merged.join("written/file").exists());
@@ -37,7 +38,8 @@ fn what_comes_from_a_lower_layer_is_left_alone_or_the_status_says_that_it_cannot
             assert!(version[..2] < [6, 6][..], "Linux {release} tells the layers apart");
             continue;
         }
-        assert_eq!(files::list(&merged), names(["image/file"]));
+        assert_eq!(files::list(&merged), names(["image/added", "image/file"]));
+        assert_eq!(summary["usedBytes"], 32 * KIB);
         assert!(summary["reclaimedBytes"].as_u64().unwrap() < 128 << 10);
     }
 }

@@ -122,3 +122,19 @@ fn without_symlinks_a_read_of_a_snapshot_is_its_models_use() {
         assert_eq!(cache.files(), names([entries[0].0]));
     }
 }
+
+#[test]
+fn a_limit_is_met_although_dead_revisions_share_the_blob_that_fills_it() {
+    for (first, second) in [(0, 1), (1, 0)] {
+        let cache = five_revisions(true);
+        files::write(cache.join(&format!("{REPO}/blobs/large")), 4096 * KIB, 90);
+        for (number, days) in [(first, 5), (second, 9)] {
+            let snapshot = cache.join(&format!("{REPO}/snapshots/r{number}"));
+            symlink("../../blobs/large", snapshot.join("large")).unwrap();
+            files::set_age(snapshot, days);
+        }
+        cache.sweep("HuggingFace", json!({"maxSize": "2Mi"}));
+        assert_eq!(whole_revisions(&cache), ["r2", "r3", "r4"]);
+        assert!(!cache.join(&format!("{REPO}/blobs/large")).exists());
+    }
+}

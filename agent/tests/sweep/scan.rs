@@ -81,7 +81,7 @@ fn it_says_what_each_cache_is_how_large_and_how_idle() {
     let hub = &report["caches"][1];
     let models = |field: &str| hub[field].as_u64().unwrap() / (64 << 10);
     assert_eq!((models("bytes"), models("idle7dBytes"), models("idle30dBytes")), (3, 2, 1), "{hub}");
-    assert!(scan(home.path(), &[]).ok().contains("use a hook that runs `uv cache prune"));
+    assert!(scan(home.path(), &[]).ok().contains("use a hook that runs `uv cache"));
 }
 
 #[test]

@@ -6,7 +6,9 @@ use std::os::unix::fs::symlink;
 use gleaner_e2e::files::{self, KIB, names};
 use serde_json::json;
 
-use crate::support::{ScratchDir, directory_shard, dry_run_removals, one_week_max_age, sweep};
+use crate::support::{
+    ScratchDir, Stepper, agent, directory_shard, dry_run_removals, one_week_max_age, sweep, sweep_with,
+};
 
 const MODELS: [(&str, u64); 4] =
     [("models--o--a", 60), ("models--o--b", 61), ("models--o--c", 62), ("models--o--used", 0)];
@@ -49,7 +51,7 @@ fn idle_models_go_although_they_share_a_tokenizer_with_one_in_use() {
 
 #[test]
 fn idle_trees_go_although_a_hard_link_in_them_is_in_use_and_open() {
-    let cache = ScratchDir::with_files(KIB, &[("a/own", 60), ("b/own", 60), ("used/own", 1), ("used/lib", 0)]);
+    let cache = ScratchDir::with_files(KIB, &[("a/own", 60), ("b/own", 60), ("used/own", 0), ("used/lib", 0)]);
     for tree in ["a", "b"] {
         fs::hard_link(cache.join("used/lib"), cache.join(&format!("{tree}/lib"))).unwrap();
     }
@@ -72,4 +74,35 @@ fn a_file_that_is_linked_only_from_outside_the_shard_shows_its_trees_use() {
     fs::hard_link(dir.join("cache/tree/lib"), dir.join("project")).unwrap();
     sweep(directory_shard(&dir.join("cache"), "Trees", one_week_max_age()));
     assert_eq!(dir.files().len(), 3);
+}
+
+#[test]
+fn an_open_shared_file_keeps_all_its_trees_if_none_shows_that_it_is_the_one_in_use() {
+    let cache = ScratchDir::with_files(KIB, &[("served/own", 30), ("other/own", 20), ("served/weights", 30)]);
+    fs::hard_link(cache.join("served/weights"), cache.join("other/weights")).unwrap();
+    let _open = fs::File::open(cache.join("served/weights")).unwrap();
+    cache.sweep("Trees", one_week_max_age());
+    Stepper::new(directory_shard(cache.path(), "Trees", one_week_max_age())).run_until_idle();
+    assert_eq!(cache.files().len(), 4);
+}
+
+#[test]
+fn an_idle_tree_goes_although_its_sharer_has_no_file_of_its_own() {
+    let cache = ScratchDir::with_files(KIB, &[("idle/own", 60), ("used/lib", 0)]);
+    fs::hard_link(cache.join("used/lib"), cache.join("idle/lib")).unwrap();
+    cache.sweep("Trees", one_week_max_age());
+    assert_eq!(cache.files(), names(["used/lib"]));
+}
+
+#[test]
+fn no_thread_takes_another_for_the_user_of_a_hard_link() {
+    let cache = ScratchDir::new();
+    for number in 0..1500 {
+        let [first, second] = ["a", "b"].map(|side| cache.join(&format!("{}{side}/{number}", number % 8)));
+        files::write(&first, 0, 30);
+        fs::create_dir_all(second.parent().unwrap()).unwrap();
+        fs::hard_link(first, second).unwrap();
+    }
+    sweep_with(&mut agent(), &[directory_shard(cache.path(), "Files", one_week_max_age())], &["--threads", "16"]).ok();
+    assert_eq!(cache.files(), names([]));
 }

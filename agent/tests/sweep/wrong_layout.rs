@@ -67,9 +67,10 @@ fn a_shard_that_lies_within_a_known_tree_loses_nothing() {
 }
 
 #[test]
-fn trees_still_removes_an_idle_workspace_with_a_checkout_in_it() {
-    let entries = [("idle/.git/HEAD", 30), ("idle/node_modules/a/index.js", 30), ("used/.git/HEAD", 1)];
-    let cache = ScratchDir::with_files(KIB, &entries);
+fn trees_still_removes_an_idle_checkout_with_whatever_it_holds() {
+    let idle = ["idle/.git/HEAD", "idle/.npmrc", "idle/.npm/_cacache/a", "idle/.m2/repository/a", "app@v1.2.3/log"];
+    let cache = ScratchDir::with_files(KIB, &idle.map(|name| (name, 30)));
+    files::write(cache.join("used/.git/HEAD"), KIB, 1);
     let summary = cache.sweep("Trees", one_week_max_age());
     assert_eq!((cache.files(), warning_reasons(&summary)), (names(["used/.git/HEAD"]), vec![]));
 }
@@ -85,11 +86,30 @@ fn a_setting_evicts_from_known_trees_and_a_pin_silences_the_warning() {
 
 #[test]
 fn credentials_and_configuration_are_entries_only_by_a_setting() {
-    let secrets = [".npmrc", ".ssh/id_ed25519", "a/b/token", "a/settings.xml"];
+    let secrets = [".npmrc", ".ssh/id_ed25519", "a/b/token", "a/settings.xml", "config"];
     let cache = ScratchDir::with_files(KIB, &secrets.map(|name| (name, 999)));
     files::write(cache.join("a/data"), KIB, 30);
     cache.sweep("Files", json!({"maxAge": "7d", "maxSize": 1}));
     assert_eq!(cache.files(), names(secrets));
     sweep(with_settings(directory_shard(cache.path(), "Files", one_week_max_age()), json!({"keepCredentials": false})));
     assert_eq!(cache.files(), names([]));
+}
+
+#[test]
+fn a_tree_with_credentials_at_its_top_is_kept_with_a_warning_unless_a_setting_says_otherwise() {
+    let kept = [".kube/cache/a", ".kube/config", "huggingface/token", "huggingface/xet/a"];
+    let cache = ScratchDir::with_files(KIB, &kept.map(|name| (name, 30)));
+    files::write(cache.join("plain/src/token"), KIB, 30);
+    let summary = cache.sweep("Trees", one_week_max_age());
+    assert_eq!((cache.files(), warning_reasons(&summary)), (names(kept), vec!["WrongLayout"]));
+    sweep(with_settings(directory_shard(cache.path(), "Trees", one_week_max_age()), json!({"keepCredentials": false})));
+    assert_eq!(cache.files(), names([]));
+}
+
+#[test]
+fn a_name_that_only_looks_like_a_tools_does_not_stop_eviction() {
+    let cache =
+        ScratchDir::with_files(KIB, &[("datasets--2024.tar", 30), ("app@v1.2.3/logs/a", 30), ("src/pkg/mod/a", 30)]);
+    let summary = cache.sweep("Files", one_week_max_age());
+    assert_eq!((cache.files(), warning_reasons(&summary)), (names([]), vec![]));
 }

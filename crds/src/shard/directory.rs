@@ -41,7 +41,8 @@ pub struct Directory {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub keep_known_trees: Option<bool>,
     /// `keepCredentials` makes the layouts `Files` and `Trees` leave alone the names under which well-known tools keep
-    /// credentials and configuration, such as `token`, `.npmrc` and `.ssh`. When unset, it is true.
+    /// credentials and configuration, such as `token`, `.npmrc` and `.ssh`. `Trees` also keeps a tree that has one of
+    /// them at its top, unless the tree is a checkout or an installed program. When unset, it is true.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub keep_credentials: Option<bool>,
     /// `removeEmptyDirectories` says whether directories go once they are empty. When unset, they go only where the

@@ -77,7 +77,7 @@ pub struct Entry {
     /// The latest sign of any read, write or arrival. `minAge` is counted from this.
     pub last_activity: Nanos,
     pub keep_reason: Option<KeepReason>,
-    /// Whether some file of the entry has another name too, or is a shared blob.
+    /// Whether some file of the entry has another name too, or is needed by another entry.
     pub has_linked_files: bool,
     /// Whether everything in a tree has been checked for use. No tree is removed without that.
     pub is_checked_for_use: bool,
@@ -131,6 +131,11 @@ impl Entry {
     pub fn add_use_of(&mut self, other: &Self) {
         self.recorded_use = self.recorded_use.max(other.recorded_use);
         self.last_modified = self.last_modified.max(other.last_modified);
+        self.add_protection_of(other);
+    }
+
+    /// Keeps this entry for as long as `other` is young or marked, without moving it in the eviction order.
+    pub fn add_protection_of(&mut self, other: &Self) {
         self.last_activity = self.last_activity.max(other.last_activity);
         self.keep_reason = self.keep_reason.max(other.keep_reason);
     }

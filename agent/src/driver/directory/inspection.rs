@@ -55,7 +55,7 @@ pub fn inspect(spec: &Directory, dir: &ShardDir, now: &ClockReading, files_seen:
     if !sharers.has_wrong_answers() {
         return inspection;
     }
-    cache.sharers = sharers.into_sharers();
+    cache.sharers = sharers.into_sharers(rules.now);
     scan_once(&cache, rules, files_seen).0
 }
 

@@ -17,7 +17,7 @@ use super::cache_dir::CacheDir;
 use super::entry::{Entry, KeepReason};
 use super::rules::EvictionRules;
 use super::scan::{Scan, ScannedEntry, Visitor};
-use super::small_files::read_text;
+use super::small_files::read_text_without_trace;
 use super::walk::{Location, Task, Walk};
 use crate::driver::StepLimits;
 use crate::driver::listing::Verdict;
@@ -126,7 +126,7 @@ struct IndexVisitor<'a> {
 
 impl Visitor for IndexVisitor<'_> {
     fn visit_entry(&self, scanned: ScannedEntry<'_>) {
-        let text = match read_text(&self.cache.root, &scanned.path()) {
+        let text = match read_text_without_trace(&self.cache.root, &scanned.path()) {
             Ok(text) => text,
             // The file has gone, or the entry is an empty directory.
             Err(Errno::NOENT | Errno::INVAL) => return,

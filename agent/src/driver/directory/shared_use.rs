@@ -4,6 +4,9 @@
 //! through which tree it was made. So the file counts only for the sharer whose *own* files were used last. Idle
 //! sharers can then go, and the file's data stays for as long as someone reads it.
 //!
+//! If no sharer's own files were used lately, any of them may be the one in use. The file then keeps them all for as
+//! long as it is open or younger than `minAge`.
+//!
 //! Only a whole survey shows who the sharers are. Each scan therefore goes by the previous survey's [`Sharers`], and a
 //! survey is repeated if its own findings would have changed an answer. A file that is not known counts for every tree.
 
@@ -16,19 +19,38 @@ use crate::host::stat::FileId;
 /// The most shared files that one survey remembers.
 pub const MAX_SHARED_FILES: usize = 50_000;
 
-/// For each file that several trees share, the latest own use among those trees.
+/// A sharer whose own files were used within this time (two days) is taken to be in use. `relatime` can be a day late.
+const MAX_PAUSE_IN_USE: Nanos = 2 * 86_400_000_000_000;
+
+/// For each file that several trees share, what is known of the tree that was used last.
 #[derive(Debug, Default)]
 pub struct Sharers {
-    latest_own_use: HashMap<FileId, Nanos>,
+    latest: HashMap<FileId, LatestSharer>,
+}
+
+#[derive(Debug)]
+struct LatestSharer {
+    own_use: Nanos,
+    is_in_use: bool,
+}
+
+/// What a shared file does for one of the trees that reach it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Credit {
+    /// The file counts as one of the tree's own.
+    Use,
+    /// The file keeps the tree while it is open or young, and does not move it in the eviction order.
+    Protection,
+    Nothing,
 }
 
 impl Sharers {
-    /// Whether the file counts for a tree whose own files were last used at `own_use`. It always counts for a tree
-    /// that has no files of its own.
-    pub fn counts_for(&self, file: FileId, own_use: Option<Nanos>) -> bool {
-        match own_use.zip(self.latest_own_use.get(&file)) {
-            Some((own_use, latest)) => own_use >= *latest,
-            None => true,
+    /// What the file does for a tree whose own files were last used at `own_use`, if it has any.
+    pub fn credit(&self, file: FileId, own_use: Option<Nanos>) -> Credit {
+        match own_use.zip(self.latest.get(&file)) {
+            Some((own_use, latest)) if own_use < latest.own_use && latest.is_in_use => Credit::Nothing,
+            Some((own_use, latest)) if own_use < latest.own_use => Credit::Protection,
+            _ => Credit::Use,
         }
     }
 }
@@ -43,7 +65,10 @@ pub struct SharersSurvey {
 #[derive(Debug)]
 struct Sightings {
     earliest: Nanos,
+    /// A tree with no files of its own counts here with the use of the shared file.
     latest: Nanos,
+    /// The latest among the trees that have files of their own.
+    latest_own: Nanos,
     /// The earliest among the trees that the file was counted for, and that it made more recent or kept.
     earliest_affected: Nanos,
     /// The latest among the trees that the file was not counted for.
@@ -53,15 +78,23 @@ struct Sightings {
 impl SharersSurvey {
     /// Notes that `tree`, which has been measured without its shared files, reaches `file`.
     pub fn record(&mut self, file: &Entry, tree: &Entry, is_counted: bool) {
-        let Some(own_use) = tree.recorded_use else { return };
         if self.by_file.len() >= MAX_SHARED_FILES && !self.by_file.contains_key(&file.id) {
             return;
         }
-        let first =
-            Sightings { earliest: own_use, latest: own_use, earliest_affected: Nanos::MAX, latest_denied: None };
-        let sightings = self.by_file.entry(file.id).or_insert(first);
+        let sightings = self.by_file.entry(file.id).or_insert(Sightings {
+            earliest: Nanos::MAX,
+            latest: Nanos::MIN,
+            latest_own: Nanos::MIN,
+            earliest_affected: Nanos::MAX,
+            latest_denied: None,
+        });
+        let Some(own_use) = tree.recorded_use else {
+            sightings.latest = sightings.latest.max(file.last_use());
+            return;
+        };
         sightings.earliest = sightings.earliest.min(own_use);
         sightings.latest = sightings.latest.max(own_use);
+        sightings.latest_own = sightings.latest_own.max(own_use);
 
         let has_effect = file.recorded_use > tree.recorded_use
             || file.last_activity > tree.last_activity
@@ -80,8 +113,12 @@ impl SharersSurvey {
             .any(|seen| seen.earliest_affected < seen.latest || seen.latest_denied == Some(seen.latest))
     }
 
-    pub fn into_sharers(self) -> Sharers {
-        let contested = self.by_file.into_iter().filter(|(_, seen)| seen.earliest < seen.latest);
-        Sharers { latest_own_use: contested.map(|(file, seen)| (file, seen.latest)).collect() }
+    pub fn into_sharers(self, now: Nanos) -> Sharers {
+        let mut latest = HashMap::new();
+        for (file, seen) in self.by_file.into_iter().filter(|(_, seen)| seen.earliest < seen.latest) {
+            let is_in_use = seen.latest_own > now.saturating_sub(MAX_PAUSE_IN_USE);
+            latest.insert(file, LatestSharer { own_use: seen.latest, is_in_use });
+        }
+        Sharers { latest }
     }
 }

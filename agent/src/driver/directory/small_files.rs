@@ -3,9 +3,10 @@
 use std::ffi::OsString;
 use std::fs::File;
 use std::io::Read;
+use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{FileType, OFlags};
+use rustix::fs::{FileType, OFlags, StatVfsMountFlags, fcntl_getfl, fstatvfs};
 use rustix::io::Errno;
 
 use super::walk::read_names;
@@ -17,7 +18,24 @@ const MAX_NAMES: usize = 100_000;
 
 /// Reads a regular file. Bytes that are not UTF-8 are replaced. Fails with `EFBIG` if the file has 1 MiB or more.
 pub fn read_text(root: &Root, path: &Path) -> Result<String, Errno> {
-    let file = File::from(root.open_file(path, OFlags::RDONLY)?);
+    read_opened(root.open_file(path, OFlags::RDONLY)?)
+}
+
+/// Like [`read_text`], for a file whose atime counts as a use. Fails with `EPERM` if reading it would move that.
+pub fn read_text_without_trace(root: &Root, path: &Path) -> Result<String, Errno> {
+    let file = root.open_file(path, OFlags::RDONLY)?;
+    let mount_hides_reads = || {
+        fstatvfs(&file)
+            .is_ok_and(|stats| stats.f_flag.intersects(StatVfsMountFlags::RDONLY | StatVfsMountFlags::NOATIME))
+    };
+    if !fcntl_getfl(&file)?.contains(OFlags::NOATIME) && !mount_hides_reads() {
+        return Err(Errno::PERM);
+    }
+    read_opened(file)
+}
+
+fn read_opened(file: OwnedFd) -> Result<String, Errno> {
+    let file = File::from(file);
     if Stat::of(&file)?.kind != FileType::RegularFile {
         return Err(Errno::INVAL);
     }

@@ -64,8 +64,8 @@ impl DirectoryDriver {
                 .recording_sharers(&survey.sharers)
                 .keeping_skipped(&self.skipped)
                 .following_references(Some(references))
-                // Reading `/proc` pays only for a dry run's listing, or once a job has had to skip something.
-                .predicting_open_checks(self.lists_entries || !self.skipped.is_empty())
+                // By age alone, a file that is open changes nothing about which others go.
+                .predicting_open_checks(self.has_size_limit() || self.lists_entries || !self.skipped.is_empty())
                 .run(limits);
         }
         survey.scan_time += started.elapsed();
@@ -78,7 +78,7 @@ impl DirectoryDriver {
         if survey.walk.is_done() {
             let sharers = std::mem::take(&mut *lock(&survey.sharers));
             let must_repeat = sharers.has_wrong_answers() && !survey.is_repeat;
-            self.cache.sharers = sharers.into_sharers();
+            self.cache.sharers = sharers.into_sharers(survey.rules.now);
             if must_repeat {
                 self.running_survey = Some(RunningSurvey { is_repeat: true, ..self.start_survey()? });
                 return Ok(false);
@@ -98,16 +98,13 @@ impl DirectoryDriver {
         self.cache.probe.repeat_failed_trial(&self.cache.root);
         self.cache.probe.forget_processes();
 
-        let has_size_limit = self.eviction.max_size.is_some()
-            || self.eviction.max_filesystem_percent.is_some()
-            || self.eviction.max_inode_percent.is_some();
         let walk = Walk::default();
         walk.push(Task::whole_shard());
         self.files_seen = AtomicU64::new(0);
         Ok(RunningSurvey {
             index_reading: IndexReading::start(&self.cache),
             walk,
-            inventory: Mutex::new(Inventory::new(self.shortlist_bytes, has_size_limit)),
+            inventory: Mutex::new(Inventory::new(self.shortlist_bytes, self.has_size_limit())),
             hard_links: Mutex::default(),
             sharers: Mutex::default(),
             is_repeat: false,
@@ -115,6 +112,12 @@ impl DirectoryDriver {
             gross_bytes_at_start: self.shard_dir.filesystem.used_bytes_without_evictions(),
             scan_time: Duration::ZERO,
         })
+    }
+
+    fn has_size_limit(&self) -> bool {
+        self.eviction.max_size.is_some()
+            || self.eviction.max_filesystem_percent.is_some()
+            || self.eviction.max_inode_percent.is_some()
     }
 
     /// Whether this is a long first survey that has already found work. Stopping is safe, because what part of the

@@ -68,7 +68,11 @@ pub enum Location {
     /// Nothing in the directory is an entry, for this reason.
     InKeptDir(Verdict),
     /// The directory is part of a tree that is being measured. The last task to release the tree completes it.
-    InTree(Arc<PendingTree>),
+    InTree {
+        tree: Arc<PendingTree>,
+        /// The directory lies within something, such as a checkout, that may take along whatever caches it holds.
+        goes_whole: bool,
+    },
     /// The directory is part of a tree that a job has renamed, and everything in it is to be removed.
     InTrashedTree(TrashedTree),
 }
@@ -81,7 +85,7 @@ impl Location {
     pub fn pending_dir(&self) -> Option<&Arc<PendingDir>> {
         match self {
             Self::OutsideEntries { pending_dir, .. } => pending_dir.as_ref(),
-            Self::InKeptDir(_) | Self::InTree(_) | Self::InTrashedTree(_) => None,
+            Self::InKeptDir(_) | Self::InTree { .. } | Self::InTrashedTree(_) => None,
         }
     }
 }
@@ -156,7 +160,7 @@ impl Walk {
     pub fn push(&self, task: Task) {
         let mut tasks = lock(&self.tasks);
         match task.location {
-            Location::InTree(_) | Location::InTrashedTree(_) => tasks.in_trees.push(task),
+            Location::InTree { .. } | Location::InTrashedTree(_) => tasks.in_trees.push(task),
             Location::OutsideEntries { .. } | Location::InKeptDir(_) => tasks.outside_trees.push(task),
         }
         self.tasks_changed.notify_one();

@@ -20,21 +20,41 @@ const CREDENTIALS: &[&str] = &[
     "**/.kube/config",
     "**/.netrc",
     "**/.npmrc",
+    "**/.pgpass",
     "**/.pypirc",
+    "**/.s3cfg",
     "**/.ssh",
+    "**/.terraformrc",
+    "**/.vault-token",
     "**/.yarnrc",
     "**/.yarnrc.yml",
     "**/auth.json",
     "**/ccache.conf",
     "**/credentials",
     "**/credentials.json",
+    "**/credentials.tfrc.json",
     "**/credentials.toml",
     "**/gradle.properties",
+    "**/id_ecdsa",
+    "**/id_ed25519",
+    "**/id_rsa",
+    "**/init.gradle",
+    "**/init.gradle.kts",
+    "**/kubeconfig",
+    "**/NuGet.Config",
     "**/pip.conf",
     "**/settings-security.xml",
     "**/settings.xml",
     "**/stored_tokens",
     "**/token",
+    "**/toolchains.xml",
+    "**/uv.toml",
+    // These names are too common to keep at any depth. At the top, the shard is likely a tool's home, such as `.kube`.
+    "config",
+    "config.json",
+    "config.toml",
+    "config.yaml",
+    "config.yml",
 ];
 
 pub fn files(directory: &Directory) -> LayoutSpec {
@@ -49,9 +69,12 @@ pub fn trees(directory: &Directory) -> LayoutSpec {
 }
 
 fn layout(entries: EntryPattern, locks: &[&'static str], directory: &Directory) -> LayoutSpec {
-    let mut kept = locks.to_vec();
-    if directory.keep_credentials != Some(false) {
-        kept.extend(CREDENTIALS);
+    let credentials = if directory.keep_credentials == Some(false) { &[] } else { CREDENTIALS };
+    LayoutSpec {
+        entries: vec![entries],
+        kept: locks.to_vec(),
+        credentials,
+        keeps_known_trees: true,
+        ..LayoutSpec::default()
     }
-    LayoutSpec { entries: vec![entries], kept, keeps_known_trees: true, ..LayoutSpec::default() }
 }

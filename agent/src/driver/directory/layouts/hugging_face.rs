@@ -20,8 +20,9 @@ use crate::host::clock::Nanos;
 use crate::host::root::Root;
 use crate::host::stat::Stat;
 
-/// A repository with more files than this in all its snapshots is only evicted whole.
-const MAX_SNAPSHOT_FILES: usize = 100_000;
+/// A repository with more files than this in all its snapshots is only evicted whole. Every thread may hold
+/// all the paths of one repository.
+const MAX_SNAPSHOT_FILES: usize = 10_000;
 
 pub fn hub_cache() -> LayoutSpec {
     LayoutSpec {

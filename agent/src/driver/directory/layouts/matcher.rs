@@ -43,6 +43,7 @@ pub struct LayoutMatcher {
     pub use_rule: UseRule,
     partial_downloads: GlobSet,
     kept: GlobSet,
+    credentials: GlobSet,
     shared_blobs: GlobSet,
     files_showing_use: GlobSet,
     removable_dirs: GlobSet,
@@ -66,7 +67,8 @@ impl LayoutMatcher {
                 counts_arrival: directory.arrival_counts_as_use == Some(true),
             },
             partial_downloads: compile_globs(spec.partial_downloads),
-            kept: compile_globs(&spec.kept),
+            kept: compile_globs(spec.kept.iter().chain(spec.credentials)),
+            credentials: compile_globs(spec.credentials),
             shared_blobs: compile_globs(spec.shared_blobs),
             files_showing_use: compile_globs(spec.files_showing_use),
             removable_dirs: compile_globs(spec.removable_dirs),
@@ -102,6 +104,10 @@ impl LayoutMatcher {
     /// Whether the path is a lock, or something else that is never an entry.
     pub fn is_kept(&self, path: &Path) -> bool {
         self.kept.is_match(path)
+    }
+
+    pub fn is_credential(&self, path: &Path) -> bool {
+        self.credentials.is_match(path)
     }
 
     pub fn is_partial_download(&self, path: &Path) -> bool {

@@ -53,6 +53,8 @@ pub struct LayoutSpec {
     pub partial_downloads: &'static [&'static str],
     /// The owner's own files, and whole directories of them. They are never entries.
     pub kept: Vec<&'static str>,
+    /// Credentials and configuration. They are kept too, and so is a tree that has one at its top.
+    pub credentials: &'static [&'static str],
     /// Each step of a job takes these locks, first to last.
     pub locks: &'static [OwnerLock],
     /// If this is set, files in one directory whose names have the same stem are one entry.

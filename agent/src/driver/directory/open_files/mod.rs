@@ -19,6 +19,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use rustix::fs::{FileType, FlockOperation, Mode, OFlags, flock, openat};
 use rustix::io::Errno;
 use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType, connect, socket_with};
+use rustix::process::geteuid;
 use rustix::thread::{CapabilitySet, capabilities};
 
 pub use processes::FilesOfProcesses;
@@ -42,6 +43,8 @@ pub struct OpenFileProbe {
     trial: Option<Trial>,
     /// The user has chosen to evict a file whose check the kernel refuses.
     evicts_unchecked: bool,
+    /// Without `CAP_LEASE`, the agent can lease only the files of this user, its own.
+    only_leases_of: Option<u32>,
     /// See [`Self::exclude_other_threads`].
     shared_file_lock: Mutex<()>,
     /// The last reading of `/proc`.
@@ -81,6 +84,7 @@ impl OpenFileProbe {
             mount: shard_dir.mount.clone(),
             trial: None,
             evicts_unchecked: false,
+            only_leases_of: (!has_capabilities(CapabilitySet::LEASE)).then(|| geteuid().as_raw()),
             shared_file_lock: Mutex::default(),
             processes: Mutex::default(),
             last_refusal: Mutex::default(),
@@ -153,15 +157,20 @@ impl OpenFileProbe {
 
     /// The error with which the kernel last refused a check.
     pub fn last_refusal(&self) -> Option<Errno> {
-        match self.trial {
-            Some(Trial::Refused(errno)) => Some(errno),
-            _ => *lock(&self.last_refusal),
-        }
+        *lock(&self.last_refusal)
     }
 
-    /// Whether the trial has shown that no file will pass the check.
-    pub fn keeps_every_file(&self) -> bool {
-        !self.evicts_unchecked && matches!(self.trial, Some(Trial::Refused(_) | Trial::SeesNothing))
+    /// Whether it is known beforehand that the kernel will refuse the check of this regular file, and that it will stay.
+    pub fn will_keep_unchecked(&self, file: &Stat) -> bool {
+        match self.trial {
+            Some(Trial::Refused(errno)) => self.refuse(errno).is_err(),
+            Some(Trial::SeesNothing) => self.refuse(Errno::OPNOTSUPP).is_err(),
+            // An agent on a read-only mount only observes, and says what one with all its capabilities would do.
+            None | Some(Trial::NotMade(Errno::ROFS)) => false,
+            Some(_) => {
+                self.only_leases_of.is_some_and(|user| user != file.owner) && self.refuse(Errno::ACCESS).is_err()
+            }
+        }
     }
 
     /// What the processes that the agent can see are using, as of a recent reading of `/proc`.
@@ -194,12 +203,15 @@ impl OpenFileProbe {
             Some(Trial::SeesOpenAndMapped) => "Open and mapped files are spared.",
         };
 
-        let needed = CapabilitySet::LEASE | CapabilitySet::DAC_OVERRIDE;
-        if capabilities(None).is_ok_and(|sets| sets.effective.contains(needed)) {
+        if has_capabilities(CapabilitySet::LEASE | CapabilitySet::DAC_OVERRIDE) {
             return seen.into();
         }
         format!("{seen} Other users' files cannot be checked without CAP_LEASE and CAP_DAC_OVERRIDE, and {unchecked}.")
     }
+}
+
+fn has_capabilities(needed: CapabilitySet) -> bool {
+    capabilities(None).is_ok_and(|sets| sets.effective.contains(needed))
 }
 
 fn open_to_read(dir: BorrowedFd<'_>, name: &OsStr) -> Result<OwnedFd, Errno> {

@@ -63,10 +63,12 @@ const fn evict(description: &'static str, layout: Layout, signs: &'static [Sign]
 #[rustfmt::skip]
 pub static KNOWN_TREES: &[KnownTree] = &[
     keep("Go's module cache", Remedy::Layout(Layout::GoModules), &[
-        named("pkg/mod"),
+        named("go/pkg/mod"),
+        named("pkg/mod").holding(&["cache"]),
         holds(&["cache/download/sumdb"]),
         holds(&["cache/download", "*.{com,org,io,in,dev,net}"]),
-        named("?*@v[0-9]*.[0-9]*.[0-9]*").below_domain(),
+        named("?*@v[0-9]*.[0-9]*.[0-9]*").holding(&["{go.mod,*.go}"]).below_domain(),
+        named("?*.{com,org,io,in,dev,net}/**/?*@v[0-9]*.[0-9]*.[0-9]*").below_domain(),
         named("@v").at_any_depth(),
     ]),
     keep("npm's cache", Remedy::Layout(Layout::Npm), &[
@@ -99,7 +101,7 @@ pub static KNOWN_TREES: &[KnownTree] = &[
         holds(&["maven-metadata-local.xml"]).below_domain(),
     ]),
     keep("Hugging Face's hub cache", Remedy::Layout(Layout::HuggingFace), &[
-        holds(&["{models,datasets,spaces,kernels}--*"]),
+        holds(&["{models,datasets,spaces,kernels}--*", "{.locks,blobs,version.txt,CACHEDIR.TAG}"]),
         named("{models,datasets,spaces,kernels}--*").at_depth(1),
         holds(&[".huggingface-shared-blobs"]).at_depth(1),
         holds(&["snapshots", "blobs", "refs"]).at_depth(1),

@@ -50,6 +50,8 @@ pub enum Remedy {
     Trees,
     /// Nothing else may remove the tool's files, so a hook must run this command.
     Hook(&'static str),
+    /// The tree holds credentials, which the user may declare to be of no value.
+    KeepCredentials,
     /// The tree is not a cache, or its program keeps it small.
     None,
 }
@@ -106,10 +108,25 @@ impl Remedy {
             Self::Layout(layout) => format!("give it a shard of its own, with the layout {layout:?}"),
             Self::Trees => "use the layout Trees, at a depth that takes it whole".into(),
             Self::Hook(command) => format!("no layout is safe for it, so use a hook that runs `{command}`"),
+            Self::KeepCredentials => {
+                "point the shard at the cache in it, or set directory.keepCredentials to false".into()
+            }
             Self::None => "only its own program may remove its files, so point the shard elsewhere".into(),
         }
     }
 }
+
+/// What a scan takes a tree entry for if it has credentials or configuration at its top.
+pub const HOME_OF_CREDENTIALS: Recognized = Recognized {
+    tree: &KnownTree {
+        description: "a directory with credentials or configuration in it",
+        treatment: Treatment::Keep,
+        remedy: Remedy::KeepCredentials,
+        is_cache: false,
+        signs: &[],
+    },
+    top: Top::LevelsUp(0),
+};
 
 /// All the signs, compiled.
 struct Signs {

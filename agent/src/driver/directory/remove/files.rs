@@ -8,6 +8,7 @@ use rustix::fs::{AtFlags, FileType, unlinkat};
 use super::{NotRemoved, Remover};
 use crate::driver::directory::entry::{Entry, EntryKind};
 use crate::driver::directory::layouts::LockKind;
+use crate::driver::directory::open_files::MayBeInUse;
 use crate::driver::directory::scan::ScannedEntry;
 use crate::driver::directory::{locks, shared_blobs};
 use crate::host::clock::Nanos;
@@ -17,12 +18,21 @@ use crate::host::stat::Stat;
 impl Remover<'_> {
     pub(super) fn remove_files(&self, scanned: &ScannedEntry<'_>) -> Result<(), NotRemoved> {
         let probe = &self.cache.probe;
-        let _guard = probe.exclude_other_threads(scanned.entry.is_reachable_twice());
+        let mut guard = probe.exclude_other_threads(scanned.entry.is_reachable_twice());
 
         // All the files are opened before any is unlinked, so that an entry is never left in part because one of them
         // is in use. Other processes have to wait to open them until this function returns.
-        let opened_files: Vec<Option<OwnedFd>> =
-            scanned.names.iter().map(|name| probe.open_exclusively(scanned.dir_fd, name)).collect::<Result<_, _>>()?;
+        let open_all = || -> Result<Vec<Option<OwnedFd>>, MayBeInUse> {
+            scanned.names.iter().map(|name| probe.open_exclusively(scanned.dir_fd, name)).collect()
+        };
+        let opened_files = match open_all() {
+            // Another thread may have unlinked the file's other name just before it was measured, and still have it open.
+            Err(MayBeInUse::Seen) if guard.is_none() => {
+                guard = probe.exclude_other_threads(true);
+                open_all()?
+            }
+            result => result?,
+        };
 
         // For the same reason, all the files are checked before any is unlinked.
         let mut stats = Vec::with_capacity(opened_files.len());
@@ -39,6 +49,8 @@ impl Remover<'_> {
                 self.record_evicted_while_protected();
             }
         }
+        drop(opened_files);
+        drop(guard);
         self.note_removal_from(scanned.dir, &scanned.entry);
         Ok(())
     }

@@ -32,24 +32,37 @@ impl<V: Visitor> Scan<'_, V> {
                     return Location::InKeptDir(Verdict::KnownTree);
                 }
             }
-            Location::InTree(tree) if tree.kind == EntryKind::Tree => {
-                if !lock(&tree.pieces).is_kept_for(KeepReason::KnownTree)
-                    && let Some(recognized) = recognition::recognize(&self.cache.root, dir, first_batch)
-                    && recognized.tree.treatment == Treatment::Keep
-                {
-                    self.report_known_tree(dir, recognized);
-                    lock(&tree.pieces).keep_all(KeepReason::KnownTree);
+            Location::InTree { tree, goes_whole: false } if !lock(&tree.pieces).is_kept_for(KeepReason::KnownTree) => {
+                match self.recognize_in_tree(dir, first_batch, tree.is_top(dir)) {
+                    Some(recognized) if recognized.tree.treatment == Treatment::Keep => {
+                        self.report_known_tree(dir, recognized);
+                        lock(&tree.pieces).keep_all(KeepReason::KnownTree);
+                    }
+                    Some(_) => return Location::InTree { tree: tree.clone(), goes_whole: true },
+                    None => {}
                 }
             }
-            Location::InTree(_) | Location::InKeptDir(_) | Location::InTrashedTree(_) => {}
+            Location::InTree { .. } | Location::InKeptDir(_) | Location::InTrashedTree(_) => {}
         }
         location.clone()
     }
 
+    /// A tree with credentials at its top is taken for a tool's home directory, unless it is known to be something else.
+    fn recognize_in_tree(&self, dir: &Path, first_batch: &NameBatch, is_top: bool) -> Option<Recognized> {
+        self.recognize_unless_harmless(dir, first_batch).or_else(|| {
+            let is_credential = |name| self.cache.layout.is_credential(&dir.join(name));
+            (is_top && first_batch.names.iter().any(is_credential)).then_some(recognition::HOME_OF_CREDENTIALS)
+        })
+    }
+
+    fn recognize_unless_harmless(&self, dir: &Path, first_batch: &NameBatch) -> Option<Recognized> {
+        let recognized = recognition::recognize(&self.cache.root, dir, first_batch);
+        recognized.filter(|recognized| recognized.tree.treatment != Treatment::Evict)
+    }
+
     /// Entries lie below `dir`, so any known tree here would be cut up, unless its files can go one by one.
     fn recognize_outside_entries(&self, dir: &Path, first_batch: &NameBatch) -> Option<Recognized> {
-        let here = recognition::recognize(&self.cache.root, dir, first_batch);
-        let here = here.filter(|recognized| recognized.tree.treatment != Treatment::Evict);
+        let here = self.recognize_unless_harmless(dir, first_batch);
         let is_shard_root = dir.as_os_str().is_empty();
         if here.is_none() && is_shard_root {
             return self.cache.enclosing_tree.map(|tree| Recognized { tree, top: Top::Unknown });
@@ -71,7 +84,7 @@ impl<V: Visitor> Scan<'_, V> {
             Location::OutsideEntries { only_tier, pending_dir } => {
                 return self.scan_by_role(file, *only_tier, pending_dir.as_ref());
             }
-            Location::InTree(tree) => return self.add_to_tree(tree, file),
+            Location::InTree { tree, goes_whole } => return self.add_to_tree(tree, file, *goes_whole),
             Location::InKeptDir(verdict) => self.scan_kept(file, *verdict),
             Location::InTrashedTree(tree) => {
                 self.visitor.visit_trashed_file(file, *tree);
@@ -130,7 +143,7 @@ impl<V: Visitor> Scan<'_, V> {
         pending_dir: Option<&Arc<PendingDir>>,
     ) -> Option<Entry> {
         if self.cache.is_in_lower_layer(file.dir_fd, file.name) {
-            self.visitor.visit_non_entry(file.path, 0, Verdict::LowerLayer);
+            self.scan_kept(file, Verdict::LowerLayer);
             return None;
         }
         if file.is_dir() {
@@ -157,6 +170,9 @@ impl<V: Visitor> Scan<'_, V> {
 
     fn report_non_entry(&self, file: &ScannedFile<'_>, verdict: Verdict) {
         let verdict = if self.cache.pins.matches(file.path) { Verdict::Pinned } else { verdict };
-        self.visitor.visit_non_entry(file.path, self.count_size(file.stat).bytes, verdict);
+        // What has been written into a lower layer's directory takes space in the upper layer.
+        let takes_space = !self.cache.is_in_lower_layer(file.dir_fd, file.name);
+        let bytes = if takes_space { self.count_size(file.stat).bytes } else { 0 };
+        self.visitor.visit_non_entry(file.path, bytes, verdict);
     }
 }

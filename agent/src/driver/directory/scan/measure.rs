@@ -48,7 +48,7 @@ impl<V: Visitor> Scan<'_, V> {
         }
         if processes.contains(stat) {
             entry.keep(KeepReason::InUse);
-        } else if stat.kind == FileType::RegularFile && self.cache.probe.keeps_every_file() {
+        } else if stat.kind == FileType::RegularFile && self.cache.probe.will_keep_unchecked(stat) {
             entry.keep(KeepReason::Unchecked);
         }
     }

@@ -121,7 +121,7 @@ impl<'a, V: Visitor> Scan<'a, V> {
             // The directory went away, or was swapped for something that must not be entered. That matters only
             // within a tree, whose measurement is then incomplete.
             let has_vanished = matches!(errno, Errno::NOENT | Errno::NOTDIR | Errno::LOOP);
-            if !has_vanished || matches!(location, Location::InTree(_)) {
+            if !has_vanished || matches!(location, Location::InTree { .. }) {
                 self.report_obstacle(&dir, &location, errno);
             }
             if let Some(pending_dir) = location.pending_dir() {
@@ -134,7 +134,7 @@ impl<'a, V: Visitor> Scan<'a, V> {
                 self.visitor.leave_dir(&dir);
                 self.release_dir(pending_dir);
             }
-            Location::InTree(tree) => self.release_tree(tree),
+            Location::InTree { tree, .. } => self.release_tree(tree),
             Location::InTrashedTree(tree) => self.visitor.leave_trashed_dir(&dir, tree),
             Location::InKeptDir(_) => {}
         }
@@ -280,7 +280,7 @@ impl<'a, V: Visitor> Scan<'a, V> {
 
     /// Reports a path that could not be examined. A tree that contains such a path is kept whole.
     fn report_obstacle(&self, path: &Path, location: &Location, errno: Errno) {
-        if let Location::InTree(tree) = location {
+        if let Location::InTree { tree, .. } = location {
             lock(&tree.pieces).keep_all(KeepReason::Obstructed);
         }
         match errno {

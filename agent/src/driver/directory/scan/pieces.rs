@@ -6,7 +6,7 @@
 use std::sync::Mutex;
 
 use crate::driver::directory::entry::{Entry, EntryKind, KeepReason};
-use crate::driver::directory::shared_use::{MAX_SHARED_FILES, Sharers, SharersSurvey};
+use crate::driver::directory::shared_use::{Credit, MAX_SHARED_FILES, Sharers, SharersSurvey};
 use crate::host::clock::Nanos;
 use crate::host::lock;
 use crate::host::stat::FileId;
@@ -58,12 +58,14 @@ impl Piece {
         let own_use = self.own.recorded_use;
         let mut entry = self.own;
         for file in &self.shared_files {
-            let is_counted = sharers.counts_for(file.id, own_use);
-            if is_counted {
-                entry.add_use_of(file);
+            let credit = sharers.credit(file.id, own_use);
+            match credit {
+                Credit::Use => entry.add_use_of(file),
+                Credit::Protection => entry.add_protection_of(file),
+                Credit::Nothing => {}
             }
             if let Some(survey) = survey {
-                lock(survey).record(file, &self.own, is_counted);
+                lock(survey).record(file, &self.own, credit == Credit::Use);
             }
         }
         MeasuredPiece { entry, own_use }
@@ -80,6 +82,7 @@ impl Pieces {
         self.0[owners[0]].own.add_size_of(file);
         for &owner in owners {
             if is_shared {
+                self.0[owner].own.has_linked_files = true;
                 self.0[owner].add_shared_file(file);
             } else {
                 self.0[owner].own.add_use_of(file);
@@ -107,7 +110,7 @@ impl Pieces {
             let deciding = if is_rest { &self.0[..] } else { std::slice::from_ref(piece) };
             piece.own.is_checked_for_use
                 && deciding.iter().all(|piece| piece.own.keep_reason.is_none())
-                && shared_file.is_none_or(|file| sharers.counts_for(file, piece.earlier_own_use))
+                && shared_file.is_none_or(|file| sharers.credit(file, piece.earlier_own_use) != Credit::Nothing)
         })
     }
 

@@ -31,7 +31,7 @@ use crate::host::stat::Stat;
 pub struct PendingTree {
     place: Place,
     /// The kind of the tree as a whole.
-    pub(super) kind: EntryKind,
+    kind: EntryKind,
     parts: Parts,
     /// The index of the piece that has whatever no part has.
     rest_index: usize,
@@ -60,6 +60,10 @@ impl PendingTree {
             pieces: Mutex::new(Pieces::new(pieces)),
             widened_dirs: Mutex::default(),
         })
+    }
+
+    pub(super) fn is_top(&self, dir: &Path) -> bool {
+        dir.parent() == Some(&self.place.dir)
     }
 
     /// The indexes of the pieces that `path` belongs to. There is at least one.
@@ -105,12 +109,17 @@ impl<V: Visitor> Scan<'_, V> {
         self.add_use_of_proxies(top.path, &mut measured);
         self.check_open_proxies(top.path, &mut measured, tree.is_second_pass);
         self.add_measured(&tree, tree.owners_of(top.path), top, measured, false);
-        self.enter(&tree, top);
+        self.enter(&tree, top, tree.kind == EntryKind::TrashedTree);
         self.release_tree(tree);
     }
 
     /// Adds a file to the tree that it is in. An abandoned download is returned instead, as an entry of its own.
-    pub(super) fn add_to_tree(&self, tree: &Arc<PendingTree>, file: &ScannedFile<'_>) -> Option<Entry> {
+    pub(super) fn add_to_tree(
+        &self,
+        tree: &Arc<PendingTree>,
+        file: &ScannedFile<'_>,
+        goes_whole: bool,
+    ) -> Option<Entry> {
         let layout = &self.cache.layout;
         let owners = tree.owners_of(file.path);
         let is_download = file.is_regular() && layout.is_partial_download(file.path);
@@ -135,7 +144,7 @@ impl<V: Visitor> Scan<'_, V> {
         self.add_measured(tree, owners, file, measured, measured.has_linked_files || owners.len() > 1);
 
         match stat.kind {
-            FileType::Directory => self.enter(tree, file),
+            FileType::Directory => self.enter(tree, file, goes_whole),
             FileType::Symlink if layout.spec.shared_blobs.is_some() => self.add_linked_blob(tree, owners, file),
             _ => {}
         }
@@ -190,7 +199,7 @@ impl<V: Visitor> Scan<'_, V> {
 
     /// Queues the listing of one of a tree's directories. If its mode shuts out its owner, the agent, then the mode is
     /// changed, but only once the tree is about to go. Until then its contents are not counted.
-    fn enter(&self, tree: &Arc<PendingTree>, dir: &ScannedFile<'_>) {
+    fn enter(&self, tree: &Arc<PendingTree>, dir: &ScannedFile<'_>, goes_whole: bool) {
         if access::is_closed_to_owner(dir.dir_fd, dir.name, dir.stat) {
             if !lock(&tree.pieces).depends_on_check(tree.owners_of(dir.path), None, &self.cache.sharers) {
                 return;
@@ -198,7 +207,7 @@ impl<V: Visitor> Scan<'_, V> {
             // If this fails, so does the listing, and that keeps the tree.
             lock(&tree.widened_dirs).extend(WidenedMode::new(dir.dir_fd, dir.name));
         }
-        self.walk.push(Task::list_dir(dir.path.into(), Location::InTree(tree.clone())));
+        self.walk.push(Task::list_dir(dir.path.into(), Location::InTree { tree: tree.clone(), goes_whole }));
     }
 
     /// Gives up one reference to a tree. If it was the last, the pass is complete.
