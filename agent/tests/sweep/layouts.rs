@@ -239,3 +239,23 @@ fn with_the_setting_a_new_copy_with_old_dates_has_max_age_from_its_arrival() {
         }
     }
 }
+
+#[test]
+fn npm_s_content_stays_while_an_index_file_names_it() {
+    let cache = ScratchDir::new();
+    let index_file = |name: &str| cache.join(&format!("_cacache/index-v5/00/00/{name}"));
+    let content = |hex: &str| cache.join(&format!("_cacache/content-v2/sha512/00/00/{hex}"));
+    for (name, base64, hex, days) in
+        [("used", "AAAB", "01", 1), ("used-since", "AAAC", "02", 30), ("idle", "AAAD", "03", 30)]
+    {
+        files::write(content(hex), KIB, 60);
+        files::write(index_file(name), 0, 0);
+        fs::write(index_file(name), format!("\nsum\t{}", json!({"integrity": format!("sha512-{base64}")}))).unwrap();
+        files::set_age(index_file(name), days);
+    }
+    let mut stepper = Stepper::new(directory_shard(cache.path(), "Npm", one_week_max_age()));
+    stepper.survey();
+    files::set_age(index_file("used-since"), 1);
+    stepper.finish_plan();
+    assert_eq!(["01", "02", "03"].map(|hex| content(hex).exists()), [true, true, false]);
+}

@@ -177,3 +177,17 @@ fn another_users_dry_run_does_not_make_an_index_look_used() {
     sweep_with(&mut agent_without_capabilities("-fowner"), &[shard], &["--dry-run"]).ok();
     assert!(fs::metadata(index).unwrap().accessed().unwrap() < files::days_ago(59));
 }
+
+#[test]
+fn a_tree_with_a_part_that_cannot_be_listed_stays_whole() {
+    needs_root!();
+    let cache = ScratchDir::with_files(KIB, &[("tree/f", 30), ("tree/theirs/f", 30)]);
+    chown(cache.join("tree/theirs"), Some(12345), Some(12345)).unwrap();
+    fs::set_permissions(cache.join("tree/theirs"), Permissions::from_mode(0o733)).unwrap();
+    let shard = directory_shard(cache.path(), "Trees", one_week_max_age());
+    let summary = sweep_summary(&mut agent_without_capabilities("-dac_override,-dac_read_search"), shard);
+    assert_eq!(
+        (cache.files(), warning_reasons(&summary)),
+        (names(["tree/f", "tree/theirs/f"]), vec!["EntriesSkipped"])
+    );
+}
