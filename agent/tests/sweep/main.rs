@@ -14,6 +14,7 @@ mod layouts;
 mod model;
 mod open_files;
 mod overlay;
+mod package_caches;
 mod protection;
 mod revisions;
 mod scan;

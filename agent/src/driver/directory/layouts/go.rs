@@ -23,7 +23,7 @@ pub fn build_cache() -> LayoutSpec {
 
 pub fn module_cache() -> LayoutSpec {
     LayoutSpec {
-        // An unpacked module goes before its downloads, because Go does not trust it without its `.ziphash`.
+        // Go unpacks a module again if its `.ziphash` is gone, so a job removes the unpacked modules first.
         entries: vec![
             EntryPattern::trees("**/?*@v[0-9]*.[0-9]*.[0-9]*", 0),
             EntryPattern::trees(format!("cache/vcs/{}*", HEX.repeat(8)), 0),

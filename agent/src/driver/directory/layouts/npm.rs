@@ -20,7 +20,10 @@ pub fn cache() -> LayoutSpec {
         // npm fails a command if an index file names content that is gone.
         index: Some(IndexSpec { dir: "_cacache/index-v5", named_paths: content_named_by }),
         partial_downloads: &["_cacache/tmp/*"],
-        kept: vec!["_cacache/_lastverified", "{_locks,_tuf,_update-notifier-last-checked,*.json,.npmrc}"],
+        kept: vec![
+            "_cacache/{_lastverified,CACHEDIR.TAG}",
+            "{_locks,_tuf,_update-notifier-last-checked,*.json,.npmrc}",
+        ],
         removable_dirs: &["_cacache/{index-v5,content-v2/*}/??/??"],
         ..LayoutSpec::default()
     }

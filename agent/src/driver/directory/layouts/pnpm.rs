@@ -12,13 +12,15 @@ pub fn store_or_cache() -> LayoutSpec {
             EntryPattern::files(format!("{version}index/{hash}"), 0),
             EntryPattern::files(format!("{version}files/{hash}"), 0),
             EntryPattern::files(format!("{version}metadata*/**/*.{{json,jsonl}}"), 0),
-            EntryPattern::trees(format!("{version}{{dlx/*,tmp/_tmp_*}}"), 0),
+            EntryPattern::trees(format!("{version}dlx/*"), 0),
+            // A pnpm that is killed leaves these behind.
+            EntryPattern::trees(format!("{version}{{tmp/_tmp_*,.tmp/pnpm-*,download-??????,tarball-??????}}"), 0),
         ],
         last_use_rule: LastUseRule::MtimeAtimeOrLink,
         partial_downloads: &["{,v[0-9]*/}metadata*/**/*_tmp_*"],
         // Projects link into `links`, and only pnpm knows which parts of it they still need.
         kept: vec![
-            "{,v[0-9]*/,store/v[0-9]*/}{links,projects,server,index.db*,lockfile-verified.jsonl}",
+            "{,v[0-9]*/,store/v[0-9]*/}{links,projects,server,index.db*,index.fallback*,lockfile-verified.jsonl}",
             "{global,.tools}",
         ],
         // A pnpm process remembers the directories that it has made.

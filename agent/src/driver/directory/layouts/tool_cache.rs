@@ -6,16 +6,23 @@ use super::{Condition, EntryPattern, LayoutSpec};
 use crate::driver::directory::small_files::list_names;
 use crate::host::root::Root;
 
+/// The names that Node.js and the `setup-*` actions give to processor architectures.
+const ARCHITECTURES: &[&str] = &[
+    "x64", "x86", "x32", "ia32", "amd64", "x86_64", "arm", "arm64", "aarch64", "ppc64", "ppc64le", "s390x", "riscv64",
+];
+
 pub fn cache() -> LayoutSpec {
     LayoutSpec {
         // `TOOL/VERSION` holds both `ARCH` and its marker `ARCH.complete`, so one rename takes the two away together.
-        entries: vec![EntryPattern::trees("*/*", 0).only_if(has_marker)],
+        entries: vec![EntryPattern::trees("*/*", 0).only_if(is_version_of_tool)],
         ..LayoutSpec::default()
     }
 }
 
-fn has_marker(root: &Root, version_dir: &Path) -> Condition {
+/// A job that is killed during an installation leaves an `ARCH` with no marker, which no action will ever use.
+fn is_version_of_tool(root: &Root, version_dir: &Path) -> Condition {
     let names = list_names(root, version_dir).unwrap_or_default();
     let has_marker = names.iter().any(|name| name.as_encoded_bytes().ends_with(b".complete"));
-    if has_marker { Condition::Met } else { Condition::NotMet }
+    let is_unfinished = !names.is_empty() && names.iter().all(|name| ARCHITECTURES.iter().any(|known| name == known));
+    if has_marker || is_unfinished { Condition::Met } else { Condition::NotMet }
 }

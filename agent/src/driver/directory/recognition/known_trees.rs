@@ -141,6 +141,9 @@ pub static KNOWN_TREES: &[KnownTree] = &[
         named("[0-9]*.[0-9]*").holding(&["*.complete"]).at_depth(2),
         named("{hostedtoolcache,_tool}/*/*").at_depth(2),
     ]),
+    only_whole("a program that `pnpm dlx` installed", Remedy::Layout(Layout::Pnpm), &[
+        named("dlx/*").holding(&["pkg"]).at_depth(2),
+    ]),
     only_whole("a kernel in Triton's cache", Remedy::Layout(Layout::Triton), &[holds(&["__grp__*.json"]).at_depth(1)]),
     only_whole("an executable in Go's build cache", Remedy::Layout(Layout::GoBuild), &[
         named("[0-9a-f][0-9a-f]/[0-9a-f][0-9a-f]*-d").at_depth(2),
@@ -183,7 +186,11 @@ pub static KNOWN_TREES: &[KnownTree] = &[
     ]),
     evict("pip's cache", Layout::Pip, &[holds(&["http-v2"]), holds(&["http", "{selfcheck,wheels}"])]),
     evict("pnpm's store", Layout::Pnpm, &[named("v{3,10}").holding(&["files"])]),
-    evict("pnpm's cache", Layout::Pnpm, &[holds(&["metadata{,-full,-ff}-v1.*"])]),
+    evict("pnpm's cache", Layout::Pnpm, &[
+        holds(&["metadata{,-full,-ff}-v1.*"]),
+        holds(&["lockfile-verified.jsonl"]),
+        named("pnpm/v1[0-9]").holding(&["metadata*"]).at_depth(1),
+    ]),
     evict("a KV-cache offload directory", Layout::KvBlocks, &[
         named("[0-9a-f][0-9a-f][0-9a-f]").holding(&["[0-9a-f][0-9a-f]_g[0-9]*"]).at_depth(2),
     ]),

@@ -1,0 +1,72 @@
+//! What package managers leave in their caches only now and then, on trees that the tests build.
+//! The tests in `tools` cover what the real programs write every day.
+
+use gleaner_e2e::files::KIB;
+use serde_json::json;
+
+use crate::support::{ScratchDir, one_week_max_age};
+
+const HASH: &str = "0123456789abcdef0123456789abcdef";
+
+/// Sweeps a cache in which every file is a month old. The layout must know them all, and remove only `removed`.
+#[track_caller]
+fn assert_sweep_removes(layout: &str, removed: &[&str], kept: &[&str]) {
+    let entries: Vec<(&str, u64)> = removed.iter().chain(kept).map(|name| (*name, 30)).collect();
+    let cache = ScratchDir::with_files(KIB, &entries);
+    let summary = cache.sweep(layout, one_week_max_age());
+    assert_eq!(cache.files(), kept.iter().map(|name| name.to_string()).collect());
+    assert_eq!(summary["unrecognizedBytes"], json!(0));
+}
+
+#[test]
+fn go_s_checksum_tiles_and_abandoned_downloads_go_and_its_locks_stay() {
+    let removed = [
+        "cache/download/sumdb/sum.golang.org/lookup/example.com/a@v1.0.0",
+        "cache/download/sumdb/sum.golang.org/tile/8/0/x001/234.p/56",
+        "cache/download/example.com/a/@v/v1.0.0.zip123.tmp",
+        "example.com/a@v1.0.0/half-unpacked.go",
+        "example.com/a/v2@v2.0.0-20200101000000-0123456789ab/a.go",
+        "example.com/b@v3.0.0+incompatible/a.go",
+        "golang.org/toolchain@v0.0.1-go1.26.0.linux-amd64/bin/go",
+    ];
+    let kept =
+        ["cache/lock", "cache/download/example.com/a/@v/v1.0.0.lock", "cache/download/example.com/a/@v/v1.0.0.partial"];
+    assert_sweep_removes("GoModules", &removed, &kept);
+}
+
+#[test]
+fn what_a_killed_npm_leaves_goes_and_its_own_files_stay() {
+    let removed = ["_cacache/tmp/1a2b3c4d", "_cacache/tmp/git-cloneAbCdEf/package.json"];
+    let kept =
+        ["_cacache/CACHEDIR.TAG", "_cacache/_lastverified", "_tuf/host/root.json", "_update-notifier-last-checked"];
+    assert_sweep_removes("Npm", &removed, &kept);
+}
+
+#[test]
+fn what_a_killed_pip_leaves_goes_and_its_own_files_stay() {
+    let download = format!("http-v2/0/1/2/3/4/{HASH}.bodyab_cd123.tmp");
+    let body_with_no_headers = format!("http-v2/0/1/2/3/4/{HASH}.body");
+    assert_sweep_removes("Pip", &[&download, &body_with_no_headers], &[&format!("selfcheck/{HASH}")]);
+}
+
+#[test]
+fn what_a_killed_pnpm_leaves_goes_and_what_projects_link_to_stays() {
+    let removed = [
+        "v11/tmp/_tmp_12_ab/package.json",
+        "v11/.tmp/pnpm-11.0.0-1700000000000/package.json",
+        "v11/download-AbCdEf/archive",
+        "v11/tarball-AbCdEf/0",
+    ];
+    let linked = format!("v11/links/@/a/1.0.0/{HASH}/node_modules/a/index.js");
+    assert_sweep_removes("Pnpm", &removed, &["v11/index.db", "v11/index.db-wal", "v11/index.fallback", &linked]);
+}
+
+#[test]
+fn an_unfinished_installation_goes_from_a_tool_cache_and_a_stranger_s_directory_stays() {
+    let cache = ScratchDir::with_files(
+        KIB,
+        &[("node/20.0.0/x64/bin/node", 30), ("node/22.0.0/x64/bin/node", 0), ("scripts/lib/setup.sh", 30)],
+    );
+    cache.sweep("ToolCache", one_week_max_age());
+    assert_eq!(Vec::from_iter(cache.files()), ["node/22.0.0/x64/bin/node", "scripts/lib/setup.sh"]);
+}
