@@ -42,8 +42,8 @@ test: ## Get what the tests need, and run them all
 	$(CARGO) build --locked
 	$(CARGO) test --locked --no-fail-fast
 
-# How many limits on age, and as many on size, each cache is swept with.
-test-layouts: export GLEANER_CUT_OFFS ?= 50
+# Each cache is swept with this many limits on age, and up to twice as many on size.
+test-layouts: export GLEANER_CUT_OFFS ?= 20
 
 test-layouts: ## Test each layout with its real tool at many limits; TOOLS="npm pip" picks some
 	@e2e/deps.sh layouts

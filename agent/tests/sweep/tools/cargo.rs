@@ -6,7 +6,9 @@ use std::process::Command;
 use gleaner_e2e::process::{run, run_with_input};
 use serde_json::json;
 
-use super::cut_offs::{Extent, ITEMS, Lookup, Tool, assert_layout_evicts_only_the_idle};
+use super::cut_offs::{
+    Extent, ITEMS, Lookup, Tool, assert_generic_layouts_do_no_harm, assert_layout_evicts_only_the_idle,
+};
 use super::registry::{Registry, padding, publish_to_git, tar, write};
 use crate::support::ScratchDir;
 
@@ -102,4 +104,9 @@ impl Tool for Cargo {
 #[test]
 fn the_layout_evicts_only_the_idle() {
     assert_layout_evicts_only_the_idle(&Cargo::new());
+}
+
+#[test]
+fn generic_layouts_do_no_harm() {
+    assert_generic_layouts_do_no_harm(&Cargo::new());
 }

@@ -11,7 +11,8 @@ use super::cut_offs::{
     isolated_command,
 };
 use super::registry::{padding, write};
-use crate::support::ScratchDir;
+use super::snapshot::pass_days;
+use crate::support::{ScratchDir, directory_shard, one_week_max_age, sweep};
 
 /// Each item is two source files, of which one is rarely compiled.
 struct Ccache {
@@ -54,6 +55,10 @@ impl Tool for Ccache {
         ".ccache"
     }
 
+    fn settings(&self) -> Vec<(&str, String)> {
+        vec![(".ccache/ccache.conf", "max_size = 1G\n".into())]
+    }
+
     fn use_item(&self, home: &Path, item: &str, extent: Extent) -> Lookup {
         let common = self.compile(home, &format!("{item}_common"));
         if extent == Extent::Part {
@@ -72,4 +77,25 @@ fn the_layout_evicts_only_the_idle() {
 #[test]
 fn generic_layouts_do_no_harm() {
     assert_generic_layouts_do_no_harm(&Ccache::new());
+}
+
+#[test]
+fn ccache_s_own_cleanup_corrects_its_counts_after_a_sweep() {
+    let tool = Ccache::new();
+    let home = ScratchDir::new();
+    let cache = home.join(tool.cache_dir());
+    let ccache = |flag| run(isolated_command("ccache", home.path()).env("CCACHE_DIR", &cache).arg(flag));
+    let counted_files = || -> u64 {
+        let stats = ccache("--print-stats");
+        stats.lines().find_map(|line| line.strip_prefix("files_in_cache\t")).unwrap().parse().unwrap()
+    };
+    tool.use_item(home.path(), "idle", Extent::Part);
+    let files_per_item = counted_files();
+    pass_days(home.path(), 30);
+    tool.use_item(home.path(), "kept", Extent::Part);
+
+    sweep(directory_shard(&cache, "Ccache", one_week_max_age()));
+    assert_eq!(counted_files(), 2 * files_per_item);
+    ccache("--cleanup");
+    assert_eq!(counted_files(), files_per_item);
 }

@@ -144,6 +144,10 @@ pub fn assert_generic_layouts_do_no_harm(tool: &dyn Tool) {
             if Path::new(tool.cache_dir()).starts_with(dir) {
                 cache.assert_warns_of_what_is_left(&outcome, directory);
             }
+            // Every entry had expired, so if none went, the layout finds none here and no other limit can differ.
+            if outcome.removed.is_empty() {
+                continue;
+            }
             drop(outcome);
             for eviction in &evictions {
                 cache.sweep_and_use(&shard(eviction));
@@ -284,7 +288,10 @@ impl<'a> FilledCache<'a> {
         let wrong_layout = warnings.iter().find(|warning| warning["reason"] == "WrongLayout");
         if let Some(warning) = wrong_layout {
             let advice = format!("layout {}", self.tool.layout());
-            assert!(warning["message"].as_str().unwrap().contains(&advice), "the warning does not name the {advice}");
+            let message = warning["message"].as_str().unwrap();
+            // `Trees` may keep an entry only for the settings in it, and then says so.
+            let is_kept_for_settings = directory["layout"] == "Trees" && message.contains("keepCredentials");
+            assert!(message.contains(&advice) || is_kept_for_settings, "the warning does not name the {advice}");
         } else if outcome.bytes_left > self.tool.max_permanent_bytes() {
             // `Trees` may be set to a depth at which the cache has only files.
             let is_too_deep = directory["layout"] == "Trees" && outcome.summary["unrecognizedBytes"] != 0;

@@ -4,10 +4,13 @@ use std::path::Path;
 
 use gleaner_e2e::process::run_with_input;
 
-use super::cut_offs::{Extent, ITEMS, Lookup, Tool, assert_layout_evicts_only_the_idle, isolated_command};
+use super::cut_offs::{
+    Extent, ITEMS, Lookup, Tool, assert_generic_layouts_do_no_harm, assert_layout_evicts_only_the_idle,
+    isolated_command,
+};
 use super::registry::{padding, write};
 use super::snapshot::pass_days;
-use crate::support::ScratchDir;
+use crate::support::{ScratchDir, directory_shard, one_week_max_age, sweep};
 
 /// Each item is two packages, of which one is rarely built, and a program that imports the other.
 struct GoBuild {
@@ -34,6 +37,10 @@ impl GoBuild {
         // Go does not index a package whose files have only just been written.
         pass_days(module.path(), 1);
         Self { module, runs_programs: false }
+    }
+
+    fn programs() -> Self {
+        Self { runs_programs: true, ..Self::libraries() }
     }
 
     /// Runs a subcommand of `go`, and returns its standard error, which lists the programs that it ran.
@@ -75,4 +82,31 @@ impl Tool for GoBuild {
 #[test]
 fn the_layout_evicts_only_the_idle() {
     assert_layout_evicts_only_the_idle(&GoBuild::libraries());
+}
+
+#[test]
+fn generic_layouts_do_no_harm() {
+    assert_generic_layouts_do_no_harm(&GoBuild::libraries());
+}
+
+#[test]
+#[ignore = "compiles Go's runtime again after many of the sweeps"]
+fn the_layout_evicts_only_idle_programs() {
+    assert_layout_evicts_only_the_idle(&GoBuild::programs());
+}
+
+#[test]
+fn an_executable_that_go_run_has_hit_is_kept() {
+    let go = GoBuild::programs();
+    let home = ScratchDir::new();
+    write(home.join(".config/go/telemetry/mode"), "off");
+    let run_program = |item| go.use_item(home.path(), item, Extent::Part);
+    assert_eq!(["kept", "idle"].map(run_program), [Lookup::Miss; 2]);
+    pass_days(home.path(), 30);
+    assert_eq!(run_program("kept"), Lookup::Hit);
+
+    sweep(directory_shard(&home.join(go.cache_dir()), "GoBuild", one_week_max_age()));
+    let executables: Vec<String> = home.files().into_iter().filter(|path| path.contains("-d/")).collect();
+    assert!(matches!(&executables[..], [only] if only.ends_with("-d/kept")), "{executables:?}");
+    assert_eq!(["kept", "idle"].map(run_program), [Lookup::Hit, Lookup::Miss]);
 }

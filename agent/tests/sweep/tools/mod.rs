@@ -4,6 +4,7 @@
 //! `#[ignore]`, and `make test-layouts` runs it.
 
 mod cut_offs;
+mod npm_registry;
 mod project;
 mod registry;
 mod snapshot;
@@ -12,5 +13,10 @@ mod bazel;
 mod cargo;
 mod ccache;
 mod go_build;
+mod go_modules;
 mod hugging_face;
+mod npm;
 mod open_files;
+mod pip;
+mod pnpm;
+mod tool_cache;

@@ -66,6 +66,14 @@ pub fn publish_to_git(dir: &Path) {
     git("tag v1.0.0");
 }
 
+/// Packs the files in `dir` into a new zip archive. It has no entries for directories, because Go refuses those.
+pub fn zip(archive: &Path, dir: &ScratchDir) {
+    fs::create_dir_all(archive.parent().unwrap()).unwrap();
+    let script = "import sys, zipfile\n\
+        with zipfile.ZipFile(sys.argv[1], 'w') as archive:\n    for name in sys.argv[2:]: archive.write(name)";
+    run(Command::new("python3").args(["-c", script]).arg(archive).args(dir.files()).current_dir(dir.path()));
+}
+
 /// Packs the directory `top` in `dir` into a new compressed tar archive.
 pub fn tar(archive: &Path, dir: &ScratchDir, top: &str) {
     fs::create_dir_all(archive.parent().unwrap()).unwrap();
