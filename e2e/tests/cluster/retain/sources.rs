@@ -288,6 +288,7 @@ fn a_snapshot_query_gives_the_age_of_a_copy_that_is_whole() {
     for (name, table, snapshot_query, expected) in [
         ("materialized", "materialized", "TABLE heartbeat;", Read(100, 2)),
         ("following", "following", "SELECT at FROM heartbeat -- a comment", Read(100, 2)),
+        ("commented", "pieces; -- it's live", "TABLE heartbeat; -- a comment", Read(100, 2)),
         ("copying", "copying", "TABLE heartbeat", Refused("still copying")),
         ("crashed", "unlogged", "TABLE loaded", Refused("a crash may have emptied it")),
         ("reloaded", "unlogged", "SELECT now()", Read(0, 0)),

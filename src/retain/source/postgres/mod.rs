@@ -2,6 +2,7 @@
 
 mod age;
 mod relations;
+mod subquery;
 
 use std::pin::pin;
 use std::time::Duration;
@@ -18,6 +19,7 @@ use super::{definition, tls};
 use crate::retain::router::{KeyRouter, RowError};
 use age::AgeError;
 use relations::{RelationError, Relations};
+use subquery::as_subquery;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const KEEPALIVE_IDLE_TIME: Duration = Duration::from_secs(60);
@@ -204,8 +206,4 @@ impl PostgresSource {
         }
         Ok(())
     }
-}
-
-fn as_subquery(query: &str) -> String {
-    query.trim_end().trim_end_matches(';').into()
 }
