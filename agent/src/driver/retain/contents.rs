@@ -63,6 +63,8 @@ pub struct LinkTargets {
     /// The last part of a link that leaves the shard, and leads to nothing that is in it under any of `paths`.
     /// It may still come back in by way of a mount or another link, to anything of this name.
     pub name: Option<OsString>,
+    /// Whether the link may lead to the shard's own directory, so that every file has a second path through it.
+    pub may_be_root: bool,
 }
 
 /// Keeps other processes out of a shard's trash until it is dropped.

@@ -129,7 +129,10 @@ impl Count {
                 let key = classifier.key(item);
                 let verdict = classifier.verdict_by_key(item, key.as_deref(), &self.linked);
                 if item.is_link() {
-                    let LinkTargets { paths, name } = contents.link_targets(item);
+                    let LinkTargets { paths, name, may_be_root } = contents.link_targets(item);
+                    if may_be_root {
+                        self.linked.insert_link_to_root(&item.path);
+                    }
                     if let Some(name) = name
                         && verdict != Verdict::Orphan
                     {
@@ -161,5 +164,67 @@ impl Count {
                 Pass::Trash => return Ok(true),
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::symlink;
+    use std::time::{Duration, Instant};
+
+    use gleaner_crds::retain::{Audience, FilterHeader, Retain};
+    use gleaner_crds::shard::Pins;
+    use gleaner_e2e::files;
+    use serde_json::json;
+
+    use super::*;
+    use crate::driver::retain::DirectoryFiles;
+    use crate::driver::retain::restore::open_shard_dir;
+    use crate::driver::retain::verdict::GracePeriods;
+    use crate::host::clock::{Clock, to_nanos};
+
+    /// The orphans of a shard in a directory `data`, which holds some links and the files `a/live` and `a/dead`.
+    /// The listing has only the path of `a/live` through the last link.
+    fn orphans_with_links(links: &[&str], target: &str) -> Vec<String> {
+        let scratch = tempfile::tempdir().unwrap();
+        let root = scratch.path().join("data");
+        files::write(root.join("a/live"), 1, 0);
+        files::write(root.join("a/dead"), 1, 0);
+        for link in links {
+            symlink(target, root.join(link)).unwrap();
+        }
+        let contents = DirectoryFiles::new(open_shard_dir(&root, "/".as_ref()).unwrap(), Pins::default());
+
+        let header =
+            FilterHeader { audience: Audience([0; 16]), sequence: 0, snapshot_micros: 0, seed: 0, key_count: 1000 };
+        let mut filter = Filter::new(header, 1).unwrap();
+        filter.insert(hash_key(format!("{}/a/live", links.last().unwrap()).as_bytes(), 0));
+        let spec: Retain = serde_json::from_value(json!({"source": "s", "keyPattern": ".*"})).unwrap();
+        let key_extractor = spec.key_extractor().unwrap();
+        let mut later = Clock::system().now();
+        later.wall += to_nanos(Duration::from_hours(1));
+        let classifier = Classifier::new(&filter, &key_extractor, later.wall, GracePeriods::default(), &later);
+
+        let sample = ListingSample::default();
+        let deadline = Instant::now() + Duration::from_secs(60);
+        let limits = StepLimits { deadline, threads: 1, winding_down: false, may_continue: &|| true };
+        let mut count = Count::new(&contents, &filter, &sample);
+        assert!(count.advance(&contents, &classifier, &sample, &mut RelistingHistory::default(), &limits).unwrap());
+        count.findings.orphan_sample.into_values().collect()
+    }
+
+    #[test]
+    fn a_file_that_is_listed_through_a_link_to_the_shard_s_root_is_no_orphan() {
+        for (link, target) in [("cur", "."), ("a/up", ".."), ("cur", "../data"), ("cur", "/in/a/pod/data")] {
+            assert_eq!(orphans_with_links(&[link], target), ["a/dead"], "{link} -> {target}");
+        }
+    }
+
+    #[test]
+    fn with_too_many_links_to_the_shard_s_root_no_file_is_an_orphan() {
+        let names: Vec<String> = (0..17).map(|n| format!("link-{n}")).collect();
+        let links: Vec<&str> = names.iter().map(String::as_str).collect();
+        assert_eq!(orphans_with_links(&links[..16], "."), ["a/dead"]);
+        assert!(orphans_with_links(&links, ".").is_empty());
     }
 }

@@ -99,7 +99,11 @@ impl<'a> Classifier<'a> {
         if linked.covers(item.live_path()) {
             return TrashVerdict::Linked;
         }
-        let Some(key) = self.key(item) else { return TrashVerdict::NoKey };
+        let key = self.key(item);
+        if self.is_listed_by_alias(item, key.as_deref(), linked) {
+            return TrashVerdict::Linked;
+        }
+        let Some(key) = key else { return TrashVerdict::NoKey };
         if self.is_listed(&key) {
             TrashVerdict::Listed
         } else if item.is_pinned() {
@@ -124,11 +128,20 @@ impl<'a> Classifier<'a> {
         if item.arrived >= self.snapshot_cutoff || linked.covers(&item.path) {
             return Verdict::Unknown;
         }
+        if self.is_listed_by_alias(item, Some(key), linked) {
+            return Verdict::Unknown;
+        }
         let last_use = item.touched.max(item.spared_until);
         if last_use >= self.snapshot_cutoff || last_use >= self.min_age_cutoff {
             return Verdict::Spared;
         }
         Verdict::Orphan
+    }
+
+    /// Whether the item is listed under another key than `own_key`, by way of a link to the shard's own directory.
+    fn is_listed_by_alias(&self, item: &Item, own_key: Option<&str>, linked: &LinkedPaths) -> bool {
+        let mut keys = linked.aliases(item.live_path()).filter_map(|alias| self.key_extractor.key(alias.to_str()?));
+        keys.any(|key| Some(key.as_str()) != own_key && self.is_listed(&key))
     }
 
     pub fn is_listed(&self, key: &str) -> bool {

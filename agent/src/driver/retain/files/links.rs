@@ -40,10 +40,13 @@ pub fn targets(root: &Root, link: &Path) -> LinkTargets {
             }
         }
     }
-    // A link to the root itself would keep the whole shard, and no file there depends on it.
-    found.retain(|target| !target.as_os_str().is_empty());
+    // As one of the paths, the root would keep the whole shard.
+    let is_root = |target: &PathBuf| target.as_os_str().is_empty();
+    let has_name_of_root = outside_name.is_some() && outside_name.as_deref() == root.path.file_name();
+    let may_be_root = has_name_of_root || found.iter().any(is_root);
+    found.retain(|target| !is_root(target));
     let has_found_target = found.iter().any(|target| exists(root, target));
-    LinkTargets { name: if has_found_target { None } else { outside_name }, paths: found }
+    LinkTargets { name: if has_found_target { None } else { outside_name }, paths: found, may_be_root }
 }
 
 fn exists(root: &Root, path: &Path) -> bool {
