@@ -95,8 +95,9 @@ pub struct DriverContext<'a> {
 impl DriverContext<'_> {
     /// Every pin that binds the shard. It fails if one of the shard's own is not a valid glob.
     pub fn compile_pins(&self) -> Result<Pins, Problem> {
-        let own_globs = self.config.eviction.as_ref().map_or(&[][..], |eviction| &eviction.pinned);
-        let mut pins = Pins::new(own_globs)
+        let eviction = self.config.eviction.clone().unwrap_or_default();
+        let mut pins = eviction
+            .compile_pins()
             .map_err(|error| Problem::new(Reason::InvalidPin, format!("eviction.pinned: {error}")))?;
         for other in self.overlapping_pins {
             pins.add_overlapping(other);

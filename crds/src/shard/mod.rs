@@ -101,7 +101,7 @@ impl CacheShardSpec {
 
     /// Whether the shard's jobs may change anything: it is not suspended, observed or in a dry run.
     pub fn allows_changes(&self) -> bool {
-        !self.suspend && !self.observe && !self.dry_run
+        !self.suspend && !self.only_observes()
     }
 }
 

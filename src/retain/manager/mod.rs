@@ -49,7 +49,8 @@ pub struct Manager {
     /// The highest sequence number of any void filter. Its agent still refuses a filter that is no newer.
     last_void_sequence: u64,
     /// The seed for each source's next cycle, if that follows a dry run. With the same seed, an unchanged listing has
-    /// the same false positives, so the sweep moves the very files that the dry run named.
+    /// the same false positives, so the sweep moves no file that one of them hid from the dry run. It does also move
+    /// the files that have become orphans since.
     dry_run_seeds: BTreeMap<String, u64>,
     shard_counts: CountsByPolicy,
     next_poll: Instant,

@@ -4,6 +4,7 @@
 //! else that changes the shard happens in jobs. The sweeper stores no progress. What it has moved is no longer there to
 //! be found, so after a restart it counts again and carries on.
 
+mod dry_run_state;
 mod report;
 mod restore_state;
 mod sweep;
@@ -30,6 +31,7 @@ use crate::driver::{DriverContext, Progress, Step, StepLimits, WorkDone};
 use crate::host::clock::ClockReading;
 use crate::host::retained_keys::RetainedKeysShare;
 use crate::host::{Host, ShardDir};
+use dry_run_state::DryRunState;
 use restore_state::RestoreState;
 use sweep::Sweep;
 
@@ -46,8 +48,6 @@ pub struct Sweeper {
     host: Arc<Host>,
     shard_name: String,
     allows_changes: bool,
-    /// Whether agents of other releases may read this shard's status, as a pool's members read each other's.
-    is_in_pool: bool,
     directory_id: String,
     /// A network filesystem that gives no birth times leaves only the inode number, which many directories have.
     is_directory_id_unique: bool,
@@ -60,13 +60,7 @@ pub struct Sweeper {
     history: RelistingHistory,
     /// The latest session and key mapping under which the filter had no more of the trash than false positives explain.
     checked_session: Option<String>,
-    /// The latest session whose result a dry run or mode Observe has shown.
-    observed_session: Option<String>,
-    /// The fingerprint of that session's filter.
-    observed_filter: Option<String>,
-    /// Whether the counted filter has that same fingerprint, so that an approval of the dry run holds for it.
-    repeats_observed_filter: bool,
-    only_observes: bool,
+    dry_run: DryRunState,
     /// A member of a pool has none, because its filter is not for its node.
     keys_on_node: Option<RetainedKeysShare>,
     restore: RestoreState,
@@ -117,7 +111,6 @@ impl Sweeper {
             host: host.clone(),
             shard_name: context.name.into(),
             allows_changes: context.allows_changes,
-            is_in_pool,
             directory_id: directory_id(shard_dir),
             is_directory_id_unique: shard_dir.mount.is_local() || shard_dir.root.stat.created.is_some(),
             fetcher: FilterFetcher::new(shard_dir.root.clone(), host.clone(), runtime.clone(), context.allows_changes),
@@ -126,10 +119,7 @@ impl Sweeper {
             trash: Trash::default(),
             history: RelistingHistory::default(),
             checked_session: previous_status.and_then(|status| status.checked_session.clone()),
-            observed_session: previous_status.and_then(|status| status.observed_session.clone()),
-            observed_filter: previous_status.and_then(|status| status.observed_filter.clone()),
-            repeats_observed_filter: false,
-            only_observes: context.object.is_some_and(|shard| shard.spec.only_observes()),
+            dry_run: DryRunState::new(context),
             keys_on_node: (!is_in_pool).then(|| host.retained_keys.join(context.name, &spec.source.0)),
             restore: RestoreState::new(context),
             given_approval: None,
@@ -223,11 +213,7 @@ impl Sweeper {
         if let Some(keys_on_node) = &self.keys_on_node {
             keys_on_node.record_count(accepted.filter.header.sequence, evidence.matched_keys(), Instant::now());
         }
-        if self.only_observes {
-            self.observed_session = Some(accepted.publication.session.clone());
-            self.observed_filter = Some(accepted.filter.fingerprint());
-        }
-        self.repeats_observed_filter = self.observed_filter == Some(accepted.filter.fingerprint());
+        self.dry_run.record_count(&accepted);
         if let Some(refusal) = self.refusal_after_count(&accepted.publication, &count.findings) {
             return self.fetcher.refuse(refusal);
         }
@@ -252,10 +238,7 @@ impl Sweeper {
         if findings.totals.orphans.count == 0 && findings.relisted.lookups == 0 {
             return None;
         }
-        // The controller itself withdraws a filter that it knows to have made for a dry run.
-        let was_observed =
-            self.observed_session.as_ref() == Some(&publication.session) && publication.dry_run_seed.is_none();
-        if was_observed && !self.only_observes {
+        if self.dry_run.forbids(publication) {
             Some(Refusal::ShownInDryRun)
         } else if publication.sample.may_miss_second_owner {
             Some(Refusal::MayMissSecondOwner)
@@ -327,11 +310,14 @@ impl Sweeper {
     }
 
     fn is_approved(&self) -> bool {
-        let approves_dry_run = self
-            .observed_session
-            .as_ref()
-            .is_some_and(|session| self.given_approval == Some(self.approval_for(session)));
-        self.given_approval == self.required_approval() || (approves_dry_run && self.repeats_observed_filter)
+        let dry_run_approval = self.dry_run.repeated_session().map(|session| self.approval_for(session));
+        let approves_dry_run = dry_run_approval.is_some() && self.given_approval == dry_run_approval;
+        self.given_approval == self.required_approval() || approves_dry_run
+    }
+
+    /// Whether agents of other releases may read this shard's status, as a pool's members read each other's.
+    fn is_in_pool(&self) -> bool {
+        self.keys_on_node.is_none()
     }
 }
 

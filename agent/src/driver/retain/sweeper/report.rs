@@ -76,8 +76,8 @@ impl Sweeper {
             trash_bytes: Bytes(trash.bytes).to_api(),
             approval: if state == RetainState::NeedsApproval { self.required_approval() } else { None },
             directory_id: Some(self.directory_id.clone()),
-            observed_filter: self.observed_filter.clone(),
-            observed_session: self.observed_session.clone(),
+            observed_filter: self.dry_run.observed_filter.clone(),
+            observed_session: self.dry_run.observed_session.clone(),
             checked_session: self.checked_session.clone(),
             revoked_session: self.restore.revoked_session.clone(),
             handled_restore: self.restore.handled_request.clone(),
@@ -90,7 +90,7 @@ impl Sweeper {
     fn state_after_dry_count(&self) -> RetainState {
         let has_definition =
             self.sweep.as_ref().is_some_and(|sweep| sweep.filter.accepted.publication.definition.is_some());
-        if has_definition && !self.is_in_pool { RetainState::Counted } else { RetainState::Counting }
+        if has_definition && !self.is_in_pool() { RetainState::Counted } else { RetainState::Counting }
     }
 
     fn state(&self) -> RetainState {
