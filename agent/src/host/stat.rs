@@ -21,6 +21,13 @@ pub struct FileId {
     pub inode: u64,
 }
 
+impl FileId {
+    /// The `MAJOR:MINOR` within which the inode number is unique. Each subvolume of a btrfs has its own.
+    pub fn device(&self) -> String {
+        format!("{}:{}", self.device_major, self.device_minor)
+    }
+}
+
 /// The metadata of a file, a directory or a symbolic link.
 #[derive(Clone, Copy, Debug)]
 pub struct Stat {

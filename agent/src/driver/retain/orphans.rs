@@ -56,7 +56,8 @@ struct Orphan {
 }
 
 fn socket_name(shard_dir: &ShardDir) -> String {
-    format!("\0gleaner/orphans-v1/{}/{}", shard_dir.mount.device, shard_dir.root.stat.id.inode)
+    let id = shard_dir.root.stat.id;
+    format!("\0gleaner/orphans-v1/{}/{}", id.device(), id.inode)
 }
 
 /// Turns a connection into a blocking one, unless the other end belongs to another user than this one or root.
@@ -213,4 +214,27 @@ pub fn run(options: &Options, runtime: &Handle) -> anyhow::Result<()> {
     out.flush()?;
     eprintln!("{count} orphans, {}", Bytes(bytes));
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::process::Command;
+
+    use gleaner_e2e::disk::Disk;
+    use gleaner_e2e::{needs_root, process};
+
+    use super::*;
+
+    #[test]
+    fn two_subvolumes_of_one_btrfs_have_two_sockets() {
+        needs_root!();
+        let disk = Disk::new(&["btrfs"], 128);
+        let [first, second] = ["a", "b"].map(|name| {
+            let path = disk.path().join(name);
+            process::run(Command::new("btrfs").args(["subvolume", "create"]).arg(&path));
+            open_shard_dir(&path, "/".as_ref()).unwrap()
+        });
+        assert_eq!(first.root.stat.id.inode, second.root.stat.id.inode);
+        assert_ne!(socket_name(&first), socket_name(&second));
+    }
 }

@@ -364,6 +364,48 @@ fn directory_id(shard_dir: &ShardDir) -> String {
         kernel = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
     }
     let stat = &shard_dir.root.stat;
-    let identity = json!([fs_type, kernel, stat.id.inode, stat.created]).to_string();
+    let mut identity = json!([fs_type, kernel, stat.id.inode, stat.created]).to_string();
+    // A btrfs snapshot or a copy of a disk has the inode numbers and the birth times of its original. The device number
+    // tells them apart. That of a network filesystem is no use, because each node makes up its own.
+    if shard_dir.mount.is_local() {
+        identity += &stat.id.device();
+    }
     Filter::digest(identity.as_bytes())[..DIRECTORY_ID_DIGITS].into()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::path::Path;
+    use std::process::Command;
+
+    use gleaner_e2e::disk::{Disk, Mounted};
+    use gleaner_e2e::{needs_root, process};
+
+    use super::*;
+    use crate::driver::retain::restore::open_shard_dir;
+
+    fn id_of(path: &Path) -> String {
+        directory_id(&open_shard_dir(path, "/".as_ref()).unwrap())
+    }
+
+    #[test]
+    fn a_snapshot_or_a_copy_of_a_disk_is_another_directory_and_a_bind_mount_is_not() {
+        needs_root!();
+        let btrfs = Disk::new(&["btrfs"], 128);
+        let btrfs_command = |arguments: &[&str]| {
+            process::run(Command::new("btrfs").arg("subvolume").args(arguments).current_dir(btrfs.path()))
+        };
+        btrfs_command(&["create", "original"]);
+        std::fs::create_dir(btrfs.path().join("original/data")).unwrap();
+        btrfs_command(&["snapshot", "original", "snapshot"]);
+        let original = btrfs.path().join("original/data");
+        assert_ne!(id_of(&original), id_of(&btrfs.path().join("snapshot/data")));
+
+        let alias = btrfs.path().join("alias");
+        let _mounted = Mounted::bind(&original, &alias);
+        assert_eq!(id_of(&original), id_of(&alias));
+
+        let ext4 = Disk::new(&["ext4"], 16);
+        assert_ne!(id_of(ext4.path()), id_of(ext4.copy().path()));
+    }
 }
