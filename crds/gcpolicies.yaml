@@ -849,6 +849,16 @@ spec:
                           - message: 'not a duration: write whole numbers with w, d, h, m or s, largest first, such as 1d12h'
                             messageExpression: 'self.matches(''^ *[0-9]{1,4} *((?i:[wdhs][a-z]*|min[a-z]*)|m) *$'') ? ''not a duration: write %s%s''.format([self.find(''[0-9]+''), self.find(''[A-Za-z]'').lowerAscii()]) : ''not a duration: write whole numbers with w, d, h, m or s, largest first, such as 1d12h'''
                             rule: (self != '' && self.matches('^(?:([0-9]{1,9})w)?(?:([0-9]{1,9})d)?(?:([0-9]{1,9})h)?(?:([0-9]{1,9})m)?(?:([0-9]{1,9})s)?$'))
+                        minExtent:
+                          description: '`minExtent` is the shortest run of free space that a trim pass discards, as a size such as `64Ki`. It is the `--minimum` of `fstrim`. When unset it is 0, except on XFS before Linux 6.6, where it is `1Mi` because writes wait for the discards there.'
+                          maxLength: 32
+                          x-kubernetes-int-or-string: true
+                          x-kubernetes-validations:
+                          - message: 'not a size: write a Kubernetes quantity such as 200Gi or 1.5T'
+                            messageExpression: 'self.matches(''^ *[0-9]+([.][0-9]+)? *[KMGTPkmgtp]'') ? ''not a size: write %s%si''.format([self.find(''[0-9.]+''), self.find(''[A-Za-z]'').upperAscii()]) : ''not a size: write a Kubernetes quantity such as 200Gi or 1.5T'''
+                            rule: string(self) != self || self.matches('^([0-9]{1,19})(?:[.]([0-9]{1,9}))?([KMGTPE]i|[kMGTPE]|[eE][0-9]{1,2})?$')
+                          - message: must not be negative
+                            rule: string(self) == self || self >= 0
                         minFreed:
                           default: 1Gi
                           description: '`minFreed` is how much space must have been freed on the filesystem to make a trim pass due, as a size such as `1Gi`. Any eviction by Gleaner on the filesystem makes a pass due, however small.'

@@ -68,6 +68,7 @@ pub enum Reason {
     TrimFailed,
     TrimForbidden,
     TrimHelperAbsent,
+    TrimHelperOutdated,
     TrimShared,
     TrimUnsupported,
 

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Bytes, HumanDuration};
 
-/// When a trim pass over the filesystem is due.
+/// When a trim pass over the filesystem is due, and what it covers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
 pub struct Trim {
@@ -19,6 +19,12 @@ pub struct Trim {
     /// `maxInterval` is the time after one trim pass at which the next is due, however little was freed, as a duration
     /// such as `7d`.
     pub max_interval: HumanDuration,
+    /// `minExtent` is the shortest run of free space that a trim pass discards, as a size such as `64Ki`. It is the
+    /// `--minimum` of `fstrim`. When unset it is 0, except on XFS before Linux 6.6, where it is `1Mi` because writes
+    /// wait for the discards there.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(schema_with = "Bytes::schema_allowing_zero")]
+    pub min_extent: Option<Bytes>,
 }
 
 impl Default for Trim {
@@ -27,6 +33,7 @@ impl Default for Trim {
             min_freed: Bytes(1 << 30),
             min_interval: HumanDuration::from_secs(0),
             max_interval: HumanDuration::days(7),
+            min_extent: None,
         }
     }
 }

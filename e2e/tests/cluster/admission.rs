@@ -97,6 +97,8 @@ fn cases() -> Vec<(String, Vec<&'static str>)> {
         (with_shard(json!({"path": null})), vec!["path is missing"]),
         (with_shard(json!({"directory": null})), vec!["exactly one of"]),
         (with_shard(json!({"trim": {}})), vec!["exactly one of"]),
+        (with_shard(json!({"directory": null, "trim": {"minExtent": 0}})), vec![]),
+        (with_shard(json!({"directory": null, "trim": {"minExtent": -1}})), vec!["trim.minExtent", "negative"]),
         (with_shard(json!({"directory": null, "trim": {}, "eviction": {}})), vec!["eviction does nothing"]),
         (with_shard(json!({"directory": null, "path": null, "hook": {"name": "vacuum"}})), vec![]),
         (

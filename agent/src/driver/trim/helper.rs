@@ -15,6 +15,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
+use gleaner_crds::Bytes;
 use gleaner_crds::conditions::{Problem, Reason};
 use gleaner_daemon::logs::LogOptions;
 use gleaner_daemon::process;
@@ -30,6 +31,8 @@ const MAX_CALL_BYTES: u64 = 16 << 10;
 const READ_TIMEOUT: Duration = Duration::from_secs(10);
 /// Only the socket's owner and group may connect.
 const SOCKET_MODE: u32 = 0o660;
+/// How the answer to a call of an unknown version starts. Released helpers send these words, so they cannot change.
+const UNREADABLE_CALL: &str = "the helper cannot read the call";
 
 /// The flags of `gleaner-agent trim-helper`.
 #[derive(clap::Args, Debug)]
@@ -46,20 +49,55 @@ pub struct Options {
 /// What the agent sends. The variant is the version of the protocol.
 #[derive(Serialize, Deserialize)]
 enum Call {
-    V1 { path: PathBuf, request: Request },
+    V1 {
+        path: PathBuf,
+        request: Request,
+    },
+    /// This is sent only for a shard that sets `trim.minExtent`.
+    V2 {
+        path: PathBuf,
+        request: Request,
+        min_extent: Bytes,
+    },
 }
 
 /// What the helper sends back. An error is a [`Problem`]'s reason and message, which the protocol sends as a pair.
 type Reply = Result<NextOffset, (Reason, String)>;
 
-/// Asks the helper at `socket` to perform `request` on the filesystem under `path`.
-///
-/// The call has no deadline, because the token must not be returned while a slice may still be running.
-pub(super) fn call(socket: &Path, path: &Path, request: Request) -> Result<NextOffset, Problem> {
-    let reply = exchange(socket, &Call::V1 { path: path.into(), request }).map_err(|error| {
-        Problem::new(Reason::TrimHelperAbsent, format!("no trim helper answers on {}: {error}", socket.display()))
-    })?;
-    reply.map_err(|(reason, message)| Problem::new(reason, message))
+/// The agent's end of the helper's socket.
+pub(super) struct Client {
+    socket: PathBuf,
+    /// Whether the helper, at the last call, was of a release that does not know `trim.minExtent`.
+    pub has_ignored_min_extent: bool,
+}
+
+impl Client {
+    pub fn new(socket: PathBuf) -> Self {
+        Self { socket, has_ignored_min_extent: false }
+    }
+
+    /// Asks the helper to perform `request` on the filesystem under `path`.
+    ///
+    /// The call has no deadline, because the token must not be returned while a slice may still be running.
+    pub fn perform(&mut self, path: &Path, request: Request, min_extent: Option<Bytes>) -> Result<NextOffset, Problem> {
+        if let Some(min_extent) = min_extent {
+            let result = self.call(&Call::V2 { path: path.into(), request, min_extent });
+            self.has_ignored_min_extent =
+                result.as_ref().is_err_and(|problem| problem.message.starts_with(UNREADABLE_CALL));
+            if !self.has_ignored_min_extent {
+                return result;
+            }
+        }
+        self.call(&Call::V1 { path: path.into(), request })
+    }
+
+    fn call(&self, call: &Call) -> Result<NextOffset, Problem> {
+        let reply = exchange(&self.socket, call).map_err(|error| {
+            let message = format!("no trim helper answers on {}: {error}", self.socket.display());
+            Problem::new(Reason::TrimHelperAbsent, message)
+        })?;
+        reply.map_err(|(reason, message)| Problem::new(reason, message))
+    }
 }
 
 fn exchange(socket: &Path, call: &Call) -> io::Result<Reply> {
@@ -120,8 +158,10 @@ async fn serve_connection(mut stream: tokio::net::UnixStream, host: Arc<Host>) -
 }
 
 fn perform_call(line: &str, host: &Host) -> Result<NextOffset, Problem> {
-    let Call::V1 { path, request } = serde_json::from_str(line)
-        .map_err(|error| Problem::new(Reason::TrimFailed, format!("the helper cannot read the call: {error}")))?;
-    let root = host.open(&path)?;
-    request.perform(&root)
+    let call = serde_json::from_str(line)
+        .map_err(|error| Problem::new(Reason::TrimFailed, format!("{UNREADABLE_CALL}: {error}")))?;
+    match call {
+        Call::V1 { path, request } => request.perform(&host.open(&path)?, None),
+        Call::V2 { path, request, min_extent } => request.perform(&host.open(&path)?, Some(min_extent)),
+    }
 }

@@ -1,4 +1,4 @@
-//! The ioctls that a trim needs: FITRIM itself, and the queries for the layout of XFS and btrfs.
+//! The ioctls that a trim needs: FITRIM itself, the queries for the layout of XFS and btrfs, and a wait for XFS.
 //!
 //! Each struct here has the layout of the kernel's struct that its comment names.
 
@@ -11,7 +11,11 @@ use crate::host::syscall_result;
 
 const FITRIM: libc::Ioctl = libc::_IOWR::<TrimRange>(b'X' as u32, 121);
 const XFS_IOC_FSGEOMETRY_V1: libc::Ioctl = libc::_IOR::<XfsGeometry>(b'X' as u32, 100);
+const XFS_IOC_FREE_EOFBLOCKS: libc::Ioctl = libc::_IOR::<XfsEofBlocks>(b'X' as u32, 58);
 const BTRFS_IOC_TREE_SEARCH: libc::Ioctl = libc::_IOWR::<BtrfsSearch>(0x94, 17);
+
+const XFS_EOFBLOCKS_VERSION: u32 = 1;
+const XFS_EOF_FLAGS_MINFILESIZE: u32 = 1 << 4;
 
 const BTRFS_CHUNK_TREE_OBJECTID: u64 = 3;
 const BTRFS_FIRST_CHUNK_TREE_OBJECTID: u64 = 256;
@@ -54,6 +58,35 @@ pub fn xfs_group_bytes(root: &Root) -> Result<u64, Errno> {
     ioctl(root, XFS_IOC_FSGEOMETRY_V1, &mut geometry)?;
     let group_bytes = u64::from(geometry.block_bytes) * u64::from(geometry.blocks_per_group);
     if group_bytes == 0 { Err(Errno::IO) } else { Ok(group_bytes) }
+}
+
+/// `xfs_fs_eofblocks`.
+#[repr(C)]
+#[derive(Default)]
+struct XfsEofBlocks {
+    version: u32,
+    flags: u32,
+    owner_filters: [u32; 4],
+    min_file_bytes: u64,
+    unused: [u64; 12],
+}
+
+/// Waits until the XFS that `root` is on has freed the blocks of the files that were deleted.
+///
+/// XFS frees them in the background, and a sync does not wait for that. The call that releases files' preallocated
+/// blocks does wait. Here it is limited to files of a size that none has, so that it does nothing else.
+pub fn wait_for_xfs_deletions(root: &Root) -> Result<(), Errno> {
+    let mut filter = XfsEofBlocks {
+        version: XFS_EOFBLOCKS_VERSION,
+        flags: XFS_EOF_FLAGS_MINFILESIZE,
+        min_file_bytes: i64::MAX.unsigned_abs(),
+        ..XfsEofBlocks::default()
+    };
+    match ioctl(root, XFS_IOC_FREE_EOFBLOCKS, &mut filter) {
+        // A read-only filesystem has no deletions under way.
+        Err(Errno::ROFS) => Ok(()),
+        result => result,
+    }
 }
 
 /// `btrfs_ioctl_search_args`, with the start of its result buffer spelt out as one chunk item.
@@ -133,6 +166,7 @@ pub fn next_btrfs_chunk(root: &Root, offset: u64) -> Result<Option<BtrfsChunk>, 
 
 // An ioctl's number includes the size of its argument, so these must be the kernel's sizes exactly.
 const _: () = assert!(size_of::<XfsGeometry>() == 112);
+const _: () = assert!(size_of::<XfsEofBlocks>() == 128);
 const _: () = assert!(size_of::<BtrfsSearch>() == 4096);
 const _: () = assert!(size_of::<BtrfsSearchKey>() == 104);
 const _: () = assert!(size_of::<BtrfsItemHeader>() == 32);

@@ -4,8 +4,10 @@
 //! pass is due and remembers how far it has got. `request` does the work on the filesystem, either in this process or
 //! in the `helper`. `docs/trim.md` has the user's view.
 
+mod ext4;
 pub mod helper;
 mod ioctl;
+mod min_extent;
 mod request;
 
 use std::path::PathBuf;
@@ -30,7 +32,7 @@ pub struct TrimDriver {
     spec: shard::Trim,
     shard_dir: ShardDir,
     /// With no helper, this process makes the system calls itself.
-    helper_socket: Option<PathBuf>,
+    helper: Option<helper::Client>,
     /// This is `None` if the shard may change nothing. Such a shard must not keep another from trimming.
     trim_lock: Option<TrimLock>,
     /// The position of the current pass, and what has been freed since it began.
@@ -68,9 +70,9 @@ impl TrimDriver {
             progress.freed_bytes = 0;
         }
 
-        let driver = Self {
+        let mut driver = Self {
             spec,
-            helper_socket,
+            helper: helper_socket.map(helper::Client::new),
             trim_lock: context.allows_changes.then(|| TrimLock::new(shard_dir.filesystem.clone(), context.name)),
             progress,
             bytes_in_pass,
@@ -83,10 +85,10 @@ impl TrimDriver {
         Ok(driver)
     }
 
-    fn perform(&self, request: Request) -> Result<NextOffset, Problem> {
-        match &self.helper_socket {
-            Some(socket) => helper::call(socket, &self.shard_dir.root.path, request),
-            None => request.perform(&self.shard_dir.root),
+    fn perform(&mut self, request: Request) -> Result<NextOffset, Problem> {
+        match &mut self.helper {
+            Some(helper) => helper.perform(&self.shard_dir.root.path, request, self.spec.min_extent),
+            None => request.perform(&self.shard_dir.root, self.spec.min_extent),
         }
     }
 
@@ -170,6 +172,10 @@ impl Driver for TrimDriver {
         if let Err(HeldByOtherShard { shard }) = self.try_lock() {
             let message = format!("{shard} already trims this filesystem, so this shard has nothing to do");
             report.warnings.push(Problem::new(Reason::TrimShared, message));
+        }
+        if self.helper.as_ref().is_some_and(|helper| helper.has_ignored_min_extent) {
+            let message = "the trim helper is of an older release, and trims without trim.minExtent: upgrade it";
+            report.warnings.push(Problem::new(Reason::TrimHelperOutdated, message));
         }
         report
     }
