@@ -233,7 +233,7 @@ spec:
                     type: integer
                 type: object
               mountPoint:
-                description: '`mountPoint` is the absolute path at which the shard''s disk must be mounted, and must be the shard''s `path` or a directory above. The shard stalls unless a disk is mounted there and holds the shard''s directory. When unset, the mount is not checked.'
+                description: '`mountPoint` is the absolute path at which the shard''s disk must be mounted, and must be the shard''s `path` or a directory above. The shard stalls unless a disk is mounted there and holds the shard''s directory. A bind mount of a directory counts, unless the directory is on the node''s root disk. When unset, the mount is not checked.'
                 maxLength: 1024
                 type: string
                 x-kubernetes-validations:

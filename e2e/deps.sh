@@ -11,7 +11,7 @@ case ${1:-} in
   demo) needs=("${demo[@]}") ;;
   lint) needs=(cc:build-essential shellcheck:shellcheck) ;;
   test) needs=("${demo[@]}" "${cache_owners[@]}" mkfs.xfs:xfsprogs mkfs.btrfs:btrfs-progs pg_ctlcluster:postgresql
-    setpriv:util-linux script:bsdutils promtool:prometheus faketime:faketime lua5.1:lua5.1
+    bindfs:bindfs setpriv:util-linux script:bsdutils promtool:prometheus faketime:faketime lua5.1:lua5.1
     buildah:buildah containerd:containerd runc:runc /usr/lib/cni/bridge:containernetworking-plugins ip:iproute2 iptables:iptables) ;;
   layouts) needs=(cc:build-essential "${cache_owners[@]}" faketime:faketime) ;;
   bench) needs=("${demo[@]}" systemd-tmpfiles:systemd /usr/bin/time:time faketime:faketime

@@ -7,6 +7,7 @@ pub mod clock;
 mod disks;
 pub mod held_paths;
 pub mod load;
+mod mount_point;
 pub mod mounts;
 pub mod retained_keys;
 pub mod root;
@@ -24,6 +25,7 @@ use rustix::io::Errno;
 
 use clock::Clock;
 use held_paths::HeldPaths;
+use mount_point::NodeMounts;
 use mounts::Mount;
 use retained_keys::RetainedKeys;
 use root::Root;
@@ -64,7 +66,7 @@ pub struct Host {
 pub struct ShardDir {
     pub root: Arc<Root>,
     pub mount: Mount,
-    /// The record of free space that this shard shares with the others on the same filesystem.
+    /// The free space that this shard sees, and shares with the others that draw on it.
     pub filesystem: Arc<Filesystem>,
 }
 
@@ -72,7 +74,7 @@ impl ShardDir {
     /// Checks that the shard's path still leads to this directory, then reads and records the filesystem's usage.
     pub fn refresh_usage(&self) -> Result<Usage, Problem> {
         self.root.ensure_not_replaced()?;
-        self.filesystem.refresh_usage(&*self.root).map_err(|errno| {
+        self.filesystem.refresh_usage().map_err(|errno| {
             Problem::new(Reason::PathUnreadable, format!("{} does not answer: {errno}", self.root.path.display()))
         })
     }
@@ -110,7 +112,7 @@ impl Host {
     pub fn open_dir(&self, path: &Path) -> Result<ShardDir, Problem> {
         let root = Arc::new(self.open(path)?);
         let mount = Mount::of(&root)?;
-        let filesystem = self.filesystems.for_device(&mount.device);
+        let filesystem = self.filesystems.open(root.clone(), &mount);
         Ok(ShardDir { root, mount, filesystem })
     }
 
@@ -132,7 +134,7 @@ impl Host {
         let Some(parent_path) = path.parent() else { return };
         let Ok(parent) = Root::open(&self.options.host_root, parent_path) else { return };
         if let Some(mount_point) = &config.mount_point
-            && !is_on_disk_mounted_at(&parent, mount_point.as_ref())
+            && !Mount::of(&parent).is_ok_and(|mount| self.has_disk_at(mount_point.as_ref(), &mount, &parent))
         {
             return;
         }
@@ -149,20 +151,23 @@ impl Host {
 
         let mount = Mount::of(&root)?;
         if let Some(mount_point) = &config.mount_point
-            && !mount.is_mounted_at(mount_point.as_ref(), path.as_ref())
+            && !self.has_disk_at(mount_point.as_ref(), &mount, &root)
         {
             let message =
                 format!("{} is not on a disk mounted at {}: mount it, or correct mountPoint", path.0, mount_point.0);
             return Err(Problem::new(Reason::NotMounted, message));
         }
 
-        let filesystem = self.filesystems.for_device(&mount.device);
-        Ok(Some(ShardDir { root: Arc::new(root), mount, filesystem }))
+        let root = Arc::new(root);
+        let filesystem = self.filesystems.open(root.clone(), &mount);
+        Ok(Some(ShardDir { root, mount, filesystem }))
     }
-}
 
-fn is_on_disk_mounted_at(dir: &Root, mount_point: &Path) -> bool {
-    dir.path.starts_with(mount_point) && Mount::of(dir).is_ok_and(|mount| mount.is_mounted_at(mount_point, &dir.path))
+    /// Whether `dir`, which is on `mount`, is on a disk that the node has mounted at `mount_point`.
+    fn has_disk_at(&self, mount_point: &Path, mount: &Mount, dir: &Root) -> bool {
+        let Ok(host_root) = self.options.host_root.canonicalize() else { return false };
+        NodeMounts { entries: &mounts::read_mountinfo(), host_root }.has_disk_at(mount_point, mount, &dir.path)
+    }
 }
 
 /// Turns the return value of a raw system call into a `Result`.

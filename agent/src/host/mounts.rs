@@ -16,6 +16,7 @@ const LOCAL_FILESYSTEMS: [&str; 9] = ["ext4", "ext3", "xfs", "btrfs", "f2fs", "z
 /// The mount that one directory is on, and the directory's place in the mounted filesystem.
 #[derive(Clone, Debug)]
 pub struct Mount {
+    pub(super) id: u64,
     /// The filesystem's `MAJOR:MINOR`. Unlike `st_dev`, it is the same for all the subvolumes of a btrfs.
     pub device: String,
     /// The filesystem's type, such as `ext4`.
@@ -28,44 +29,95 @@ pub struct Mount {
     pub(super) path_in_filesystem: PathBuf,
 }
 
+/// One line of mountinfo.
+#[derive(Debug, PartialEq, Eq)]
+pub struct MountEntry {
+    pub id: u64,
+    pub parent_id: u64,
+    pub device: String,
+    /// The directory of the filesystem that the mount shows. It is `/` unless only a part was mounted.
+    pub subtree: PathBuf,
+    /// Where the mount is in this process's mount namespace.
+    pub mount_point: PathBuf,
+    pub fs_type: String,
+    source: PathBuf,
+    options: Vec<String>,
+}
+
+impl MountEntry {
+    /// Whether this mount is attached to `other`. The top mount of a namespace may name itself as its parent.
+    pub fn is_child_of(&self, other: &Self) -> bool {
+        self.parent_id == other.id && self.id != other.id
+    }
+
+    /// The path from the top of the filesystem for `local_path`, which is a path in this process's mount namespace.
+    /// It is `None` if that path is not below the mount point.
+    pub fn path_in_filesystem(&self, local_path: &Path) -> Option<PathBuf> {
+        Some(self.subtree.join(local_path.strip_prefix(&self.mount_point).ok()?))
+    }
+
+    fn parse(line: &[u8]) -> Option<Self> {
+        // The number of fields in the middle of a line varies, so the line is read from both ends.
+        let fields: Vec<&[u8]> = line.split(|byte| *byte == b' ').collect();
+        let [id, parent_id, device, subtree, mount_point, mount_options, ..] = fields[..] else { return None };
+        let [.., kind, source, filesystem_options] = fields[..] else { return None };
+        let options = [mount_options, filesystem_options]
+            .into_iter()
+            .flat_map(|list| list.split(|byte| *byte == b','))
+            .map(|option| unescape(option).to_string_lossy().into_owned())
+            .collect();
+        Some(Self {
+            id: lossy_text(id).parse().ok()?,
+            parent_id: lossy_text(parent_id).parse().ok()?,
+            device: lossy_text(device),
+            subtree: unescape(subtree),
+            mount_point: unescape(mount_point),
+            fs_type: lossy_text(kind),
+            source: unescape(source),
+            options,
+        })
+    }
+}
+
+/// This process's mounts. There are none if `/proc` is not mounted.
+pub fn read_mountinfo() -> Vec<MountEntry> {
+    parse_mountinfo(&fs::read("/proc/self/mountinfo").unwrap_or_default())
+}
+
+/// Parses the text of a mountinfo file, and leaves out any line that it cannot read.
+pub fn parse_mountinfo(mountinfo: &[u8]) -> Vec<MountEntry> {
+    mountinfo.split(|byte| *byte == b'\n').filter_map(MountEntry::parse).collect()
+}
+
 impl Mount {
     /// Finds the mount that `root` is on.
     pub fn of(root: &Root) -> Result<Self, Problem> {
-        Self::find_in_mountinfo(root).ok_or_else(|| {
-            let message = format!("{} is on no mount in /proc/self/mountinfo: mount /proc", root.path.display());
+        let path = root.path.display();
+        let local_path = fs::read_link(format!("/proc/self/fd/{}", root.as_fd().as_raw_fd()));
+        let entry = read_mountinfo().into_iter().find(|entry| entry.id == root.stat.mount_id);
+        let (Ok(local_path), Some(entry)) = (local_path, entry) else {
+            let message = format!("{path} is on no mount in /proc/self/mountinfo: mount /proc");
+            return Err(Problem::new(Reason::PathUnreadable, message));
+        };
+        Self::at(&entry, &local_path).ok_or_else(|| {
+            let message =
+                format!("{path} was removed or moved after it was mounted: mount it again, or restart the pod");
             Problem::new(Reason::PathUnreadable, message)
         })
     }
 
-    fn find_in_mountinfo(root: &Root) -> Option<Self> {
-        let local_path = fs::read_link(format!("/proc/self/fd/{}", root.as_fd().as_raw_fd())).ok()?;
-        let mountinfo = fs::read("/proc/self/mountinfo").ok()?;
-        mountinfo.split(|byte| *byte == b'\n').find_map(|line| Self::parse(line, root.stat.mount_id, &local_path))
-    }
-
-    /// Parses one line of mountinfo, if that line describes the mount `mount_id`.
-    /// `local_path` is the directory's path in this process's mount namespace.
-    fn parse(line: &[u8], mount_id: u64, local_path: &Path) -> Option<Self> {
-        // The number of fields in the middle of a line varies, so the line is read from both ends.
-        let fields: Vec<&[u8]> = line.split(|byte| *byte == b' ').collect();
-        let [id, _parent_id, device, mounted_subtree, mount_point, mount_options, ..] = fields[..] else { return None };
-        let [.., kind, source, filesystem_options] = fields[..] else { return None };
-        if lossy_text(id) != mount_id.to_string() {
-            return None;
-        }
-
-        let options = [mount_options, filesystem_options]
-            .into_iter()
-            .flat_map(|list| list.split(|byte| *byte == b','))
-            .map(lossy_text)
-            .collect();
-        let below_mount_point = local_path.strip_prefix(unescape(mount_point)).unwrap_or(local_path);
+    /// Describes the directory on `entry` whose path in this process's mount namespace is `local_path`.
+    ///
+    /// Returns `None` if that path is not below the mount point. The directory's place in its filesystem is then not
+    /// known, and a guess could hide an overlap with another shard.
+    pub(super) fn at(entry: &MountEntry, local_path: &Path) -> Option<Self> {
         Some(Self {
-            device: lossy_text(device),
-            fs_type: lossy_text(kind),
-            source: unescape(source),
-            options,
-            path_in_filesystem: unescape(mounted_subtree).join(below_mount_point),
+            id: entry.id,
+            device: entry.device.clone(),
+            fs_type: entry.fs_type.clone(),
+            source: entry.source.clone(),
+            options: entry.options.clone(),
+            path_in_filesystem: entry.path_in_filesystem(local_path)?,
         })
     }
 
@@ -79,14 +131,14 @@ impl Mount {
         self.options.iter().any(|present| present == option)
     }
 
-    /// Whether the node has this filesystem mounted at `mount_point`, given that it knows the directory as `node_path`.
-    ///
-    /// In a pod every host path is a mount point, so the pod's own mount points prove nothing. Only the directory's
-    /// place within its filesystem can tell.
-    pub(super) fn is_mounted_at(&self, mount_point: &Path, node_path: &Path) -> bool {
-        let Ok(below_mount_point) = node_path.strip_prefix(mount_point) else { return false };
-        let subvolume = self.options.iter().find_map(|option| option.strip_prefix("subvol=")).unwrap_or("/");
-        self.path_in_filesystem == Path::new(subvolume).join(below_mount_point)
+    /// The value of an option such as `subvol=/@data`.
+    pub(super) fn option_value(&self, name: &str) -> Option<&str> {
+        self.options.iter().find_map(|option| option.strip_prefix(name)?.strip_prefix('='))
+    }
+
+    /// Whether the directory is the top one of its filesystem.
+    pub(super) fn is_top_of_filesystem(&self) -> bool {
+        self.path_in_filesystem == Path::new("/")
     }
 }
 
@@ -95,7 +147,7 @@ fn lossy_text(field: &[u8]) -> String {
 }
 
 /// Decodes a path in mountinfo, where the kernel writes a space, tab, newline or backslash as an escape such as `\040`.
-pub fn unescape(mut field: &[u8]) -> PathBuf {
+fn unescape(mut field: &[u8]) -> PathBuf {
     let mut bytes = Vec::new();
     while let [first, rest @ ..] = field {
         if *first == b'\\'
@@ -121,14 +173,12 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_pod_can_tell_whether_the_node_has_mounted_the_disk() {
-        let is_mounted = |line: &str| {
-            let mount = Mount::parse(line.as_bytes(), 7, Path::new("/host/mnt/my ssd/cache")).unwrap();
-            mount.is_mounted_at(Path::new("/mnt/my ssd"), Path::new("/mnt/my ssd/cache"))
-        };
-        assert!(is_mounted(r"7 1 259:0 /cache /host/mnt/my\040ssd/cache rw shared:1 - ext4 /dev/nvme1n1 rw"));
-        assert!(is_mounted(r"7 1 0:40 /@data /host/mnt/my\040ssd rw - btrfs /dev/sdb rw,subvol=/@data"));
-        assert!(!is_mounted(r"7 1 8:1 /mnt/my\040ssd/cache /host/mnt/my\040ssd/cache rw - ext4 /dev/sda1 rw"));
-        assert!(!is_mounted(r"7 1 8:2 /my\040ssd /host/mnt/my\040ssd rw - ext4 /dev/sda2 rw"));
+    fn a_directory_s_place_in_its_filesystem_starts_with_the_mounted_subtree_or_is_unknown() {
+        let entries = parse_mountinfo(br"7 1 259:0 /teams/ci /host/my\040ssd rw shared:1 - ext4 /dev/nvme1n1 rw");
+        let place =
+            |local_path: &str| Mount::at(&entries[0], local_path.as_ref()).map(|mount| mount.path_in_filesystem);
+        assert_eq!(place("/host/my ssd/cache"), Some("/teams/ci/cache".into()));
+        assert_eq!(place("/host/my ssd (deleted)"), None);
+        assert_eq!(place("/cache"), None);
     }
 }

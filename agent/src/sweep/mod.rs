@@ -189,7 +189,7 @@ impl Sweep {
     fn work_until_done(&self, driver: &mut dyn Driver, summary: &mut Summary) -> Result<(), Problem> {
         // The answer is not needed. The call reads the filesystem's usage, which shows a trim what the other shards have freed.
         driver.needs_survey()?;
-        for _ in 0..MAX_PASSES {
+        for pass in 0..MAX_PASSES {
             summary.update(&driver.report());
             if summary.is_held_back() || !self.may_continue() || driver.report().next_job.is_none() {
                 return Ok(());
@@ -198,7 +198,11 @@ impl Sweep {
             driver.end_job(STOP_GRACE);
             summary.update(&driver.report());
             result?;
-            if !driver.report().unfinished {
+            let report = driver.report();
+            // Shards under equal quotas that are equally full seem to share one need, until the first job has run.
+            let may_have_larger_share = pass == 0 && report.usage.is_some();
+            let has_more_to_do = report.unfinished || (may_have_larger_share && driver.needs_survey()?);
+            if !has_more_to_do {
                 return Ok(());
             }
             self.survey(driver, summary)?;

@@ -45,8 +45,8 @@ pub struct ShardConfig {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub path: Option<HostPath>,
     /// `mountPoint` is the absolute path at which the shard's disk must be mounted, and must be the shard's `path` or a
-    /// directory above. The shard stalls unless a disk is mounted there and holds the shard's directory. When unset,
-    /// the mount is not checked.
+    /// directory above. The shard stalls unless a disk is mounted there and holds the shard's directory. A bind mount
+    /// of a directory counts, unless the directory is on the node's root disk. When unset, the mount is not checked.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub mount_point: Option<HostPath>,
     #[serde(flatten)]

@@ -99,10 +99,11 @@ impl Member {
         contribution.evicted += evicted;
     }
 
-    /// Works out what this member should evict. `members` is every member of the filesystem, this one included.
-    pub fn demand<'a>(
+    /// Works out what this member should evict. `members_sharing` gives the members that draw on the same space for
+    /// a resource, this one included.
+    pub(super) fn demand<'a, Members: Iterator<Item = &'a Self>>(
         &self,
-        members: impl Iterator<Item = &'a Self> + Clone,
+        members_sharing: impl Fn(Resource) -> Members,
         usage: Usage,
         expected_used: Amount,
     ) -> Demand {
@@ -113,7 +114,7 @@ impl Member {
                 continue;
             }
             let used = expected_used[resource];
-            let everyone = self.combined_supply(members.clone(), resource);
+            let everyone = self.combined_supply(members_sharing(resource), resource);
             let is_within_reach = |goal: u64| used.saturating_sub(goal) <= everyone.evictable;
             let to_amount = |percent: i32| usage.percent_of_capacity(resource, percent);
 

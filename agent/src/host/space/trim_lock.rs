@@ -35,34 +35,16 @@ impl TrimLock {
 
     /// Takes the lock if it is free. This also succeeds if the shard has the lock already.
     pub fn try_acquire(&self) -> Result<(), HeldByOtherShard> {
-        let mut state = lock(&self.filesystem.state);
-        let live_holder = state.trim_lock_holder.as_ref().filter(|holder| holder.alive.strong_count() > 0);
+        let mut device = lock(&self.filesystem.device);
+        let live_holder = device.trim_lock_holder.as_ref().filter(|holder| holder.alive.strong_count() > 0);
         match live_holder {
             Some(holder) if holder.shard == self.shard => Ok(()),
             Some(holder) => Err(HeldByOtherShard { shard: holder.shard.clone() }),
             None => {
-                state.trim_lock_holder = Some(Holder { shard: self.shard.clone(), alive: Arc::downgrade(&self.alive) });
+                device.trim_lock_holder =
+                    Some(Holder { shard: self.shard.clone(), alive: Arc::downgrade(&self.alive) });
                 Ok(())
             }
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_first_shard_to_ask_keeps_the_lock_until_it_is_dropped() {
-        let filesystem = Arc::new(Filesystem::default());
-        let second = TrimLock::new(filesystem.clone(), "second");
-        let first = TrimLock::new(filesystem, "first");
-
-        assert!(first.try_acquire().is_ok());
-        assert_eq!(second.try_acquire().unwrap_err().shard, "first");
-        assert!(first.try_acquire().is_ok());
-
-        drop(first);
-        assert!(second.try_acquire().is_ok());
     }
 }

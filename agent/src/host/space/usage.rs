@@ -8,7 +8,7 @@ use rustix::fs::fstatvfs;
 use rustix::io::Errno;
 
 /// One of the two things that a filesystem can run out of. Each has its own limit.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Resource {
     Bytes,
     Inodes,
@@ -59,10 +59,6 @@ impl Amount {
     /// The larger number of bytes, with the larger number of inodes.
     pub fn max(self, other: Self) -> Self {
         self.combine(other, u64::max)
-    }
-
-    pub(super) fn abs_diff(self, other: Self) -> Self {
-        self.combine(other, u64::abs_diff)
     }
 
     fn combine(self, other: Self, operation: impl Fn(u64, u64) -> u64) -> Self {

@@ -3,28 +3,18 @@
 //! The agent follows no symlink, so the mounts decide that. No directory is opened: the path may not exist yet, and a
 //! dead disk must not hold up the decision about the node's other shards.
 
-use std::fs;
 use std::path::{Path, PathBuf};
 
 use crate::host::HostOptions;
+use crate::host::mounts::{MountEntry, read_mountinfo};
 
 /// A place in a filesystem. It is the same under every bind mount.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Location {
     /// The filesystem's `MAJOR:MINOR`.
     pub device: String,
-    /// The path from the top of the filesystem, with mountinfo's escapes.
+    /// The path from the top of the filesystem.
     pub path: PathBuf,
-}
-
-/// One line of mountinfo. Its paths keep their escapes.
-#[derive(Debug, PartialEq)]
-struct MountEntry {
-    id: String,
-    parent_id: String,
-    device: String,
-    mounted_subtree: PathBuf,
-    mount_point: PathBuf,
 }
 
 /// This process's mounts at one moment.
@@ -40,12 +30,10 @@ impl MountTable {
     ///
     /// Without `/proc` the table is empty. No shard can be opened then either, and each says why.
     pub fn read(host: &HostOptions) -> Self {
-        let mountinfo = fs::read("/proc/self/mountinfo").unwrap_or_default();
-        Self::parse(host, &String::from_utf8_lossy(&mountinfo))
+        Self::new(host, read_mountinfo())
     }
 
-    pub(super) fn parse(host: &HostOptions, mountinfo: &str) -> Self {
-        let mounts = mountinfo.lines().filter_map(parse_line).collect();
+    pub(super) fn new(host: &HostOptions, mounts: Vec<MountEntry>) -> Self {
         Self { host_root: host.host_root.clone(), allowed: host.allowed.clone(), mounts }
     }
 
@@ -60,7 +48,7 @@ impl MountTable {
         if !self.allowed.iter().any(|allowed| node_path.starts_with(allowed)) {
             return None;
         }
-        let local_path = escape(&self.host_root.join(node_path.strip_prefix("/").ok()?));
+        let local_path = self.host_root.join(node_path.strip_prefix("/").ok()?);
 
         // The lines are in no useful order, and one mount may hide another. So this goes down the tree of mounts as
         // the kernel does, into the first mount that the path meets each time.
@@ -69,36 +57,11 @@ impl MountTable {
         while let Some(child) = self.first_on_path(&local_path, |other| other.is_child_of(mount)) {
             mount = child;
         }
-        let below_mount_point = local_path.strip_prefix(&mount.mount_point).ok()?;
-        Some(Location { device: mount.device.clone(), path: mount.mounted_subtree.join(below_mount_point) })
+        Some(Location { device: mount.device.clone(), path: mount.path_in_filesystem(&local_path)? })
     }
 
     fn first_on_path(&self, path: &Path, is_candidate: impl Fn(&MountEntry) -> bool) -> Option<&MountEntry> {
         let on_path = self.mounts.iter().filter(|mount| path.starts_with(&mount.mount_point) && is_candidate(mount));
         on_path.min_by_key(|mount| mount.mount_point.as_os_str().len())
     }
-}
-
-impl MountEntry {
-    /// The top mount of a namespace may name itself as its parent.
-    fn is_child_of(&self, other: &Self) -> bool {
-        self.parent_id == other.id && self.id != other.id
-    }
-}
-
-fn parse_line(line: &str) -> Option<MountEntry> {
-    let mut fields = line.split(' ');
-    Some(MountEntry {
-        id: fields.next()?.into(),
-        parent_id: fields.next()?.into(),
-        device: fields.next()?.into(),
-        mounted_subtree: fields.next()?.into(),
-        mount_point: fields.next()?.into(),
-    })
-}
-
-/// Writes a path as mountinfo does.
-fn escape(path: &Path) -> PathBuf {
-    let text = path.to_string_lossy().replace('\\', r"\134");
-    text.replace(' ', r"\040").replace('\t', r"\011").replace('\n', r"\012").into()
 }

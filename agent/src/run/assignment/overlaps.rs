@@ -4,7 +4,7 @@
 //! Otherwise a younger shard could remove what an older one pins, just by being created or opened first.
 
 use std::collections::HashMap;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use gleaner_crds::conditions::{Problem, Reason};
 use gleaner_crds::policy::Mode;
@@ -14,7 +14,6 @@ use jiff::Timestamp;
 use kube::ResourceExt;
 
 use super::mount_table::{Location, MountTable};
-use crate::host::mounts;
 use crate::run::cluster_view::{ClusterView, creation_time};
 
 /// The order in which shards get their paths. The least goes first, and the fields are compared from the top.
@@ -53,7 +52,7 @@ impl Contender<'_> {
     fn placement_of(&self, other: &Self) -> Option<Placement> {
         match (&self.location, &other.location) {
             (Some(own), Some(others)) if own.device != others.device => None,
-            (Some(own), Some(others)) => placement(&unescape_path(&own.path), &unescape_path(&others.path)),
+            (Some(own), Some(others)) => placement(&own.path, &others.path),
             _ => placement(self.path, other.path),
         }
     }
@@ -64,10 +63,6 @@ fn placement(own: &Path, other: &Path) -> Option<Placement> {
         Ok(to_other) => Some(Placement::SameOrBelow(to_other.into())),
         Err(_) => Some(Placement::Above(own.strip_prefix(other).ok()?.into())),
     }
-}
-
-fn unescape_path(path: &Path) -> PathBuf {
-    mounts::unescape(path.as_os_str().as_encoded_bytes())
 }
 
 /// The outcome for each shard that overlaps another, by the shard's name.

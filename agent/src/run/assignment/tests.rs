@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 
 use super::*;
 use crate::host::HostOptions;
+use crate::host::mounts::parse_mountinfo;
 use crate::run::cluster_view::NodeView;
 
 /// The root comes after its children, as it does in a container. `/data/hidden` lies under the later mount at `/data`.
@@ -70,7 +71,8 @@ impl Seen {
 
     fn assignments(&self) -> Vec<Assignment> {
         let allowed = ["/cache", "/my alias", "/data", "/var/cache"].map(Into::into).into();
-        let mounts = MountTable::parse(&HostOptions { allowed, host_root: "/host".into() }, MOUNTINFO);
+        let host = HostOptions { allowed, host_root: "/host".into() };
+        let mounts = MountTable::new(&host, parse_mountinfo(MOUNTINFO.as_bytes()));
         assign("a", &self.shards, &Arc::new(self.cluster.clone()), &Arc::new(mounts))
     }
 
