@@ -21,7 +21,7 @@ struct Shard<'a> {
 
 /// The path as a policy can hold it, if it can.
 pub fn path_for_policy(cache: &FoundCache) -> Option<&str> {
-    let is_plain = |path: &&str| path.len() <= MAX_PATH_BYTES && !path.contains(char::is_control);
+    let is_plain = |path: &&str| *path != "/" && path.len() <= MAX_PATH_BYTES && !path.contains(char::is_control);
     cache.path.to_str().filter(is_plain)
 }
 

@@ -7,13 +7,14 @@ use std::os::unix::fs::{PermissionsExt, chown};
 use std::os::unix::net::{UnixDatagram, UnixListener};
 use std::process::{Command, Stdio};
 
+use gleaner_e2e::disk::Mounted;
 use gleaner_e2e::files::{self, KIB, names};
 use gleaner_e2e::needs_root;
 use rustix::fs::{FlockOperation, flock, inotify};
 use serde_json::json;
 
 use crate::support::{
-    ScratchDir, Stepper, agent, agent_without_capabilities, directory_shard, dry_run_removals, one_week_max_age,
+    ScratchDir, Stepper, agent, agent_without_capabilities, directory_shard, dry_run_removals, one_week_max_age, sweep,
     sweep_summary, sweep_with, warning_reasons, with_settings,
 };
 
@@ -190,4 +191,25 @@ fn a_tree_with_a_part_that_cannot_be_listed_stays_whole() {
         (cache.files(), warning_reasons(&summary)),
         (names(["tree/f", "tree/theirs/f"]), vec!["EntriesSkipped"])
     );
+}
+
+/// Few kernels that run tests have an NFS client, so FUSE stands in for a filesystem that is not local.
+#[test]
+fn on_a_filesystem_that_is_not_local_eviction_works_and_promises_nothing_about_reads() {
+    needs_root!();
+    let dir = ScratchDir::with_files(KIB, &[("server/registry/cache/x/a.crate", 30), ("server/.package-cache", 30)]);
+    let source = dir.join("server");
+    let _client = Mounted::new(&["-t", "fuse.bindfs", source.to_str().unwrap()], &dir.join("client"));
+    let watcher = inotify::init(inotify::CreateFlags::NONBLOCK | inotify::CreateFlags::CLOEXEC).unwrap();
+    inotify::add_watch(&watcher, dir.join("client/.package-cache"), inotify::WatchFlags::CLOSE_WRITE).unwrap();
+
+    let summary = sweep(directory_shard(&dir.join("client"), "Cargo", one_week_max_age()));
+    assert_eq!(files::list(source), names([".package-cache"]));
+    let guarantee = summary["guarantee"].as_str().unwrap();
+    assert!(
+        guarantee.contains("minAge covers only writes") && guarantee.contains("Open files cannot be seen"),
+        "{guarantee}"
+    );
+    let was_open_for_writing = inotify::Reader::new(&watcher, &mut [MaybeUninit::uninit(); 256]).next().is_ok();
+    assert!(was_open_for_writing, "NFS grants an exclusive flock only on a file that is open for writing");
 }

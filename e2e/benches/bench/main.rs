@@ -20,8 +20,9 @@ struct Benchmark {
     run: fn(),
 }
 
-const BENCHMARKS: [Benchmark; 13] = [
+const BENCHMARKS: [Benchmark; 14] = [
     Benchmark { name: "sweep", needs_root: true, run: sweep::against_cron },
+    Benchmark { name: "baseline", needs_root: true, run: sweep::against_baseline },
     Benchmark { name: "growth", needs_root: true, run: sweep::growth },
     Benchmark { name: "idle", needs_root: true, run: idle::run },
     Benchmark { name: "planning", needs_root: false, run: planning::run },

@@ -48,18 +48,18 @@ pub fn disk_with_files(count: usize, block_bytes: usize) -> Disk {
 }
 
 /// A shell script that sweeps `cache`, in the current directory, with these `eviction` limits.
-fn sweep_script(eviction: Value) -> String {
+fn sweep_script(agent: &Path, eviction: Value) -> String {
     let shard = json!({"name": "s", "path": "/cache", "directory": {}, "eviction": eviction});
     let manifest = policy("p", &[shard], json!({}));
-    format!("echo '{manifest}' | '{}' sweep -f - --host-root .", binary("gleaner-agent").display())
+    format!("echo '{manifest}' | '{}' sweep -f - --host-root .", agent.display())
 }
 
-fn sweep_by_age() -> String {
-    sweep_script(json!({"maxAge": "7d", "minAge": "0s"}))
+fn sweep_by_age(agent: &Path) -> String {
+    sweep_script(agent, json!({"maxAge": "7d", "minAge": "0s"}))
 }
 
-fn sweep_by_size(keep_bytes: usize) -> String {
-    sweep_script(json!({"maxSize": keep_bytes, "headroomPercent": 0, "minAge": "0s"}))
+fn sweep_by_size(agent: &Path, keep_bytes: usize) -> String {
+    sweep_script(agent, json!({"maxSize": keep_bytes, "headroomPercent": 0, "minAge": "0s"}))
 }
 
 /// Whether the disk's inodes are in the kernel's cache when a script starts.
@@ -116,6 +116,7 @@ pub fn against_cron() {
     const FILES: usize = 400_000;
     const BLOCK_BYTES: usize = 4096;
 
+    let agent = binary("gleaner-agent");
     let original = disk_with_files(FILES, BLOCK_BYTES);
     let keep_bytes = FILES / 2 * BLOCK_BYTES;
     let find_and_sort = format!(
@@ -123,10 +124,10 @@ pub fn against_cron() {
          | awk '(kept += $2 * 512) > {keep_bytes} {{ print $3 }}' | xargs rm"
     );
     let scripts = [
-        ("gleaner by age", sweep_by_age()),
+        ("gleaner by age", sweep_by_age(&agent)),
         ("find -delete", "find cache -type f -mtime +7 -delete".into()),
         ("systemd-tmpfiles", "echo \"e $PWD/cache - - - am:7d\" | systemd-tmpfiles --clean -".into()),
-        ("gleaner by size", sweep_by_size(keep_bytes)),
+        ("gleaner by size", sweep_by_size(&agent, keep_bytes)),
         ("find | sort | xargs rm", find_and_sort),
     ];
 
@@ -151,6 +152,37 @@ pub fn against_cron() {
     }
 }
 
+/// Compares this build with the `gleaner-agent` that `BASELINE` names, such as the last release's.
+pub fn against_baseline() {
+    const FILES: usize = 400_000;
+    const BLOCK_BYTES: usize = 4096;
+    const PAIRS: usize = 7;
+
+    let Some(baseline) = std::env::var_os("BASELINE") else {
+        return println!("skipped: set BASELINE to the absolute path of another gleaner-agent");
+    };
+    let agents = [baseline.into(), binary("gleaner-agent")];
+    let original = disk_with_files(FILES, BLOCK_BYTES);
+    let by_age = agents.each_ref().map(|agent| sweep_by_age(agent));
+    let by_size = agents.each_ref().map(|agent| sweep_by_size(agent, FILES / 2 * BLOCK_BYTES));
+
+    for (title, scripts) in [("by age", by_age), ("by size", by_size)] {
+        let mut runs_by_agent: [Vec<Cost>; 2] = Default::default();
+        for pair in 0..PAIRS {
+            // The two take turns at going first. Cached inodes leave the agent's own work as most of the time.
+            for index in [pair % 2, 1 - pair % 2] {
+                runs_by_agent[index].push(measure(&original, FILES, &scripts[index], InodeCache::Warm));
+            }
+        }
+        let [old, new] = runs_by_agent.map(|runs| Cost::summarize(&runs));
+        println!(
+            "{title}: baseline {:.2} s, {:.0} MiB; this build {:.2} s, {:.0} MiB",
+            old.seconds, old.peak_mib, new.seconds, new.peak_mib
+        );
+        at_least(&format!("{title}, times as fast as the baseline"), old.seconds / new.seconds, 0.95);
+    }
+}
+
 /// Measures how a sweep's time and memory grow with ten times the files.
 pub fn growth() {
     let small = measure_both_sweeps(400_000);
@@ -172,9 +204,10 @@ fn measure_both_sweeps(count: usize) -> SweepCosts {
     /// Blocks are small, so that four million files fit on a small machine.
     const BLOCK_BYTES: usize = 1024;
 
+    let agent = binary("gleaner-agent");
     let original = disk_with_files(count, BLOCK_BYTES);
-    let by_age = measure(&original, count, &sweep_by_age(), InodeCache::Cold);
-    let by_size = measure(&original, count, &sweep_by_size(count / 2 * BLOCK_BYTES), InodeCache::Cold);
+    let by_age = measure(&original, count, &sweep_by_age(&agent), InodeCache::Cold);
+    let by_size = measure(&original, count, &sweep_by_size(&agent, count / 2 * BLOCK_BYTES), InodeCache::Cold);
     println!(
         "{count} files: by age {:.1} s, {:.0} MiB; by size {:.1} s, {:.0} MiB",
         by_age.seconds, by_age.peak_mib, by_size.seconds, by_size.peak_mib

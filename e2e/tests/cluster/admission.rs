@@ -107,6 +107,14 @@ fn cases() -> Vec<(String, Vec<&'static str>)> {
         ),
         (with_shard(json!({"directory": {"layout": "bazel"}})), vec!["directory.layout", "BazelDisk"]),
         (with_shard(json!({"directory": {"depth": 2}})), vec!["depth goes with"]),
+        (
+            with_shard(json!({"directory": {"layout": "Npm", "keepKnownTrees": false}})),
+            vec!["keepKnownTrees goes with"],
+        ),
+        (
+            with_shard(json!({"directory": {"layout": "Npm", "keepCredentials": false}})),
+            vec!["keepCredentials goes with"],
+        ),
         (with_shard(json!({"mountPoint": "/mnt"})), vec!["mountPoint must be"]),
         (with_shard(json!({"name": "My Cache"})), vec!["shards[0].name", "lower-case"]),
         (two_paths("/c/", "/c/inner"), vec!["spec.shards", "inside the other"]),
