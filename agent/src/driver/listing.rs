@@ -66,7 +66,7 @@ impl Verdict {
             Self::Pinned => "pinned",
             Self::Unchecked => "may be open: the kernel refuses to say",
             Self::Obstructed => "cannot be removed whole",
-            Self::Layout => "not an entry: a lock, a link or the owner's own file",
+            Self::Layout => "never evicted: locks, links, directories, settings and the like",
             Self::KnownTree => "belongs to a tool that this layout would break",
             Self::Unrecognized => "does not fit the layout",
             Self::OtherMount => "on another mount",

@@ -10,8 +10,8 @@ use gleaner_crds::conditions::Problem;
 use rustix::fs::{Dir, FileType};
 use rustix::io::Errno;
 
-use crate::driver::directory::NameBatch;
-use crate::driver::directory::recognition::{self, KnownTree, Recognized, Treatment};
+use crate::driver::directory::recognition::{self, KnownTree, Recognized, Top, Treatment};
+use crate::driver::directory::{NameBatch, read_names};
 use crate::host::Host;
 use crate::host::mounts::Mount;
 use crate::host::root::Root;
@@ -29,9 +29,11 @@ pub enum Finding {
     PartOfCache(&'static KnownTree),
     /// Its place or its `CACHEDIR.TAG` says that it is a cache, and nothing says whose.
     UnknownCache,
+    /// The scanned path is, or lies within, something that is known not to be a cache.
+    NoCache(&'static KnownTree),
 }
 
-/// Everything that a walk has found. No finding lies within another.
+/// Everything that a walk has found. Only an unknown cache can have other findings within it.
 #[derive(Debug, Default)]
 pub struct Discovery {
     pub findings: BTreeMap<PathBuf, Finding>,
@@ -52,6 +54,10 @@ struct Listing {
 pub fn discover(host: &Host, path: &Path, files_seen: &AtomicU64) -> Result<Discovery, Problem> {
     let mut discovery = Discovery::default();
     let mut roots = vec![host.open(path)?];
+    let surroundings = recognize_around(host, path);
+    if let Some((top, Finding::Cache(tree))) = surroundings {
+        discovery.findings.insert(top.into(), Finding::Cache(tree));
+    }
     while let Some(root) = roots.pop() {
         if !discovery.seen_mounts.insert(root.stat.id) {
             continue;
@@ -63,9 +69,35 @@ pub fn discover(host: &Host, path: &Path, files_seen: &AtomicU64) -> Result<Disc
             }
         }
     }
+    if discovery.findings.is_empty() {
+        // Unless something says otherwise, the user may well have named a cache of their own.
+        discovery.findings.insert(path.into(), surroundings.map_or(Finding::UnknownCache, |(_, finding)| finding));
+    }
     discovery.unreadable_dirs.sort();
     discovery.skipped_mounts.sort();
     Ok(discovery)
+}
+
+/// Looks for a known tree at `path` and above it. Returns the nearest, with its top directory if it is a whole cache.
+fn recognize_around<'a>(host: &Host, path: &'a Path) -> Option<(&'a Path, Finding)> {
+    if recognition::is_among_secrets(path) {
+        return Some((path, Finding::NoCache(recognition::HOME_OF_CREDENTIALS.tree)));
+    }
+    let mut fallback = None;
+    for dir in path.ancestors() {
+        let Ok(root) = host.open(dir) else { continue };
+        let Ok(names) = root.open_dir("".as_ref()).and_then(|fd| read_names(&fd, MAX_NAMES_FOR_RECOGNITION)) else {
+            continue;
+        };
+        let Some(Recognized { tree, top }) = recognition::recognize(&root, "".as_ref(), &names) else { continue };
+        let finding = match top {
+            _ if !tree.is_cache => Finding::NoCache(tree),
+            Top::LevelsUp(levels) => return Some((dir.ancestors().nth(levels)?, Finding::Cache(tree))),
+            Top::AboveDomain | Top::Unknown => Finding::PartOfCache(tree),
+        };
+        fallback.get_or_insert((path, finding));
+    }
+    fallback
 }
 
 /// An overlay below the scanned path is most often a running container's root.
@@ -131,11 +163,11 @@ impl Discovery {
         true
     }
 
-    /// Adds a finding in place of the earlier ones around it and within it.
+    /// Adds a finding in place of the earlier ones within it.
     fn add(&mut self, path: &Path, finding: Finding) {
         let within = self.findings.range(path.to_path_buf()..).map(|(found, _)| found);
         let within: Vec<PathBuf> = within.take_while(|found| found.starts_with(path)).cloned().collect();
-        for replaced in within.iter().map(PathBuf::as_path).chain(path.ancestors()) {
+        for replaced in &within {
             self.findings.remove(replaced);
         }
         self.findings.insert(path.into(), finding);

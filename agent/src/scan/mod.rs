@@ -7,15 +7,16 @@ mod discovery;
 mod policy;
 mod report;
 
+use std::collections::HashSet;
 use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use anyhow::{Context, anyhow};
+use anyhow::{Context, anyhow, ensure};
 use gleaner_crds::conditions::Problem;
-use gleaner_crds::shard::{Directory, Layout};
+use gleaner_crds::shard::Directory;
 use gleaner_daemon::output::OutputOptions;
 use indicatif::{ProgressBar, ProgressState, ProgressStyle};
 
@@ -56,6 +57,7 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
 /// The path as a policy must give it: absolute, and with no symbolic link in it.
 fn node_path(options: &Options) -> anyhow::Result<PathBuf> {
     if options.host_root.is_some() {
+        ensure!(options.path.iter().all(|name| name != ".."), "with --host-root, give a path with no '..'");
         return Ok(Path::new("/").join(&options.path).components().collect());
     }
     options.path.canonicalize().with_context(|| format!("cannot scan {}", escape_path(&options.path)))
@@ -84,11 +86,8 @@ impl Scanner {
     fn scan(&self, path: &Path) -> Result<Report, Problem> {
         self.spinner.set_message(format!("finding the caches in {}", escape_path(path)));
         let mut discovery = discovery::discover(&self.host, path, &self.files_seen)?;
-        if discovery.findings.is_empty() {
-            // The user may well have named a cache of their own.
-            discovery.findings.insert(path.into(), Finding::UnknownCache);
-        }
-
+        let found_dirs: Vec<PathBuf> = discovery.findings.keys().cloned().collect();
+        let mut measured_dirs = HashSet::new();
         let mut caches: Vec<FoundCache> = Vec::new();
         for (dir, finding) in discovery.findings {
             self.spinner.set_message(format!("measuring {}", escape_path(&dir)));
@@ -96,10 +95,14 @@ impl Scanner {
                 discovery.unreadable_dirs.push(dir);
                 continue;
             };
-            let cache = self.measure(&shard_dir, finding);
-            let is_worth_a_line = match finding {
+            // A bind mount can show one cache under two paths, and a policy may name it only once.
+            if !measured_dirs.insert(shard_dir.root.stat.id) {
+                continue;
+            }
+            let cache = self.measure(&shard_dir, finding, &found_dirs);
+            let is_worth_a_line = match cache.finding {
                 Finding::UnknownCache => cache.size.bytes >= MIN_UNKNOWN_CACHE_BYTES || dir == path,
-                Finding::Cache(_) | Finding::PartOfCache(_) => true,
+                Finding::Cache(_) | Finding::PartOfCache(_) | Finding::NoCache(_) => true,
             };
             match caches.iter_mut().find(|earlier| earlier.is_part_of_same_kind(&cache)) {
                 Some(earlier) => earlier.add_part(&cache),
@@ -110,23 +113,35 @@ impl Scanner {
         Ok(Report::new(path, caches, &discovery.unreadable_dirs, &discovery.skipped_mounts))
     }
 
-    fn measure(&self, dir: &ShardDir, finding: Finding) -> FoundCache {
-        let layout = match finding {
-            Finding::Cache(KnownTree { remedy: Remedy::Layout(layout), .. }) => Some(*layout),
-            Finding::Cache(_) | Finding::PartOfCache(_) | Finding::UnknownCache => None,
+    /// Measures a finding by its layout, or else file by file. The other `found_dirs` within it are left out.
+    fn measure(&self, dir: &ShardDir, finding: Finding, found_dirs: &[PathBuf]) -> FoundCache {
+        let path = &dir.root.path;
+        let others = found_dirs.iter().filter(|found| *found != path);
+        let within: Vec<PathBuf> = others.filter_map(|found| Some(found.strip_prefix(path).ok()?.into())).collect();
+        let measure_as = |finding, layout, spec: Directory| {
+            let size = inspect(&spec, dir, &within, &self.host.clock.now(), &self.files_seen)?;
+            let hides_reads = hides_reads(&spec, &dir.mount);
+            Some(FoundCache {
+                path: path.clone(),
+                finding,
+                layout,
+                size,
+                parts: 1,
+                holds_other_caches: !within.is_empty(),
+                hides_reads,
+            })
         };
-        let spec = match layout {
-            Some(layout) => Directory { layout, ..Directory::default() },
-            None => Directory { layout: Layout::Files, keep_known_trees: Some(false), ..Directory::default() },
+
+        let any_file =
+            Directory { keep_known_trees: Some(false), keep_credentials: Some(false), ..Directory::default() };
+        let measured = match finding {
+            Finding::Cache(&KnownTree { remedy: Remedy::Layout(layout), .. }) => {
+                let by_layout = measure_as(finding, Some(layout), Directory { layout, ..Directory::default() });
+                // The directory has the names of such a cache, and not its contents.
+                by_layout.or_else(|| measure_as(Finding::UnknownCache, None, any_file))
+            }
+            _ => measure_as(finding, None, any_file),
         };
-        let size = inspect(&spec, dir, &self.host.clock.now(), &self.files_seen);
-        FoundCache {
-            path: dir.root.path.clone(),
-            finding,
-            layout,
-            size,
-            parts: 1,
-            hides_reads: hides_reads(&spec, &dir.mount),
-        }
+        measured.expect("the layout Files fits any directory")
     }
 }

@@ -33,7 +33,8 @@ pub fn for_known_caches(caches: &[FoundCache]) -> Option<String> {
 
 /// A manifest that treats each cache of an unknown program as a heap of files.
 pub fn for_unknown_caches(caches: &[FoundCache]) -> Option<String> {
-    let unknown = caches.iter().filter(|cache| matches!(cache.finding, Finding::UnknownCache));
+    let unknown =
+        caches.iter().filter(|cache| matches!(cache.finding, Finding::UnknownCache) && !cache.holds_other_caches);
     let shards = unknown.filter_map(|cache| Some(Shard { path: path_for_policy(cache)?, layout: Layout::Files }));
     manifest("other-caches", &shards.collect::<Vec<_>>())
 }

@@ -23,6 +23,8 @@ pub struct FoundCache {
     pub size: Inspection,
     /// How many directories `size` covers. Parts of caches are reported together, under the path of the first.
     pub parts: u64,
+    /// Other findings lie within this one, and `size` leaves them out.
+    pub holds_other_caches: bool,
     /// The mount does not record the reads that the cache's last use depends on.
     pub hides_reads: bool,
 }
@@ -72,14 +74,18 @@ impl FoundCache {
             Finding::Cache(tree) => tree.description.into(),
             Finding::PartOfCache(tree) if self.parts == 1 => format!("part of {}", tree.description),
             Finding::PartOfCache(tree) => format!("one of {} parts of {}", self.parts, tree.description),
+            Finding::UnknownCache if self.holds_other_caches => "not recognised, apart from the caches in it".into(),
             Finding::UnknownCache => "not recognised".into(),
+            Finding::NoCache(tree) => format!("not a cache: all or part of {}", tree.description),
         }
     }
 
     fn notes(&self) -> Vec<String> {
         let mut notes = Vec::new();
         match self.finding {
-            Finding::Cache(KnownTree { remedy: Remedy::Layout(_), .. }) | Finding::UnknownCache => {}
+            Finding::Cache(KnownTree { remedy: Remedy::Layout(_), .. })
+            | Finding::UnknownCache
+            | Finding::NoCache(_) => {}
             Finding::Cache(tree) => notes.push(tree.remedy.advice()),
             Finding::PartOfCache(tree) => notes.push(format!("find its top directory, and {}", tree.remedy.advice())),
         }
@@ -90,7 +96,7 @@ impl FoundCache {
             notes.push("its mount may not record reads, so it can be less idle than it seems".into());
         }
         if self.size.unreadable > 0 {
-            notes.push(format!("{} files or directories in it could not be read", self.size.unreadable));
+            notes.push(format!("what could not be read in it is left out (paths: {})", self.size.unreadable));
         }
         notes
     }

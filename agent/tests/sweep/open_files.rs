@@ -7,9 +7,9 @@ use std::os::unix::fs::{PermissionsExt, chown};
 use std::os::unix::net::{UnixDatagram, UnixListener};
 use std::process::{Command, Stdio};
 
-use gleaner_e2e::disk::Mounted;
+use gleaner_e2e::disk::{Disk, Mounted};
 use gleaner_e2e::files::{self, KIB, names};
-use gleaner_e2e::needs_root;
+use gleaner_e2e::{needs_root, wait_until};
 use rustix::fs::{FlockOperation, flock, inotify};
 use serde_json::json;
 
@@ -212,4 +212,17 @@ fn on_a_filesystem_that_is_not_local_eviction_works_and_promises_nothing_about_r
     );
     let was_open_for_writing = inotify::Reader::new(&watcher, &mut [MaybeUninit::uninit(); 256]).next().is_ok();
     assert!(was_open_for_writing, "NFS grants an exclusive flock only on a file that is open for writing");
+}
+
+#[test]
+fn a_frozen_filesystem_is_still_measured_and_is_tried_once_it_thaws() {
+    needs_root!();
+    let disk = Disk::new(&["ext4"], 16);
+    files::write(disk.path().join("idle"), 64 * KIB, 30);
+    let frozen = disk.freeze();
+    let mut stepper = Stepper::new(directory_shard(disk.path(), "Files", one_week_max_age()));
+    let report = stepper.survey();
+    assert!(report.reclaimable.0 >= 64 << 10 && report.guarantee.unwrap().contains("could not be tried"));
+    drop(frozen);
+    wait_until("the trial's result", || stepper.survey().guarantee.unwrap().contains("Open and mapped"));
 }

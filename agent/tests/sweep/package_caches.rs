@@ -65,8 +65,8 @@ fn what_a_killed_pnpm_leaves_goes_and_what_projects_link_to_stays() {
 fn an_unfinished_installation_goes_from_a_tool_cache_and_a_stranger_s_directory_stays() {
     let cache = ScratchDir::with_files(
         KIB,
-        &[("node/20.0.0/x64/bin/node", 30), ("node/22.0.0/x64/bin/node", 0), ("scripts/lib/setup.sh", 30)],
+        &[("node/20.0.0/x64/bin/node", 30), ("node/22.0.0/x64.complete", 0), ("scripts/lib/setup.sh", 30)],
     );
     cache.sweep("ToolCache", one_week_max_age());
-    assert_eq!(Vec::from_iter(cache.files()), ["node/22.0.0/x64/bin/node", "scripts/lib/setup.sh"]);
+    assert_eq!(Vec::from_iter(cache.files()), ["node/22.0.0/x64.complete", "scripts/lib/setup.sh"]);
 }

@@ -6,7 +6,7 @@ use std::os::unix::fs::symlink;
 use std::path::Path;
 use std::process::Command;
 
-use gleaner_e2e::disk::Disk;
+use gleaner_e2e::disk::{Disk, Mounted};
 use gleaner_e2e::files::{self, KIB, MIB};
 use gleaner_e2e::needs_root;
 use gleaner_e2e::process::{Output, run, run_with_input};
@@ -55,9 +55,12 @@ fn home() -> ScratchDir {
             ("project/bazel/cas/00/0000000000", 60),
             ("tools/node/20.0.0/x64.complete", 60),
             ("photos/holiday.jpg", 60),
+            ("university/ac/notes.txt", 60),
+            ("university/cas/notes.txt", 60),
         ],
     );
     files::write(home.join(".cache/thumbnails/1"), MIB, 60);
+    files::write(home.join(".cache/huggingface/xet/1"), MIB, 60);
     symlink(home.join(".npm"), home.join("link")).unwrap();
     home
 }
@@ -67,6 +70,7 @@ fn it_says_what_each_cache_is_how_large_and_how_idle() {
     let home = home();
     let report = scan(home.path(), &["-o", "json"]).json();
     let expected = [
+        (".cache/huggingface", json!(null)),
         (".cache/huggingface/hub", json!("HuggingFace")),
         (".cache/thumbnails", json!(null)),
         (".cache/uv", json!(null)),
@@ -78,10 +82,11 @@ fn it_says_what_each_cache_is_how_large_and_how_idle() {
     ];
     assert_eq!(caches(&report, home.path()), expected.map(|(path, layout)| (path.to_string(), layout)));
 
-    let hub = &report["caches"][1];
+    assert_eq!(report["caches"][0]["bytes"], MIB + 64 * KIB, "the hub is not counted twice");
+    let hub = &report["caches"][2];
     let models = |field: &str| hub[field].as_u64().unwrap() / (64 << 10);
     assert_eq!((models("bytes"), models("idle7dBytes"), models("idle30dBytes")), (3, 2, 1), "{hub}");
-    assert!(scan(home.path(), &[]).ok().contains("use a hook that runs `uv cache"));
+    assert!(scan(home.path(), &[]).ok().contains("so run `uv cache"));
 }
 
 #[test]
@@ -142,4 +147,25 @@ fn it_enters_other_disks_and_says_where_reads_leave_no_trace() {
     let report = scan(dir.path(), &["-o", "json"]).json();
     assert_eq!(caches(&report, dir.path()), [("ssd/npm".into(), json!("Npm"))]);
     assert!(report["caches"][0]["notes"][0].as_str().unwrap().contains("may not record reads"));
+}
+
+#[test]
+fn from_inside_a_cache_it_finds_the_top_and_from_inside_something_else_it_offers_no_policy() {
+    let home = home();
+    files::write(home.join(".ssh/known_hosts"), KIB, 60);
+    files::write(home.join("project/src/main.rs"), KIB, 60);
+    let report = scan(&home.join(".npm/_npx/0a/node_modules/a"), &["-o", "json"]).json();
+    assert_eq!(caches(&report, home.path()), [(".npm".into(), json!("Npm"))]);
+    for dir in [".ssh", "project/src"] {
+        let printed = scan(&home.join(dir), &[]).ok();
+        assert!(printed.contains("not a cache") && !printed.contains("GcPolicy"), "{printed}");
+    }
+}
+
+#[test]
+fn a_cache_that_a_bind_mount_shows_twice_gets_one_shard() {
+    needs_root!();
+    let dir = ScratchDir::with_files(KIB, &[("a/.npm/_npx/a/b", 60)]);
+    let _mount = Mounted::bind(&dir.join("a"), &dir.join("b"));
+    assert_eq!(sweep_printed(scan(dir.path(), &[]).ok()).len(), 1);
 }

@@ -1,9 +1,13 @@
-//! The layouts `Files` and `Trees` do no harm to the trees of well-known tools, or to the credentials beside them.
+//! A wrong layout does no harm: neither `Files` and `Trees` to a well-known tool, nor a tool's layout to anything else.
 
+use std::fs;
+
+use gleaner_crds::CacheShard;
 use gleaner_e2e::files::{self, KIB, names};
+use kube::CustomResourceExt;
 use serde_json::{Value, json};
 
-use crate::support::{ScratchDir, directory_shard, one_week_max_age, sweep, warning_reasons, with_settings};
+use crate::support::{ScratchDir, Stepper, directory_shard, one_week_max_age, sweep, warning_reasons, with_settings};
 
 /// Each tool's layout, with a file in its tree that was just used and then some that were not.
 const TREES: &[(&str, &[&str])] = &[
@@ -112,4 +116,48 @@ fn a_name_that_only_looks_like_a_tools_does_not_stop_eviction() {
         ScratchDir::with_files(KIB, &[("datasets--2024.tar", 30), ("app@v1.2.3/logs/a", 30), ("src/pkg/mod/a", 30)]);
     let summary = cache.sweep("Files", one_week_max_age());
     assert_eq!((cache.files(), warning_reasons(&summary)), (names([]), vec![]));
+}
+
+#[test]
+fn a_tools_layout_removes_nothing_from_a_directory_of_ordinary_things() {
+    let ordinary = [
+        ".git/HEAD",
+        ".tmp/draft",
+        "Wedding_photos_originals_do_not_delete_2019-06-01/1.jpg",
+        "ac/notes.txt",
+        "cas/notes.txt",
+        "design@v1.2.0/logo.svg",
+        "download-backup/a",
+        "drivers/printer/x64/setup",
+        "metadata/people.json",
+        "objects/ac/ba/acba0123456789",
+        "tmp/work.txt",
+    ];
+    let dir = ScratchDir::with_files(KIB, &ordinary.map(|name| (name, 90)));
+    let empty_dirs = [".git/refs/heads", "example.com/empty", "empty"];
+    for empty in empty_dirs {
+        fs::create_dir_all(dir.join(empty)).unwrap();
+        files::set_age(dir.join(empty), 90);
+    }
+
+    let crd = serde_json::to_value(CacheShard::crd()).unwrap();
+    let spec = &crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"]["properties"]["spec"];
+    let layouts = spec["properties"]["directory"]["properties"]["layout"]["enum"].as_array().unwrap();
+    let layouts = layouts.iter().map(|layout| layout.as_str().unwrap());
+    for layout in layouts.filter(|layout| !["Files", "Trees"].contains(layout)) {
+        let report =
+            Stepper::new(directory_shard(dir.path(), layout, json!({"maxAge": "7d", "maxSize": 1}))).run_until_idle();
+        assert_eq!(dir.files(), names(ordinary), "{layout}");
+        assert!(empty_dirs.iter().all(|empty| dir.join(empty).is_dir()), "{layout}");
+        assert!(report.unrecognized.0 > 0, "{layout}");
+    }
+}
+
+#[test]
+fn a_shard_in_a_directory_of_keys_loses_nothing() {
+    let home = ScratchDir::with_files(KIB, &[(".gnupg/private-keys-v1.d/a.key", 999), (".ssh/known_hosts", 999)]);
+    for dir in [".gnupg/private-keys-v1.d", ".ssh"] {
+        let summary = sweep(directory_shard(&home.join(dir), "Files", one_week_max_age()));
+        assert_eq!((home.files().len(), warning_reasons(&summary)), (2, vec!["WrongLayout"]));
+    }
 }

@@ -20,6 +20,8 @@ pub struct CacheDir {
     /// Every path in this driver is relative to this directory, and is opened through it.
     pub root: Arc<Root>,
     pub layout: LayoutMatcher,
+    /// Whether the directory had one of the layout's markers when the last survey began.
+    pub fits_layout: bool,
     pub pins: Pins,
     pub probe: OpenFileProbe,
     pub layers: Layers,
@@ -49,9 +51,15 @@ impl CacheDir {
         } else {
             Layers::Indistinct
         };
-        let enclosing_tree =
-            if layout.spec.keeps_known_trees { recognition::recognize_above(&root.path) } else { None };
+        let enclosing_tree = if !layout.spec.credentials.is_empty() && recognition::is_among_secrets(&root.path) {
+            Some(recognition::HOME_OF_CREDENTIALS.tree)
+        } else if layout.spec.keeps_known_trees {
+            recognition::recognize_above(&root.path)
+        } else {
+            None
+        };
         Self {
+            fits_layout: layout.markers.are_found_in(&root),
             root,
             layout,
             pins,

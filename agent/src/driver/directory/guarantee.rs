@@ -9,7 +9,7 @@ use crate::host::mounts::Mount;
 /// Says whether `minAge` covers reads, and whether open files are kept.
 pub fn describe(cache: &CacheDir, mount: &Mount) -> String {
     let about_reads = match cache.layout.spec.last_use_rule {
-        LastUseRule::Mtime { .. } => "The cache's owner marks each hit, so minAge covers reads and writes.",
+        LastUseRule::Mtime { .. } => "The cache's program marks each hit, so minAge covers reads and writes.",
         LastUseRule::MtimeOrAtime | LastUseRule::MtimeAtimeOrLink => describe_atime(mount),
     };
     let about_layers = if cache.layers == Layers::Indistinct {
@@ -33,7 +33,7 @@ fn describe_atime(mount: &Mount) -> &'static str {
     } else if mount.has_option("noatime") {
         "Reads leave no trace (noatime), so minAge covers only writes."
     } else if mount.has_option("relatime") {
-        "Reads leave a trace once a day (relatime), so minAge covers writes, and reads less 24h. \
+        "Reads leave a trace once a day (relatime), so minAge covers writes, and covers reads only if it is over 24h. \
          Reads through a read-only mount leave none."
     } else {
         "minAge covers reads and writes, except reads through a read-only mount."

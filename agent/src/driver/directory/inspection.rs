@@ -1,6 +1,6 @@
 //! Measures a directory as a layout would see it, for a command that has no shard and must change nothing.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicU64;
 use std::sync::{Mutex, PoisonError};
 use std::time::Instant;
@@ -47,19 +47,34 @@ impl Inspection {
     }
 }
 
-/// Scans all of `dir`, and adds the number of names that it examines to `files_seen` as it goes.
-pub fn inspect(spec: &Directory, dir: &ShardDir, now: &ClockReading, files_seen: &AtomicU64) -> Inspection {
+/// Measures `dir`, less what is below the relative paths in `left_out`. It adds the number of names that it examines to
+/// `files_seen` as it goes. Returns `None` if the directory has none of the layout's markers.
+pub fn inspect(
+    spec: &Directory,
+    dir: &ShardDir,
+    left_out: &[PathBuf],
+    now: &ClockReading,
+    files_seen: &AtomicU64,
+) -> Option<Inspection> {
     let mut cache = CacheDir::new(spec, dir, Pins::default(), OpenFileProbe::without_trial(dir));
+    if !cache.fits_layout {
+        return None;
+    }
     let rules = EvictionRules::new(&Eviction::default(), now);
-    let (inspection, sharers) = scan_once(&cache, rules, files_seen);
+    let (inspection, sharers) = scan_once(&cache, rules, left_out, files_seen);
     if !sharers.has_wrong_answers() {
-        return inspection;
+        return Some(inspection);
     }
     cache.sharers = sharers.into_sharers(rules.now);
-    scan_once(&cache, rules, files_seen).0
+    Some(scan_once(&cache, rules, left_out, files_seen).0)
 }
 
-fn scan_once(cache: &CacheDir, rules: EvictionRules, files_seen: &AtomicU64) -> (Inspection, SharersSurvey) {
+fn scan_once(
+    cache: &CacheDir,
+    rules: EvictionRules,
+    left_out: &[PathBuf],
+    files_seen: &AtomicU64,
+) -> (Inspection, SharersSurvey) {
     let walk = Walk::default();
     walk.push(Task::whole_shard());
     let totals = Mutex::default();
@@ -67,7 +82,7 @@ fn scan_once(cache: &CacheDir, rules: EvictionRules, files_seen: &AtomicU64) -> 
     let sharers = Mutex::default();
     while !walk.is_done() {
         let deadline = Instant::now() + JOB_TIME;
-        Scan::new(cache, &walk, rules, files_seen, Inspector { totals: &totals, now: rules.now })
+        Scan::new(cache, &walk, rules, files_seen, Inspector { totals: &totals, left_out, now: rules.now })
             .counting_hard_links_once(&hard_links)
             .recording_sharers(&sharers)
             .run(&StepLimits { deadline, threads: THREADS, winding_down: false, may_continue: &|| true });
@@ -77,11 +92,21 @@ fn scan_once(cache: &CacheDir, rules: EvictionRules, files_seen: &AtomicU64) -> 
 
 struct Inspector<'a> {
     totals: &'a Mutex<Inspection>,
+    left_out: &'a [PathBuf],
     now: Nanos,
+}
+
+impl Inspector<'_> {
+    fn is_left_out(&self, path: &Path) -> bool {
+        self.left_out.iter().any(|dir| path.starts_with(dir))
+    }
 }
 
 impl Visitor for Inspector<'_> {
     fn visit_entry(&self, scanned: ScannedEntry<'_>) {
+        if self.is_left_out(scanned.dir) {
+            return;
+        }
         let bytes = scanned.entry.counted_size.bytes;
         let last_use = scanned.entry.last_use().min(self.now);
         let idle_days = self.now.saturating_sub(last_use) / NANOS_PER_DAY;
@@ -95,7 +120,10 @@ impl Visitor for Inspector<'_> {
         });
     }
 
-    fn visit_non_entry(&self, _path: &Path, bytes: u64, verdict: Verdict) {
+    fn visit_non_entry(&self, path: &Path, bytes: u64, verdict: Verdict) {
+        if self.is_left_out(path) {
+            return;
+        }
         let mut totals = lock(self.totals);
         totals.bytes += bytes;
         totals.unreadable += u64::from(verdict == Verdict::Unreadable);

@@ -72,8 +72,7 @@ use gleaner_crds::shard::{self, Eviction};
 pub(crate) use guarantee::hides_reads;
 pub(super) use layouts::LayoutMatcher;
 pub(super) use open_files::{MayBeInUse, OpenFileProbe};
-pub(crate) use walk::NameBatch;
-pub(super) use walk::read_names;
+pub(crate) use walk::{NameBatch, read_names};
 
 use super::listing::EntrySink;
 use super::{Driver, DriverContext, Report, Step, StepLimits, estimate_next_job};

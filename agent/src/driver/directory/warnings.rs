@@ -39,16 +39,15 @@ impl DirectoryDriver {
             Top::LevelsUp(0) => format!("{} is", shorten(found)),
             Top::LevelsUp(_) | Top::AboveDomain | Top::Unknown => format!("{} is, or is part of,", shorten(found)),
         };
-        let others = match totals.known_tree_count {
-            1 => String::new(),
-            count => format!(" It is one of {count} such directories."),
+        let size = Bytes(totals.known_tree_bytes);
+        let extent = match totals.known_tree_count {
+            1 => format!("Its {size} is left alone"),
+            count => format!("In all, {count} directories of well-known tools, with {size}, are left alone"),
         };
         let message = format!(
-            "{subject} {}, which this layout would break: {}.{others} {} is left alone. \
-             `gleaner-agent scan {}` prints a policy that fits",
+            "{subject} {}, which this shard would break: {}. {extent}. `gleaner-agent scan {}` lists the caches there",
             recognized.tree.description,
             recognized.tree.remedy.advice(),
-            Bytes(totals.known_tree_bytes),
             shorten(&self.cache.root.path),
         );
         Some(Problem::new(Reason::WrongLayout, message))
@@ -142,7 +141,9 @@ fn unrecognized_data(totals: &Totals) -> Option<Problem> {
     }
     let size = Bytes(totals.unrecognized_bytes);
     let path = shorten(totals.unrecognized_example.as_ref()?);
-    let message = format!("{size} does not fit the layout and is left alone, such as {path}: check directory.layout");
+    let message = format!(
+        "{size} does not fit the layout and is left alone, such as {path}: check directory.layout and path against `gleaner-agent scan`"
+    );
     Some(Problem::new(Reason::UnrecognizedData, message))
 }
 

@@ -7,6 +7,7 @@ use super::{EntryPattern, HEX, LastUseRule, LayoutSpec, LockKind, OwnerLock};
 pub fn disk_cache() -> LayoutSpec {
     let digest = format!("{HEX}{HEX}/{}*", HEX.repeat(8));
     LayoutSpec {
+        markers: &["{ac,cas}/[0-9a-f][0-9a-f]", "*/cas/[0-9a-f][0-9a-f]", "{blake3,sha*}/ac/[0-9a-f][0-9a-f]"],
         // Actions (`ac`) refer to blobs (`cas`). A digest other than SHA-256 has a folder of its own above them.
         entries: vec![
             EntryPattern::files(format!("ac/{digest}"), 0),

@@ -6,6 +6,7 @@ use super::{EntryPattern, HEX, LastUseRule, LayoutSpec};
 
 pub fn cache() -> LayoutSpec {
     LayoutSpec {
+        markers: &["[0-9a-f]/{[0-9a-f],stats,CACHEDIR.TAG}", "ccache.conf"],
         entries: vec![EntryPattern::files(format!("{HEX}/**/{}*", "[0-9a-z]".repeat(20)), 0)],
         last_use_rule: LastUseRule::Mtime { slack: Duration::ZERO },
         partial_downloads: &["?/**/*.tmp.*", "?/**/*.tmp", "tmp/*"],

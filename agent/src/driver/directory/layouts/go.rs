@@ -25,7 +25,9 @@ pub fn module_cache() -> LayoutSpec {
     LayoutSpec {
         // Go unpacks a module again if its `.ziphash` is gone, so a job removes the unpacked modules first.
         entries: vec![
-            EntryPattern::trees("**/?*@v[0-9]*.[0-9]*.[0-9]*", 0),
+            // A module's path starts with a host name.
+            EntryPattern::trees("[a-z0-9]*.*@v[0-9]*.[0-9]*.[0-9]*", 0),
+            EntryPattern::trees("[a-z0-9]*.*/**/?*@v[0-9]*.[0-9]*.[0-9]*", 0),
             EntryPattern::trees(format!("cache/vcs/{}*", HEX.repeat(8)), 0),
             EntryPattern::files("cache/download/**/@v/*.{info,mod,zip,ziphash}", 1),
             EntryPattern::files("cache/download/sumdb/*/{lookup,tile}/**", 1),
@@ -36,6 +38,7 @@ pub fn module_cache() -> LayoutSpec {
         // A `.partial` file marks a module that is only half unpacked.
         kept: vec!["cache/lock", "cache/download/**/@v/{list,*.lock,*.partial}", "cache/vcs/*.{info,lock}"],
         removable_dirs: &["*.*/**", "cache/download/sumdb/*/*/**"],
+        keeps_dirs_found_empty: true,
         ..LayoutSpec::default()
     }
 }

@@ -11,6 +11,7 @@ use crate::host::root::Root;
 pub fn user_home() -> LayoutSpec {
     let hash = format!("{}*", HEX.repeat(8));
     LayoutSpec {
+        markers: &["caches/{modules,jars,journal,transforms,build-cache}-*", "caches/[0-9]*.*", "wrapper/dists"],
         entries: vec![
             EntryPattern::files(format!("caches/build-cache-*/{hash}"), 0),
             EntryPattern::trees("caches/modules-*/files-*/*/*/*", 0),

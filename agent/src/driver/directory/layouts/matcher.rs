@@ -6,6 +6,7 @@ use std::path::Path;
 use gleaner_crds::shard::Directory;
 use globset::{Candidate, GlobBuilder, GlobSet, GlobSetBuilder};
 
+use super::markers::Markers;
 use super::{Condition, EntryPattern, LayoutSpec, Shape};
 use crate::driver::directory::entry::UseRule;
 use crate::host::root::Root;
@@ -41,6 +42,7 @@ pub struct LayoutMatcher {
     is_every_file_an_entry: bool,
     pub has_trees: bool,
     pub use_rule: UseRule,
+    pub markers: Markers,
     partial_downloads: GlobSet,
     kept: GlobSet,
     credentials: GlobSet,
@@ -66,6 +68,7 @@ impl LayoutMatcher {
                 timestamps: spec.last_use_rule,
                 counts_arrival: directory.arrival_counts_as_use == Some(true),
             },
+            markers: Markers::new(spec.markers),
             partial_downloads: compile_globs(spec.partial_downloads),
             kept: compile_globs(spec.kept.iter().chain(spec.credentials)),
             credentials: compile_globs(spec.credentials),

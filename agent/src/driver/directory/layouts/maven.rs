@@ -20,6 +20,7 @@ pub fn repository() -> LayoutSpec {
         files_showing_use: &["**/[!_]*"],
         kept: vec!["**/maven-metadata-local.xml*", ".*", "{settings*,toolchains}.xml"],
         removable_dirs: &["**"],
+        keeps_dirs_found_empty: true,
         ..LayoutSpec::default()
     }
 }

@@ -11,6 +11,7 @@ mod go;
 mod gradle;
 mod hugging_face;
 mod kv_blocks;
+mod markers;
 mod matcher;
 mod maven;
 mod npm;
@@ -42,6 +43,9 @@ const HEX: &str = "[0-9a-f]";
 #[derive(Clone, Debug, Default)]
 pub struct LayoutSpec {
     pub entries: Vec<EntryPattern>,
+    /// Paths that only this program's cache has. Unless one exists, nothing is an entry. A layout needs them if one of
+    /// its other globs, such as `tmp/*`, could match in any directory. No `{}` in them may hold a `/`.
+    pub markers: &'static [&'static str],
     pub last_use_rule: LastUseRule,
     /// The files within a tree whose timestamps count as the tree's use. If there are no globs, all of them do.
     pub files_showing_use: &'static [&'static str],
@@ -67,6 +71,8 @@ pub struct LayoutSpec {
     pub index: Option<IndexSpec>,
     /// The directories that the owner makes without end. They are removed once they are empty.
     pub removable_dirs: &'static [&'static str],
+    /// The globs of `removable_dirs` could match anyone's directories, so only those that a job has emptied go.
+    pub keeps_dirs_found_empty: bool,
     /// The directories that the owner makes once and then relies on. No setting removes them.
     pub required_dirs: &'static [&'static str],
     /// The globs match so much that they would reach into other tools' trees, so [`super::recognition`] keeps those.
@@ -178,7 +184,10 @@ impl LayoutSpec {
             spec.keeps_known_trees = false;
         }
         match directory.remove_empty_directories {
-            Some(true) => spec.removable_dirs = &["**"],
+            Some(true) => {
+                spec.removable_dirs = &["**"];
+                spec.keeps_dirs_found_empty = false;
+            }
             Some(false) => spec.removable_dirs = &[],
             None => {}
         }

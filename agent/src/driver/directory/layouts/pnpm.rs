@@ -7,6 +7,13 @@ pub fn store_or_cache() -> LayoutSpec {
     let version = "{,v[0-9]*/,store/v[0-9]*/}";
     let hash = format!("{HEX}{HEX}/{}*", HEX.repeat(8));
     LayoutSpec {
+        markers: &[
+            "{files,index}/[0-9a-f][0-9a-f]",
+            "v[0-9]*/{files,index,index.db,metadata*}",
+            "store/v[0-9]*",
+            "metadata*/*[.+]*/*",
+            "dlx/*/pkg",
+        ],
         // pnpm looks for each of a package's files on every install, and fetches the package again if one is gone.
         entries: vec![
             EntryPattern::files(format!("{version}index/{hash}"), 0),

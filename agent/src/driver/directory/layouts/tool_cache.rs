@@ -13,6 +13,7 @@ const ARCHITECTURES: &[&str] = &[
 
 pub fn cache() -> LayoutSpec {
     LayoutSpec {
+        markers: &["*/*/*.complete"],
         // `TOOL/VERSION` holds both `ARCH` and its marker `ARCH.complete`, so one rename takes the two away together.
         entries: vec![EntryPattern::trees("*/*", 0).only_if(is_version_of_tool)],
         ..LayoutSpec::default()

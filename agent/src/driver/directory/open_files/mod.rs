@@ -15,6 +15,7 @@ mod trial;
 use std::ffi::OsStr;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::Duration;
 
 use rustix::fs::{FileType, FlockOperation, Mode, OFlags, flock, openat};
 use rustix::io::Errno;
@@ -30,7 +31,10 @@ use crate::host::mounts::Mount;
 use crate::host::root::Root;
 use crate::host::stat::Stat;
 use crate::host::{ShardDir, lock};
-use trial::Trial;
+use trial::{RunningTrial, Trial};
+
+/// How long to wait for a trial before going on without its result.
+const TRIAL_TIMEOUT: Duration = Duration::from_secs(3);
 
 const OPEN_FLAGS: OFlags = OFlags::NOFOLLOW.union(OFlags::NONBLOCK).union(OFlags::NOCTTY).union(OFlags::CLOEXEC);
 
@@ -41,6 +45,8 @@ pub struct OpenFileProbe {
     /// It is `None` on a filesystem that is not local. Leases there say nothing of other machines, and NFS refuses
     /// them for reasons of its own, which would make every file seem open.
     trial: Option<Trial>,
+    /// A trial that has not ended in time.
+    late_trial: Option<RunningTrial>,
     /// The user has chosen to evict a file whose check the kernel refuses.
     evicts_unchecked: bool,
     /// Without `CAP_LEASE`, the agent can lease only the files of this user, its own.
@@ -74,8 +80,11 @@ impl From<MayBeInUse> for KeepReason {
 impl OpenFileProbe {
     /// Tries what leases can see in the shard's directory.
     pub fn new(shard_dir: &ShardDir, evicts_unchecked: bool) -> Self {
-        let trial = shard_dir.mount.is_local().then(|| Trial::run(&shard_dir.root));
-        Self { trial, evicts_unchecked, ..Self::without_trial(shard_dir) }
+        let mut probe = Self { evicts_unchecked, ..Self::without_trial(shard_dir) };
+        if shard_dir.mount.is_local() {
+            probe.run_trial(&shard_dir.root);
+        }
+        probe
     }
 
     /// A probe that takes no lease, and so sees only what `/proc` shows.
@@ -83,6 +92,7 @@ impl OpenFileProbe {
         Self {
             mount: shard_dir.mount.clone(),
             trial: None,
+            late_trial: None,
             evicts_unchecked: false,
             only_leases_of: (!has_capabilities(CapabilitySet::LEASE)).then(|| geteuid().as_raw()),
             shared_file_lock: Mutex::default(),
@@ -92,10 +102,21 @@ impl OpenFileProbe {
     }
 
     /// Repeats a trial that did not succeed, because the disk may have been full or a sysctl may have been changed.
-    pub fn repeat_failed_trial(&mut self, root: &Root) {
+    pub fn repeat_failed_trial(&mut self, root: &Arc<Root>) {
         if let Some(Trial::NotMade(_) | Trial::Refused(_)) = self.trial {
-            self.trial = Some(Trial::run(root));
+            self.run_trial(root);
         }
+    }
+
+    /// Starts a trial and waits for it, or else looks whether a late one has ended.
+    fn run_trial(&mut self, root: &Arc<Root>) {
+        let timeout = if self.late_trial.is_some() { Duration::ZERO } else { TRIAL_TIMEOUT };
+        let running = self.late_trial.take().unwrap_or_else(|| RunningTrial::start(root.clone()));
+        let result = running.wait(timeout);
+        if result.is_none() {
+            self.late_trial = Some(running);
+        }
+        self.trial = Some(result.unwrap_or(Trial::NotMade(Errno::TIMEDOUT)));
     }
 
     /// Returns a guard to hold until a checked file is closed again, if two of the agent's threads can reach that file.

@@ -3,12 +3,16 @@
 use std::ffi::c_void;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::ptr::null_mut;
+use std::sync::mpsc::{Receiver, RecvTimeoutError, channel};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use rustix::fs::{Mode, OFlags, open, openat};
 use rustix::io::Errno;
 use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
 
 use super::lease;
+use crate::host::lock;
 use crate::host::root::Root;
 
 /// What a trial has shown.
@@ -25,9 +29,30 @@ pub enum Trial {
     NotMade(Errno),
 }
 
-impl Trial {
-    pub fn run(root: &Root) -> Self {
-        try_leases(root).unwrap_or_else(Self::NotMade)
+/// A trial on a thread of its own. Making its file blocks for as long as the filesystem is frozen, and a shard must
+/// still be able to measure and report then.
+#[derive(Debug)]
+pub struct RunningTrial(Mutex<Receiver<Trial>>);
+
+impl RunningTrial {
+    pub fn start(root: Arc<Root>) -> Self {
+        let (sender, receiver) = channel();
+        // If the thread cannot be started, the receiver finds the channel closed.
+        let _ = std::thread::Builder::new().spawn(move || {
+            let trial = try_leases(&root).unwrap_or_else(Trial::NotMade);
+            drop(root);
+            let _ = sender.send(trial);
+        });
+        Self(Mutex::new(receiver))
+    }
+
+    /// Returns `None` if the trial has not ended within `timeout`.
+    pub fn wait(&self, timeout: Duration) -> Option<Trial> {
+        match lock(&self.0).recv_timeout(timeout) {
+            Ok(trial) => Some(trial),
+            Err(RecvTimeoutError::Timeout) => None,
+            Err(RecvTimeoutError::Disconnected) => Some(Trial::NotMade(Errno::AGAIN)),
+        }
     }
 }
 

@@ -160,7 +160,7 @@ pub static KNOWN_TREES: &[KnownTree] = &[
     whole_cache("Bazel's output base", &[holds(&["DO_NOT_BUILD_HERE"]), holds(&["execroot", "external"])]),
     only_whole("an installation of Bazel", Remedy::Trees, &[holds(&["A-server.jar"])]),
     only_whole("a Git repository", Remedy::Trees, &[holds(&[".git"]), named(".git"), holds(&["HEAD", "objects", "refs"])]),
-    only_whole("a Node.js installation", Remedy::Trees, &[holds(&["node_modules", "package.json"]), named("node_modules")]),
+    only_whole("a directory with Node.js packages", Remedy::Trees, &[holds(&["node_modules", "package.json"]), named("node_modules")]),
     only_whole("a Python environment", Remedy::Trees, &[
         holds(&["pyvenv.cfg"]),
         holds(&["conda-meta"]),
@@ -184,7 +184,7 @@ pub static KNOWN_TREES: &[KnownTree] = &[
         holds(&["ccache.conf", "[0-9a-f]"]),
         named("[0-9a-f]").holding(&["stats", "CACHEDIR.TAG"]).at_depth(1),
     ]),
-    evict("pip's cache", Layout::Pip, &[holds(&["http-v2"]), holds(&["http", "{selfcheck,wheels}"])]),
+    evict("pip's cache", Layout::Pip, &[holds(&["http-v2"]), holds(&["http", "{selfcheck,wheels}"]), named("pip").holding(&["wheels"])]),
     evict("pnpm's store", Layout::Pnpm, &[named("v{3,10}").holding(&["files"])]),
     evict("pnpm's cache", Layout::Pnpm, &[
         holds(&["metadata{,-full,-ff}-v1.*"]),

@@ -106,11 +106,12 @@ impl Remedy {
     pub fn advice(self) -> String {
         match self {
             Self::Layout(layout) => format!("give it a shard of its own, with the layout {layout:?}"),
-            Self::Trees => "use the layout Trees, at a depth that takes it whole".into(),
-            Self::Hook(command) => format!("no layout is safe for it, so use a hook that runs `{command}`"),
-            Self::KeepCredentials => {
-                "point the shard at the cache in it, or set directory.keepCredentials to false".into()
+            Self::Trees => {
+                "use the layout Trees on the directory above it, but only if all the directories there can go whole"
+                    .into()
             }
+            Self::Hook(command) => format!("no layout is safe for it, so run `{command}`, by hand or as a hook"),
+            Self::KeepCredentials => "point the shard at a cache, or set directory.keepCredentials to false".into(),
             Self::None => "only its own program may remove its files, so point the shard elsewhere".into(),
         }
     }
@@ -127,6 +128,11 @@ pub const HOME_OF_CREDENTIALS: Recognized = Recognized {
     },
     top: Top::LevelsUp(0),
 };
+
+/// Whether the absolute `path` is, or lies within, a directory that holds nothing but keys and their settings.
+pub fn is_among_secrets(path: &Path) -> bool {
+    path.iter().any(|name| [".aws", ".azure", ".gnupg", ".password-store", ".ssh"].iter().any(|secret| name == *secret))
+}
 
 /// All the signs, compiled.
 struct Signs {

@@ -19,7 +19,10 @@ impl<V: Visitor> Scan<'_, V> {
     /// Looks for a well-known tool's tree at `dir`, given the first names in it. Returns the location that the names
     /// are to be scanned in.
     pub(super) fn locate_contents(&self, dir: &Path, location: &Location, first_batch: &NameBatch) -> Location {
-        if !self.cache.layout.spec.keeps_known_trees {
+        if dir.as_os_str().is_empty() && !self.cache.fits_layout {
+            return Location::InKeptDir(Verdict::Unrecognized);
+        }
+        if !self.cache.layout.spec.keeps_known_trees && self.cache.enclosing_tree.is_none() {
             return location.clone();
         }
         match location {

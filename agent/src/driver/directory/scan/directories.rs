@@ -80,7 +80,7 @@ impl<V: Visitor> Scan<'_, V> {
         let mut next = dir;
         while let Some(dir) = next.and_then(Arc::into_inner) {
             let contents = dir.contents.into_inner().unwrap_or_else(PoisonError::into_inner);
-            if contents.names == 0 {
+            if contents.names == 0 && !self.cache.layout.spec.keeps_dirs_found_empty {
                 self.deliver_empty_dir(&dir.path, dir.itself, dir.parent.as_ref());
             } else {
                 self.deliver_filled_dir(&dir.path, &dir.itself, &contents, dir.parent.as_ref());
@@ -103,7 +103,8 @@ impl<V: Visitor> Scan<'_, V> {
         contents: &Contents,
         parent: Option<&Arc<PendingDir>>,
     ) {
-        let can_be_emptied = itself.keep_reason.is_none() && contents.evictable_names == contents.names;
+        let can_be_emptied =
+            contents.names > 0 && itself.keep_reason.is_none() && contents.evictable_names == contents.names;
         let emptied_at = if can_be_emptied { contents.last_key } else { None };
         let is_emptied = can_be_emptied && contents.removed_names == contents.names;
         if let Some((parent, key)) = parent.zip(emptied_at) {
