@@ -36,6 +36,8 @@ impl Ccache {
         let output_dir = ScratchDir::new();
         let mut ccache = isolated_command("ccache", home);
         ccache.env("CCACHE_DIR", home.join(self.cache_dir())).env("CCACHE_STATSLOG", output_dir.join("results"));
+        // Later releases keep a table of 5.6 MiB in `tmp`, which never goes and would dwarf the items.
+        ccache.env("CCACHE_NOINODECACHE", "1");
         // With hard links, a result is several files.
         ccache.env("CCACHE_HARDLINK", "1").current_dir(self.sources.path());
         run(ccache.args(["cc", "-c", &format!("{name}.c"), "-o"]).arg(output_dir.join("object.o")));
