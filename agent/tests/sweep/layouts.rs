@@ -85,6 +85,7 @@ fn bazel_s_actions_go_before_its_blobs_and_a_read_alone_is_no_use() {
         ("ac/bb/bbbbbbbb01", 30),
         ("blake3/ac/cc/cccccccc01", 30),
         ("tmp/upload", 40),
+        ("0f8fad5b-d9cb-469f-a165-70867728950e", 40),
         ("gc/lock", 40),
     ];
     let cache = ScratchDir::with_files(KIB, &entries);

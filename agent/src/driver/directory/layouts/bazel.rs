@@ -16,7 +16,8 @@ pub fn disk_cache() -> LayoutSpec {
             EntryPattern::files(format!("*/cas/{digest}"), 1),
         ],
         last_use_rule: LastUseRule::Mtime { slack: Duration::ZERO },
-        partial_downloads: &["tmp/**", "{blake3,sha*}/tmp/*"],
+        // Older releases have no `tmp`, and write to a file at the top that is named by a UUID.
+        partial_downloads: &["tmp/**", "{blake3,sha*}/tmp/*", "????????-????-4???-????-????????????"],
         kept: vec!["gc"],
         locks: &[OwnerLock { path: "gc/lock", kind: LockKind::Fcntl }],
         required_dirs: &["tmp", "*/tmp"],

@@ -15,6 +15,7 @@ pub fn user_home() -> LayoutSpec {
         entries: vec![
             EntryPattern::files(format!("caches/build-cache-*/{hash}"), 0),
             EntryPattern::trees("caches/modules-*/files-*/*/*/*", 0),
+            EntryPattern::trees("caches/modules-*/resources-*/*/*", 0),
             EntryPattern::trees("caches/modules-*/metadata-*/descriptors/*/*/*", 1),
             EntryPattern::trees(format!("caches/{{transforms,jars}}-*/{{,o_}}{hash}"), 0),
             EntryPattern::trees(format!("caches/[0-9]*/{{transforms,groovy-dsl,kotlin-dsl/*}}/{hash}"), 0),
@@ -31,7 +32,7 @@ pub fn user_home() -> LayoutSpec {
             "{caches,caches/*,caches/*/*,daemon/*}/{*.lock,*.bin,gc.properties,CACHEDIR.TAG}",
             "{daemon,wrapper/dists,.tmp}/CACHEDIR.TAG",
             "caches/modules-*/metadata-*/*.bin",
-            "caches/{journal-*,*/cc-keystore}",
+            "caches/{journal-*,keyrings,*/cc-keystore}",
             "caches/[0-9]*/{file*,md-*,javaCompile,jvms,dependencies-accessors,executionHistory,scripts*,workerMain}",
             "caches/[0-9]*/kotlin-dsl/*/{*.lock,gc.properties}",
         ],

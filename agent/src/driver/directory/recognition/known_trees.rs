@@ -117,7 +117,7 @@ pub static KNOWN_TREES: &[KnownTree] = &[
         holds(&["gc_lock"]).at_depth(1),
         holds(&["*.recorded_inputs"]).at_depth(2),
     ]),
-    keep("uv's cache", Remedy::Hook("uv cache prune"), &[
+    keep("uv's cache", Remedy::Hook("uv cache clean"), &[
         holds(&["{archive,wheels,sdists,simple}-v[0-9]*", "CACHEDIR.TAG"]),
         named("{archive,wheels,sdists}-v[0-9]*").at_depth(1),
     ]),
@@ -151,11 +151,16 @@ pub static KNOWN_TREES: &[KnownTree] = &[
     only_whole("one of Cargo's unpacked crates", Remedy::Layout(Layout::Cargo), &[holds(&[".cargo-ok"]).at_any_depth()]),
     whole_cache("a model in vLLM's compile cache", &[
         named("rank_[0-9]*_[0-9]*").holding(&["{backbone,inductor_cache,triton_cache}"]),
-        named("torch_compile_cache/*"),
+        named("{torch_compile_cache,torch_aot_compile}/[0-9a-f]*"),
         holds(&["vllm_compile_cache.py"]),
     ]),
     whole_cache("Inductor's compile cache", &[named("torchinductor_*"), holds(&["fxgraph"])]),
-    whole_cache("Cargo's build directory", &[holds(&[".rustc_info.json"]), holds(&[".fingerprint"])]),
+    whole_cache("Cargo's build directory", &[
+        holds(&[".rustc_info.json"]),
+        holds(&[".fingerprint"]),
+        named("{debug,release}/{build,deps,incremental,.fingerprint}").at_depth(2),
+        holds(&["invoked.timestamp"]).at_any_depth(),
+    ]),
     only_whole("a Rust toolchain", Remedy::Trees, &[holds(&["lib/rustlib/components"]), named("lib/rustlib")]),
     whole_cache("Bazel's output base", &[holds(&["DO_NOT_BUILD_HERE"]), holds(&["execroot", "external"])]),
     only_whole("an installation of Bazel", Remedy::Trees, &[holds(&["A-server.jar"])]),
