@@ -6,8 +6,6 @@
 use std::fs;
 use std::process::Command;
 
-use gleaner_e2e::files;
-use gleaner_e2e::process::Daemon;
 use serde_json::json;
 
 use crate::support::{ScratchDir, one_week_max_age, warning_reasons};
@@ -36,16 +34,8 @@ impl Project {
         command
     }
 
-    /// Builds both things, ages them, uses `kept` again, and checks that a sweep evicts only `stale`.
+    /// Checks that a sweep evicts only `stale`.
     /// `build` makes the named thing with no local state, and returns whether the cache had it.
-    pub fn assert_evicts_only_the_unused(&self, layout: &str, build: impl Fn(&str) -> bool) {
-        assert_eq!([build("stale"), build("kept")], [false, false]);
-        files::set_age_recursively(self.cache.path(), 30);
-        // The tool's own way of marking a hit is what saves it.
-        assert!(build("kept"));
-        self.assert_sweep_evicts_stale(layout, build);
-    }
-
     pub fn assert_sweep_evicts_stale(&self, layout: &str, build: impl Fn(&str) -> bool) {
         let summary = self.cache.sweep(layout, one_week_max_age());
         assert!(summary["removedEntries"].as_u64().unwrap() > 0, "{summary}");
@@ -57,12 +47,4 @@ impl Project {
         );
         assert_eq!([build("kept"), build("stale"), build("stale")], [true, false, true]);
     }
-}
-
-/// Serves the project's working directory on loopback as the Hugging Face hub.
-pub fn serve(project: &Project) -> (Daemon, String) {
-    let script = gleaner_e2e::project_path("agent/tests/sweep/server.py");
-    let server = Daemon::start(project.command("python3").arg(script), project.work_dir.path(), "server");
-    let url = format!("http://{}", server.address());
-    (server, url)
 }

@@ -26,9 +26,14 @@ pub struct Registry {
 
 impl Registry {
     pub fn start() -> Self {
+        Self::start_script("registry.py")
+    }
+
+    /// Starts one of the servers that are beside this file.
+    pub fn start_script(name: &str) -> Self {
         let dir = ScratchDir::new();
         let mut python = Command::new("python3");
-        python.arg(project_path("agent/tests/sweep/tools/registry.py")).current_dir(dir.path());
+        python.arg(project_path("agent/tests/sweep/tools").join(name)).current_dir(dir.path());
         let server = Daemon::start(&mut python, dir.path(), "registry");
         let url = format!("http://{}", server.address());
         Self { server, dir, url }
