@@ -46,7 +46,7 @@ test: ## Get what the tests need, and run them all
 test-layouts: export GLEANER_CUT_OFFS ?= 20
 
 test-layouts: ## Test each layout with its real tool at many limits; TOOLS="npm pip" picks some
-	@e2e/deps.sh layouts
+	@e2e/deps.sh layouts $(TOOLS)
 	$(CARGO) test --locked --test sweep -- --include-ignored --show-output $(or $(TOOLS:%=tools::%),tools::)
 
 lint: ## Check formatting and run every linter

@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
 # Installs what the demo, the tests or the benchmarks need and this machine lacks: deps.sh demo|test|layouts|lint|bench
+# After `layouts`, the names of some tools leave out the large downloads that only the others need.
 set -euo pipefail
 
 # COMMAND:DEBIAN-PACKAGE
@@ -13,7 +14,7 @@ case ${1:-} in
   test) needs=("${demo[@]}" "${cache_owners[@]}" mkfs.xfs:xfsprogs mkfs.btrfs:btrfs-progs pg_ctlcluster:postgresql
     bindfs:bindfs setpriv:util-linux script:bsdutils promtool:prometheus faketime:faketime lua5.1:lua5.1
     buildah:buildah containerd:containerd runc:runc /usr/lib/cni/bridge:containernetworking-plugins ip:iproute2 iptables:iptables) ;;
-  layouts) needs=(cc:build-essential "${cache_owners[@]}" faketime:faketime) ;;
+  layouts) needs=(cc:build-essential "${cache_owners[@]}" faketime:faketime bzip2:bzip2 python3-config:python3-dev java:default-jre-headless) ;;
   bench) needs=("${demo[@]}" systemd-tmpfiles:systemd /usr/bin/time:time faketime:faketime
     nginx:nginx-light wrk:wrk pg_ctlcluster:postgresql setpriv:util-linux) ;;
   *) echo "usage: deps.sh demo|test|layouts|lint|bench" >&2; exit 2 ;;
@@ -73,5 +74,55 @@ if [[ $1 == test || $1 == layouts ]]; then
       npm@11.19.1 pnpm-10@npm:pnpm@10.34.10 "pnpm-12@npm:@pnpm/exe.linux-$(node --print process.arch)@12.30.1" \
       @actions/tool-cache@4.0.0 >/dev/null
     touch "$node/ready"
+  fi
+
+  uv=${tools%/*}/uv-0.13.8
+  if [[ ! -e $uv/ready ]]; then
+    echo "Installing uv" >&2
+    "$tools/bin/pip" install --quiet --disable-pip-version-check --upgrade --target "$uv" uv==0.13.8
+    touch "$uv/ready"
+  fi
+fi
+
+if [[ $1 == layouts ]]; then
+  chosen=" ${*:2} "
+  # Succeeds if one of the named tools is to be tested.
+  is_chosen() {
+    for tool in "$@"; do
+      [[ $chosen == "  " || $chosen == *" $tool"[\ :]* ]] && return
+    done
+    return 1
+  }
+
+  # install_python NAME VERSION SIZE
+  install_python() {
+    local environment=${tools%/*}/$1-$2
+    [[ -e $environment/ready ]] && return
+    echo "Installing $1, which takes $3" >&2
+    "$uv/bin/uv" venv --quiet --clear --python "$tools/bin/python" "$environment"
+    "$uv/bin/uv" pip install --quiet --no-cache --compile-bytecode --python "$environment" "$1==$2"
+    touch "$environment/ready"
+  }
+  if is_chosen triton; then install_python triton 3.9.0 "1 GB"; fi
+  if is_chosen pytorch; then install_python vllm 0.33.0 "9 GB"; fi
+
+  conda=${tools%/*}/conda-1
+  if is_chosen bazel conda gradle maven && [[ ! -e $conda/ready ]]; then
+    command -v micromamba >/dev/null || { echo "Install micromamba first. It installs Bazel, conda, Gradle and Maven." >&2; exit 1; }
+    echo "Installing Bazel, conda, Gradle and Maven, which take 1 GB" >&2
+    micromamba create --quiet --yes --prefix "$conda" --override-channels --channel conda-forge \
+      bazel=9.0.0 conda=26.7.3 gradle=9.3.1 maven=3.9.16 openjdk=25
+    touch "$conda/ready"
+  fi
+
+  # The tests serve Maven its own plugins on loopback. A build of an empty project downloads them.
+  plugins=${tools%/*}/maven-plugins-1
+  if is_chosen maven && [[ ! -e $plugins/ready ]]; then
+    echo "Downloading Maven's plugins" >&2
+    mkdir -p "$plugins/project"
+    echo '<project><modelVersion>4.0.0</modelVersion><groupId>a</groupId><artifactId>a</artifactId><version>1</version></project>' \
+      >"$plugins/project/pom.xml"
+    "$conda/bin/mvn" --quiet --batch-mode --file "$plugins/project" -Dmaven.repo.local="$plugins" install >&2
+    touch "$plugins/ready"
   fi
 fi

@@ -33,12 +33,20 @@ pub trait Tool {
     /// The value of `directory.layout` that is meant for the cache.
     fn layout(&self) -> &str;
 
+    /// Words that a warning about a wrong layout must have.
+    fn advice(&self) -> String {
+        format!("layout {}", self.layout())
+    }
+
     /// The cache's path, relative to the home directory.
     fn cache_dir(&self) -> &str;
 
     /// Has the tool use one of [`ITEMS`], with no state from earlier runs except what is in `home`.
     /// Panics if the tool fails or gives a wrong result.
     fn use_item(&self, home: &Path, item: &str, extent: Extent) -> Lookup;
+
+    /// Ends the processes that [`Self::use_item`] has left working in the home directory.
+    fn stop_daemons(&self) {}
 
     /// Credentials and configuration, as paths relative to the home directory with their contents.
     /// The loop writes them before the tool first runs, and no sweep may remove them.
@@ -207,11 +215,13 @@ impl<'a> FilledCache<'a> {
         for item in ["kept", "stale", "idle", "recent"] {
             let earlier_files = regular_files(home.path());
             assert_eq!(tool.use_item(home.path(), item, Extent::Whole), Lookup::Miss, "the first use of {item}");
+            tool.stop_daemons();
             files_by_item.insert(item, &regular_files(home.path()) - &earlier_files);
             pass_days(home.path(), 10);
         }
         // Only the trace that the tool itself leaves can save this item.
         assert_eq!(tool.use_item(home.path(), "kept", Extent::Part), Lookup::Hit, "the second use of kept");
+        tool.stop_daemons();
         pass_days(home.path(), 2);
 
         let snapshot = Snapshot::take(home.path());
@@ -287,7 +297,7 @@ impl<'a> FilledCache<'a> {
         let warnings = outcome.summary["warnings"].as_array().unwrap();
         let wrong_layout = warnings.iter().find(|warning| warning["reason"] == "WrongLayout");
         if let Some(warning) = wrong_layout {
-            let advice = format!("layout {}", self.tool.layout());
+            let advice = self.tool.advice();
             let message = warning["message"].as_str().unwrap();
             // `Trees` may keep an entry only for the settings in it, and then says so.
             let is_kept_for_settings = directory["layout"] == "Trees" && message.contains("keepCredentials");
@@ -325,7 +335,9 @@ impl<'a> FilledCache<'a> {
         self.is_changed = !removed.is_empty();
         let lookups = *self.lookups_by_removal.entry(removed.clone()).or_insert_with(|| {
             self.is_changed = true;
-            use_all(self.tool, self.home.path())
+            let lookups = use_all(self.tool, self.home.path());
+            self.tool.stop_daemons();
+            lookups
         });
         Outcome { summary, removed, bytes_left, lookups, _note: note }
     }
