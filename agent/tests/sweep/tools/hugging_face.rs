@@ -183,12 +183,27 @@ fn reads_count_when_there_are_no_symlinks() {
 }
 
 #[test]
-#[ignore = "starts Python some hundreds of times"]
-fn the_layout_evicts_only_the_idle_however_files_are_stored() {
+#[ignore = "differs little from the test with shared blobs"]
+fn idle_models_go_without_shared_blobs() {
     assert_layout_evicts_only_the_idle(&Models::fine_tunes(Storage::Links));
-    for storage in STORAGES {
-        assert_layout_evicts_only_the_idle(&Models::commits(storage));
-    }
+}
+
+#[test]
+#[ignore = "starts Python dozens of times"]
+fn idle_commits_go_with_links() {
+    assert_layout_evicts_only_the_idle(&Models::commits(Storage::Links));
+}
+
+#[test]
+#[ignore = "starts Python dozens of times"]
+fn idle_commits_go_with_shared_blobs() {
+    assert_layout_evicts_only_the_idle(&Models::commits(Storage::SharedBlobs));
+}
+
+#[test]
+#[ignore = "starts Python dozens of times"]
+fn idle_commits_go_with_copies() {
+    assert_layout_evicts_only_the_idle(&Models::commits(Storage::Copies));
 }
 
 #[test]
@@ -217,6 +232,7 @@ fn old_revisions_expire_but_not_one_that_is_loaded_by_its_commit() {
 
         sweep_hub_cache(&home, one_week_max_age());
         assert_eq!(cached_commits(&home), [pinned.commit.as_str(), &main.commit]);
+        assert_eq!(home.files().iter().filter(|path| path.contains("/trees/")).count(), 2);
         let files_left = file_bytes(&home.join(HUB_CACHE)) / PADDING_BYTES;
         assert_eq!(files_left, if storage == Storage::Copies { 6 } else { 5 }, "{:#?}", home.files());
         assert_eq!(load_both(), [Lookup::Hit; 2]);

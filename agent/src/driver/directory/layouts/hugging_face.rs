@@ -15,7 +15,7 @@ use rustix::io::Errno;
 use super::{EntryPattern, LayoutSpec, has_trash_name};
 use crate::driver::directory::parts::{Part, Parts, PartsSpec};
 use crate::driver::directory::shared_blobs;
-use crate::driver::directory::small_files::{list_names, read_text, stat_path};
+use crate::driver::directory::small_files::{list_names, list_paths, read_text, stat_path};
 use crate::host::clock::Nanos;
 use crate::host::root::Root;
 use crate::host::stat::Stat;
@@ -65,8 +65,27 @@ fn revisions_without_ref(root: &Root, repository: &Path) -> Option<Parts> {
             owners_by_file.entry(blob.clone()).or_default().push(index);
         }
     }
+    for listing in list_paths(root, &repository.join("trees")) {
+        let owners = owners_of_listing(&listing, &parts, &staying);
+        if !owners.is_empty() {
+            owners_by_file.insert(listing, owners);
+        }
+    }
     let parts = parts.iter().map(|snapshot| Part { dir: snapshot.dir.clone() }).collect();
     Some(Parts::new(parts, owners_by_file))
+}
+
+/// `trees/COMMIT.json` lists a revision's files, and goes with it. A revision that a job has renamed no longer shows its
+/// commit, so it takes the listings that have no revision.
+fn owners_of_listing(listing: &Path, parts: &[&Snapshot], staying: &[&Snapshot]) -> Vec<usize> {
+    let is_listed = |snapshot: &&Snapshot| snapshot.dir.file_name() == listing.file_stem();
+    if listing.extension() != Some("json".as_ref()) || staying.iter().any(is_listed) {
+        return Vec::new();
+    }
+    match parts.iter().position(is_listed) {
+        Some(index) => vec![index],
+        None => (0..parts.len()).filter(|&index| has_trash_name(&parts[index].dir)).collect(),
+    }
 }
 
 /// A revision that differs from a current one in no more than a README stays with its repository. Removing it would
