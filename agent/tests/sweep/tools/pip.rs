@@ -88,6 +88,8 @@ impl Tool for Pip {
         let target = ScratchDir::new();
         let mut python = self.registry.client(python_tool("python"), home);
         python.env("PYTHONPATH", installed_tool(&format!("pip-{}", self.release)));
+        // pip asks any `rustc` on the path for its version, and rustup would then set itself up in the home directory.
+        python.env("PATH", "");
         python.env("PIP_CONFIG_FILE", home.join(".config/pip/pip.conf"));
         python.args(["-S", "-m", "pip", "install", "--no-build-isolation", "--target"]).arg(target.path()).args(&names);
 
