@@ -191,7 +191,9 @@ pub fn recognize(root: &Root, dir: &Path, first_batch: &NameBatch) -> Option<Rec
 }
 
 fn matching_names(names: &[OsString]) -> Vec<usize> {
-    let mut indexes: Vec<usize> = names.iter().flat_map(|name| SIGNS.names.matches(name)).collect();
+    // Nearly all names match nothing, and that is much quicker to find out.
+    let matching = names.iter().filter(|name| SIGNS.names.is_match(name));
+    let mut indexes: Vec<usize> = matching.flat_map(|name| SIGNS.names.matches(name)).collect();
     indexes.sort_unstable();
     indexes.dedup();
     indexes
