@@ -75,6 +75,7 @@ struct SweptShard {
 
 /// Sweeps every shard and prints the results. The exit code is a failure if any shard failed.
 pub fn run(options: &Options, runtime: &Handle) -> anyhow::Result<ExitCode> {
+    return_large_buffers_at_once();
     let mut wanted = manifest_shards::read(&options.file).with_context(|| options.file.display().to_string())?;
     if options.dry_run {
         for shard in &mut wanted {
@@ -249,4 +250,16 @@ fn watch_for_interrupt(runtime: &Handle) -> std::io::Result<Arc<AtomicBool>> {
         shared_flag.store(true, Ordering::Relaxed);
     });
     Ok(flag)
+}
+
+/// Once a large buffer has been freed, glibc serves such buffers from each thread's own heap, and keeps them there. A
+/// survey's threads take turns at growing its lists, so each heap would end up with a copy. Setting the threshold, even
+/// to its default, turns that off.
+#[allow(unsafe_code, reason = "rustix has no mallopt")]
+fn return_large_buffers_at_once() {
+    // SAFETY: the call takes plain integers, and glibc locks the heap for it.
+    #[cfg(target_env = "gnu")]
+    unsafe {
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 128 << 10);
+    }
 }
