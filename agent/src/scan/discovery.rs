@@ -10,8 +10,8 @@ use gleaner_crds::conditions::Problem;
 use rustix::fs::{Dir, FileType};
 use rustix::io::Errno;
 
-use crate::driver::directory::recognition::{self, KnownTree, Recognized, Top, Treatment};
-use crate::driver::directory::{NameBatch, read_names};
+use crate::driver::directory::recognition::{self, KnownTree, Recognized, Remedy, Top, Treatment};
+use crate::driver::directory::{NameBatch, inspection, read_names};
 use crate::host::Host;
 use crate::host::mounts::Mount;
 use crate::host::root::Root;
@@ -62,7 +62,7 @@ pub fn discover(host: &Host, path: &Path, files_seen: &AtomicU64) -> Result<Disc
         if !discovery.seen_mounts.insert(root.stat.id) {
             continue;
         }
-        for mount_point in discovery.walk(&root, path, files_seen) {
+        for mount_point in discovery.walk(host, &root, path, files_seen) {
             match host.open(&mount_point) {
                 Ok(mounted) if is_local_disk(&mounted) => roots.push(mounted),
                 _ => discovery.skipped_mounts.push(mount_point),
@@ -90,6 +90,9 @@ fn recognize_around<'a>(host: &Host, path: &'a Path) -> Option<(&'a Path, Findin
             continue;
         };
         let Some(Recognized { tree, top }) = recognition::recognize(&root, "".as_ref(), &names) else { continue };
+        if is_refuted(host, Recognized { tree, top }, dir) {
+            continue;
+        }
         let finding = match top {
             _ if !tree.is_cache => Finding::NoCache(tree),
             Top::LevelsUp(levels) => return Some((dir.ancestors().nth(levels)?, Finding::Cache(tree))),
@@ -100,6 +103,15 @@ fn recognize_around<'a>(host: &Host, path: &'a Path) -> Option<(&'a Path, Findin
     fallback
 }
 
+/// Whether `dir` has only the names of a known cache, and lacks the contents that its layout looks for.
+fn is_refuted(host: &Host, recognized: Recognized, dir: &Path) -> bool {
+    let (Remedy::Layout(layout), Top::LevelsUp(levels)) = (recognized.tree.remedy, recognized.top) else {
+        return false;
+    };
+    let top = dir.ancestors().nth(levels).and_then(|top| host.open(top).ok());
+    top.is_some_and(|top| !inspection::fits(layout, &top))
+}
+
 /// An overlay below the scanned path is most often a running container's root.
 fn is_local_disk(root: &Root) -> bool {
     Mount::of(root).is_ok_and(|mount| mount.is_local() && mount.fs_type != "overlay")
@@ -107,7 +119,7 @@ fn is_local_disk(root: &Root) -> bool {
 
 impl Discovery {
     /// Walks one mount, and returns the mount points that it meets.
-    fn walk(&mut self, root: &Root, scanned_path: &Path, files_seen: &AtomicU64) -> Vec<PathBuf> {
+    fn walk(&mut self, host: &Host, root: &Root, scanned_path: &Path, files_seen: &AtomicU64) -> Vec<PathBuf> {
         let mut mount_points = Vec::new();
         let mut pending_dirs = vec![PathBuf::new()];
         while let Some(dir) = pending_dirs.pop() {
@@ -117,7 +129,9 @@ impl Discovery {
             }
             match list(root, &dir, files_seen) {
                 Ok(listing) => {
-                    let should_enter = match recognition::recognize(root, &dir, &listing.first_names) {
+                    let should_enter = match recognition::recognize(root, &dir, &listing.first_names)
+                        .filter(|recognized| !is_refuted(host, *recognized, &path))
+                    {
                         Some(recognized) => self.add_recognized(&path, recognized, scanned_path),
                         None => self.add_if_marked_as_cache(&path, &listing.first_names),
                     };

@@ -55,8 +55,8 @@ fn home() -> ScratchDir {
             ("project/bazel/cas/00/0000000000", 60),
             ("tools/node/20.0.0/x64.complete", 60),
             ("photos/holiday.jpg", 60),
-            ("university/ac/notes.txt", 60),
-            ("university/cas/notes.txt", 60),
+            ("ac/notes.txt", 60),
+            ("cas/notes.txt", 60),
         ],
     );
     files::write(home.join(".cache/thumbnails/1"), MIB, 60);
@@ -168,4 +168,26 @@ fn a_cache_that_a_bind_mount_shows_twice_gets_one_shard() {
     let dir = ScratchDir::with_files(KIB, &[("a/.npm/_npx/a/b", 60)]);
     let _mount = Mounted::bind(&dir.join("a"), &dir.join("b"));
     assert_eq!(sweep_printed(scan(dir.path(), &[]).ok()).len(), 1);
+}
+
+#[test]
+fn each_of_vllm_s_models_is_an_entry_in_either_arrangement() {
+    for models in ["torch_compile_cache", "torch_compile_cache/torch_aot_compile"] {
+        let dir = ScratchDir::new();
+        for model in ["0a1b", "2c3d"] {
+            files::write(dir.join(&format!("{models}/{model}/rank_0_0/model")), KIB, 60);
+        }
+        let report = scan(dir.path(), &["-o", "json"]).json();
+        assert_eq!(caches(&report, dir.path()), [(models.into(), json!("Trees"))]);
+        assert_eq!(report["caches"][0]["entries"], 2);
+    }
+}
+
+#[test]
+fn it_shows_progress_on_a_terminal_and_nowhere_else() {
+    let home = home();
+    let command = format!("'{}' scan '{}'", agent().get_program().display(), home.path().display());
+    let on_terminal = run(Command::new("script").args(["-qec", &command, "/dev/null"]).env("TERM", "xterm"));
+    assert!(on_terminal.contains("looked at"), "{on_terminal}");
+    assert_eq!(scan(home.path(), &[]).stderr, "");
 }

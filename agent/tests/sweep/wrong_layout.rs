@@ -104,7 +104,8 @@ fn a_tree_with_credentials_at_its_top_is_kept_with_a_warning_unless_a_setting_sa
     let kept = [".kube/cache/a", ".kube/config", "huggingface/token", "huggingface/xet/a"];
     let cache = ScratchDir::with_files(KIB, &kept.map(|name| (name, 30)));
     files::write(cache.join("plain/src/token"), KIB, 30);
-    let summary = cache.sweep("Trees", one_week_max_age());
+    let shard = directory_shard(cache.path(), "Trees", one_week_max_age());
+    let summary = sweep(with_settings(shard, json!({"keepKnownTrees": false})));
     assert_eq!((cache.files(), warning_reasons(&summary)), (names(kept), vec!["WrongLayout"]));
     sweep(with_settings(directory_shard(cache.path(), "Trees", one_week_max_age()), json!({"keepCredentials": false})));
     assert_eq!(cache.files(), names([]));
@@ -123,6 +124,13 @@ fn a_tools_layout_removes_nothing_from_a_directory_of_ordinary_things() {
     let ordinary = [
         ".git/HEAD",
         ".tmp/draft",
+        "0123456789abcdef0123456789abcdef01234567/README",
+        "0123456789abcdef0123456789abcdef01234567/libfoo.so",
+        "1/2/tile.png",
+        "_logs/app.log",
+        "backups/2024.01/upload.complete",
+        "metadata/2024.01/a.json",
+        "v1/metadata/people.json",
         "Wedding_photos_originals_do_not_delete_2019-06-01/1.jpg",
         "ac/notes.txt",
         "cas/notes.txt",
@@ -160,4 +168,15 @@ fn a_shard_in_a_directory_of_keys_loses_nothing() {
         let summary = sweep(directory_shard(&home.join(dir), "Files", one_week_max_age()));
         assert_eq!((home.files().len(), warning_reasons(&summary)), (2, vec!["WrongLayout"]));
     }
+}
+
+#[test]
+fn a_credential_is_found_among_thousands_of_names() {
+    let cache = ScratchDir::new();
+    for (tree, credential) in [".netrc", ".npmrc", "credentials", "token"].into_iter().enumerate() {
+        for name in (0..1000).map(|number| format!("{number:0200}")).chain([credential.into()]) {
+            files::write(cache.join(&format!("{tree}/{name}")), 0, 30);
+        }
+    }
+    assert_eq!(cache.sweep("Trees", one_week_max_age())["removedEntries"], 0);
 }

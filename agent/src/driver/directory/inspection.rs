@@ -5,9 +5,10 @@ use std::sync::atomic::AtomicU64;
 use std::sync::{Mutex, PoisonError};
 use std::time::Instant;
 
-use gleaner_crds::shard::{Directory, Eviction, Pins};
+use gleaner_crds::shard::{Directory, Eviction, Layout, Pins};
 
 use super::cache_dir::CacheDir;
+use super::layouts::LayoutMatcher;
 use super::open_files::OpenFileProbe;
 use super::rules::EvictionRules;
 use super::scan::{Scan, ScannedDir, ScannedEntry, Visitor};
@@ -16,6 +17,7 @@ use super::walk::{Task, Walk};
 use crate::driver::listing::Verdict;
 use crate::driver::{JOB_TIME, StepLimits};
 use crate::host::clock::{ClockReading, Nanos};
+use crate::host::root::Root;
 use crate::host::{ShardDir, lock};
 
 const NANOS_PER_DAY: Nanos = 86_400_000_000_000;
@@ -45,6 +47,11 @@ impl Inspection {
         self.last_use = self.last_use.max(other.last_use);
         self.unreadable += other.unreadable;
     }
+}
+
+/// Whether `dir` has one of the layout's markers, if it has any.
+pub fn fits(layout: Layout, dir: &Root) -> bool {
+    LayoutMatcher::new(&Directory { layout, ..Directory::default() }).markers.are_found_in(dir)
 }
 
 /// Measures `dir`, less what is below the relative paths in `left_out`. It adds the number of names that it examines to

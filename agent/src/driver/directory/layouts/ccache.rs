@@ -6,7 +6,12 @@ use super::{EntryPattern, HEX, LastUseRule, LayoutSpec};
 
 pub fn cache() -> LayoutSpec {
     LayoutSpec {
-        markers: &["[0-9a-f]/{[0-9a-f],stats,CACHEDIR.TAG}", "ccache.conf"],
+        markers: &[
+            "ccache.conf",
+            "[0-9a-f]/{stats,CACHEDIR.TAG,????????????????????*}",
+            "[0-9a-f]/[0-9a-f]/{stats,????????????????????*}",
+            "[0-9a-f]/[0-9a-f]/[0-9a-f]/????????????????????*",
+        ],
         entries: vec![EntryPattern::files(format!("{HEX}/**/{}*", "[0-9a-z]".repeat(20)), 0)],
         last_use_rule: LastUseRule::Mtime { slack: Duration::ZERO },
         partial_downloads: &["?/**/*.tmp.*", "?/**/*.tmp", "tmp/*"],

@@ -11,6 +11,7 @@ use crate::driver::directory::references::IndexSpec;
 
 pub fn cache() -> LayoutSpec {
     LayoutSpec {
+        markers: &["{_cacache,_npx}"],
         entries: vec![
             EntryPattern::files("_cacache/index-v5/??/??/*", 0),
             EntryPattern::files("_cacache/content-v2/*/??/??/*", 1),

@@ -9,9 +9,10 @@ pub fn store_or_cache() -> LayoutSpec {
     LayoutSpec {
         markers: &[
             "{files,index}/[0-9a-f][0-9a-f]",
-            "v[0-9]*/{files,index,index.db,metadata*}",
-            "store/v[0-9]*",
-            "metadata*/*[.+]*/*",
+            "v{3,1[0-9]}/{files,index,index.db,metadata*}",
+            "store/v{3,1[0-9]}",
+            "metadata*-v[0-9]*",
+            "metadata{,-full}/registry.*",
             "dlx/*/pkg",
         ],
         // pnpm looks for each of a package's files on every install, and fetches the package again if one is gone.

@@ -13,7 +13,7 @@ const ARCHITECTURES: &[&str] = &[
 
 pub fn cache() -> LayoutSpec {
     LayoutSpec {
-        markers: &["*/*/*.complete"],
+        markers: &["*/*/*{x64,x86,x32,ia32,arm,amd64,aarch64,ppc,s390,riscv}*.complete"],
         // `TOOL/VERSION` holds both `ARCH` and its marker `ARCH.complete`, so one rename takes the two away together.
         entries: vec![EntryPattern::trees("*/*", 0).only_if(is_version_of_tool)],
         ..LayoutSpec::default()
@@ -23,7 +23,8 @@ pub fn cache() -> LayoutSpec {
 /// A job that is killed during an installation leaves an `ARCH` with no marker, which no action will ever use.
 fn is_version_of_tool(root: &Root, version_dir: &Path) -> Condition {
     let names = list_names(root, version_dir).unwrap_or_default();
-    let has_marker = names.iter().any(|name| name.as_encoded_bytes().ends_with(b".complete"));
+    let is_architecture = |arch: &str| ARCHITECTURES.contains(&arch) || names.iter().any(|name| name == arch);
+    let has_marker = names.iter().filter_map(|name| name.to_str()?.strip_suffix(".complete")).any(is_architecture);
     let is_unfinished = !names.is_empty() && names.iter().all(|name| ARCHITECTURES.iter().any(|known| name == known));
     if has_marker || is_unfinished { Condition::Met } else { Condition::NotMet }
 }

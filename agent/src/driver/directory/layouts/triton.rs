@@ -6,9 +6,8 @@ use super::{Condition, EntryPattern, LayoutSpec};
 use crate::driver::directory::small_files::list_names;
 use crate::host::root::Root;
 
-/// The ends of the names that Triton gives to a kernel's stages, to its launcher and to its tuning results.
-const ENDINGS: &[&str] =
-    &[".ttir", ".ttgir", ".llir", ".ptx", ".cubin", ".amdgcn", ".hsaco", ".spv", ".so", ".autotune.json"];
+/// The ends of the names that Triton gives to a kernel's stages and to its tuning results.
+const ENDINGS: &[&str] = &[".ttir", ".ttgir", ".llir", ".ptx", ".cubin", ".amdgcn", ".hsaco", ".spv", ".autotune.json"];
 
 pub fn cache() -> LayoutSpec {
     // Releases have written the key in hexadecimal, base 64 and base 32, in 32 characters or more.
@@ -25,5 +24,11 @@ fn holds_compiled_code(root: &Root, dir: &Path) -> Condition {
         name.starts_with("__grp__") || name.starts_with("tmp.pid_") || ENDINGS.iter().any(|end| name.ends_with(end))
     };
     let names = list_names(root, dir).unwrap_or_default();
-    if names.iter().any(|name| is_tritons(&name.to_string_lossy())) { Condition::Met } else { Condition::NotMet }
+    // A launcher is a shared library with a directory to itself.
+    let is_launcher = matches!(&names[..], [only] if only.as_encoded_bytes().ends_with(b".so"));
+    if is_launcher || names.iter().any(|name| is_tritons(&name.to_string_lossy())) {
+        Condition::Met
+    } else {
+        Condition::NotMet
+    }
 }

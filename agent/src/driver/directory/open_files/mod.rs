@@ -210,7 +210,9 @@ impl OpenFileProbe {
     pub fn guarantee(&self) -> String {
         let unchecked = if self.evicts_unchecked { "can be evicted (evictUnchecked)" } else { "are kept" };
         let seen = match self.trial {
-            None => return "Open files cannot be seen on this filesystem.".into(),
+            None => {
+                return "Open files cannot be seen on this filesystem, except in the agent's own PID namespace.".into();
+            }
             Some(Trial::Refused(errno)) => {
                 return format!("The kernel refuses to say which files are open ({errno}), so all {unchecked}.");
             }

@@ -138,7 +138,7 @@ pub static KNOWN_TREES: &[KnownTree] = &[
 
     only_whole("a version in a runner's tool cache", Remedy::Layout(Layout::ToolCache), &[
         holds(&["{x64,x86,x32,ia32,arm,amd64,aarch64,ppc,s390,riscv}*.complete"]).at_depth(2),
-        named("[0-9]*.[0-9]*").holding(&["*.complete"]).at_depth(2),
+        named("[0-9]*.[0-9]*").holding(&["*.complete"]).at_any_depth(),
         named("{hostedtoolcache,_tool}/*/*").at_depth(2),
     ]),
     only_whole("a program that `pnpm dlx` installed", Remedy::Layout(Layout::Pnpm), &[
@@ -199,6 +199,8 @@ pub static KNOWN_TREES: &[KnownTree] = &[
     evict("a KV-cache offload directory", Layout::KvBlocks, &[
         named("[0-9a-f][0-9a-f][0-9a-f]").holding(&["[0-9a-f][0-9a-f]_g[0-9]*"]).at_depth(2),
     ]),
-    evict("vLLM's compile cache", Layout::Trees, &[named("torch_compile_cache")]),
+    // Later releases of vLLM keep their models one level further down, so the directory above is only a way there.
+    KnownTree { is_cache: false, ..evict("vLLM's cache", Layout::Trees, &[named("torch_compile_cache").holding(&["torch_aot_compile"])]) },
+    evict("vLLM's compile cache", Layout::Trees, &[named("{torch_compile_cache,torch_aot_compile}")]),
     evict("a JavaScript tool's cache", Layout::Files, &[named("node_modules/.cache")]),
 ];

@@ -11,6 +11,7 @@ use crate::driver::directory::entry::{Entry, EntryKind, KeepReason};
 use crate::driver::directory::layouts::{PathRole, Shape};
 use crate::driver::directory::recognition::{self, Recognized, Top, Treatment};
 use crate::driver::directory::shared_blobs;
+use crate::driver::directory::small_files::stat_path;
 use crate::driver::directory::walk::{Location, NameBatch, Task};
 use crate::driver::listing::Verdict;
 use crate::host::lock;
@@ -22,7 +23,8 @@ impl<V: Visitor> Scan<'_, V> {
         if dir.as_os_str().is_empty() && !self.cache.fits_layout {
             return Location::InKeptDir(Verdict::Unrecognized);
         }
-        if !self.cache.layout.spec.keeps_known_trees && self.cache.enclosing_tree.is_none() {
+        let spec = &self.cache.layout.spec;
+        if !spec.keeps_known_trees && spec.credentials.is_empty() {
             return location.clone();
         }
         match location {
@@ -52,13 +54,22 @@ impl<V: Visitor> Scan<'_, V> {
 
     /// A tree with credentials at its top is taken for a tool's home directory, unless it is known to be something else.
     fn recognize_in_tree(&self, dir: &Path, first_batch: &NameBatch, is_top: bool) -> Option<Recognized> {
-        self.recognize_unless_harmless(dir, first_batch).or_else(|| {
-            let is_credential = |name| self.cache.layout.is_credential(&dir.join(name));
-            (is_top && first_batch.names.iter().any(is_credential)).then_some(recognition::HOME_OF_CREDENTIALS)
-        })
+        self.recognize_unless_harmless(dir, first_batch)
+            .or_else(|| (is_top && self.holds_credential(dir, first_batch)).then_some(recognition::HOME_OF_CREDENTIALS))
+    }
+
+    /// In a directory with more names than one batch, each credential is looked up by its name.
+    fn holds_credential(&self, dir: &Path, first_batch: &NameBatch) -> bool {
+        let layout = &self.cache.layout;
+        let mut names = layout.spec.credentials.iter().filter_map(|glob| glob.strip_prefix("**/"));
+        first_batch.names.iter().any(|name| layout.is_credential(&dir.join(name)))
+            || (first_batch.has_more && names.any(|name| stat_path(&self.cache.root, &dir.join(name)).is_ok()))
     }
 
     fn recognize_unless_harmless(&self, dir: &Path, first_batch: &NameBatch) -> Option<Recognized> {
+        if !self.cache.layout.spec.keeps_known_trees {
+            return None;
+        }
         let recognized = recognition::recognize(&self.cache.root, dir, first_batch);
         recognized.filter(|recognized| recognized.tree.treatment != Treatment::Evict)
     }

@@ -12,7 +12,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use gleaner_crds::conditions::{Problem, Reason};
-use gleaner_crds::shard::Pins;
+use gleaner_crds::shard::{DriverConfig, Pins};
 use rustix::fs::{AtFlags, FlockOperation, RenameFlags, flock, linkat, renameat_with, statat, syncfs, unlinkat};
 use rustix::io::Errno;
 
@@ -35,6 +35,13 @@ pub struct DirectoryFiles {
     probe: OpenFileProbe,
 }
 
+/// What to do if the kernel refuses to say whether a file is open. Putting a file back can harm nobody who has it open.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum IfUnchecked {
+    Fail,
+    GoOn,
+}
+
 /// A file that has just been found to be as it was listed.
 struct VerifiedFile<'a> {
     dir: &'a OwnedFd,
@@ -45,11 +52,17 @@ struct VerifiedFile<'a> {
 impl DirectoryFiles {
     /// The files of the shard that `context` describes, with that shard's pins.
     pub fn open(context: &DriverContext<'_>, shard_dir: ShardDir) -> Result<Self, Problem> {
-        Ok(Self::new(shard_dir, context.compile_pins()?))
+        let moves_unchecked =
+            matches!(&context.config.driver, DriverConfig::Directory(spec) if spec.evict_unchecked == Some(true));
+        Ok(Self::with_probe(OpenFileProbe::new(&shard_dir, moves_unchecked), shard_dir, context.compile_pins()?))
     }
 
     pub fn new(shard_dir: ShardDir, pins: Pins) -> Self {
-        Self { probe: OpenFileProbe::new(&shard_dir, false), pins: Arc::new(pins), shard_dir }
+        Self::with_probe(OpenFileProbe::new(&shard_dir, false), shard_dir, pins)
+    }
+
+    fn with_probe(probe: OpenFileProbe, shard_dir: ShardDir, pins: Pins) -> Self {
+        Self { probe, pins: Arc::new(pins), shard_dir }
     }
 
     /// Calls `change` if the item is still the file that was listed, is untouched, and is not open.
@@ -57,9 +70,10 @@ impl DirectoryFiles {
     fn change_if_unused<T>(
         &self,
         item: &Item,
+        if_unchecked: IfUnchecked,
         change: impl FnOnce(VerifiedFile<'_>) -> Result<T, Errno>,
     ) -> Result<Option<T>, Problem> {
-        match self.verify_and_change(item, change) {
+        match self.verify_and_change(item, if_unchecked, change) {
             // The file or one of its directories has gone or been replaced, or the target's name is taken.
             Err(Errno::NOENT | Errno::NOTDIR | Errno::LOOP | Errno::AGAIN | Errno::EXIST) => Ok(None),
             Err(Errno::NOLCK) => Err(cannot_check(&item.path, self.probe.last_refusal().unwrap_or(Errno::NOLCK))),
@@ -70,6 +84,7 @@ impl DirectoryFiles {
     fn verify_and_change<T>(
         &self,
         item: &Item,
+        if_unchecked: IfUnchecked,
         change: impl FnOnce(VerifiedFile<'_>) -> Result<T, Errno>,
     ) -> Result<Option<T>, Errno> {
         let Some(parent) = item.path.parent() else { return Ok(None) };
@@ -82,6 +97,7 @@ impl DirectoryFiles {
         let seized = match self.probe.open_exclusively(dir.as_fd(), name) {
             Ok(seized) => seized,
             Err(MayBeInUse::Seen) => return Ok(None),
+            Err(MayBeInUse::Unchecked) if if_unchecked == IfUnchecked::GoOn => None,
             Err(MayBeInUse::Unchecked) => return Err(Errno::NOLCK),
         };
         let stat = match &seized {
@@ -119,7 +135,7 @@ impl ShardContents for DirectoryFiles {
     }
 
     fn move_to_trash(&self, item: &Item, batch: &str) -> Result<bool, Problem> {
-        let moved = self.change_if_unused(item, |file| {
+        let moved = self.change_if_unused(item, IfUnchecked::Fail, |file| {
             let target_dir = folders::open_in_trash(&self.shard_dir.root, batch, folder_of(&item.path))?;
             move_without_replacing(&file, &target_dir)
         })?;
@@ -128,7 +144,7 @@ impl ShardContents for DirectoryFiles {
 
     fn restore(&self, item: &Item) -> Result<bool, Problem> {
         let Some(TrashPath { batch, original }) = TrashPath::parse(&item.path) else { return Ok(false) };
-        let restored = self.change_if_unused(item, |file| {
+        let restored = self.change_if_unused(item, IfUnchecked::GoOn, |file| {
             let owner = statat(file.dir, file.name, AtFlags::SYMLINK_NOFOLLOW)?;
             let fallback = Ownership::private_to(owner.st_uid, owner.st_gid);
             match folders::open_for_restore(&self.shard_dir.root, batch, folder_of(original), fallback) {
@@ -167,7 +183,7 @@ impl ShardContents for DirectoryFiles {
 
     fn delete_from_trash(&self, item: &Item) -> Result<Option<u64>, Problem> {
         let is_in_trash = TrashPath::parse(&item.path).is_some();
-        let freed_bytes = if is_in_trash { self.change_if_unused(item, unlink)? } else { None };
+        let freed_bytes = if is_in_trash { self.change_if_unused(item, IfUnchecked::Fail, unlink)? } else { None };
         let freed = Amount { bytes: freed_bytes.unwrap_or(0), inodes: u64::from(freed_bytes.is_some()) };
         self.shard_dir.filesystem.record_evicted(freed);
         self.remove_empty_folders(item);
@@ -194,7 +210,7 @@ fn folder_of(path: &Path) -> &Path {
 fn cannot_check(path: &Path, errno: Errno) -> Problem {
     let message = format!(
         "{}: the kernel refuses to say whether it is open ({errno}), so it stays. \
-         Give the agent CAP_LEASE and CAP_DAC_OVERRIDE",
+         Give the agent CAP_LEASE and CAP_DAC_OVERRIDE, or set directory.evictUnchecked",
         path.display()
     );
     Problem::new(Reason::RetainFailed, message)
@@ -235,4 +251,38 @@ fn last_touched(stat: &Stat) -> Nanos {
 
 fn io_problem(path: &Path, errno: Errno) -> Problem {
     Problem::new(Reason::RetainFailed, format!("{}: {errno}", path.display()))
+}
+
+#[cfg(test)]
+mod tests {
+    use gleaner_e2e::{files, needs_root};
+    use rustix::thread::{CapabilitySet, capabilities, set_capabilities};
+
+    use super::*;
+    use crate::driver::retain::restore::open_shard_dir;
+
+    #[test]
+    fn a_file_that_cannot_be_checked_is_not_trashed_and_can_still_be_restored() {
+        needs_root!();
+        let root = tempfile::tempdir().unwrap();
+        for name in ["a", "b"] {
+            files::write(root.path().join(name), 1, 30);
+            std::os::unix::fs::chown(root.path().join(name), Some(12345), None).unwrap();
+        }
+        let contents = DirectoryFiles::new(open_shard_dir(root.path(), "/".as_ref()).unwrap(), Pins::default());
+        let first_item = |zone| contents.list(zone).find_map(Result::unwrap).unwrap();
+        assert!(contents.move_to_trash(&first_item(Zone::Live), "1").unwrap());
+
+        // Capabilities belong to a thread, so no other test loses this one.
+        let without_lease = || {
+            let mut sets = capabilities(None).unwrap();
+            sets.effective.remove(CapabilitySet::LEASE);
+            set_capabilities(None, sets).unwrap();
+            let refusal = contents.move_to_trash(&first_item(Zone::Live), "1").unwrap_err();
+            assert!(refusal.message.contains("evictUnchecked"), "{refusal}");
+            assert!(contents.restore(&first_item(Zone::Trash)).unwrap());
+        };
+        std::thread::scope(|scope| scope.spawn(without_lease).join().unwrap());
+        assert!(["a", "b"].iter().all(|name| root.path().join(name).exists()));
+    }
 }
