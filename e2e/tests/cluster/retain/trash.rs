@@ -76,6 +76,10 @@ fn the_false_positives_that_are_left_in_the_trash_do_not_look_listed_again_after
 
     let stopped_agent = fleet.shard_status("p-").agent;
     fleet.agents.remove("a");
+    // An agent with nothing new to say writes no status, so the stored one is made to seem out of date.
+    let name = gleaner_crds::names::shard_name("p", "pieces", "a");
+    let patch = json!({"status": {"observedGeneration": 0}}).to_string();
+    fleet.kubectl(&["patch", "shard", &name, "--subresource", "status", "--type", "merge", "-p", &patch]).ok();
     fleet.start_agents(&["a"]);
     wait_until("the new agent", || fleet.shard_status("p-").agent != stopped_agent);
     let status = wait_for_state(&fleet, "a", RetainState::Swept);
