@@ -154,10 +154,14 @@ fn old_lock_files_and_empty_directories_are_kept() {
         KIB,
         &[("a/entry", 99), ("a/entry.lock", 99), ("b/.lock", 99), ("LOCK", 99), ("CACHEDIR.TAG", 99), ("c/entry", 99)],
     );
+    let still_open = ["a/.nfs00000000000a1b2c00000001", "a/.fuse_hidden0000000200000001"];
+    for name in still_open {
+        files::write(cache.join(name), KIB, 99);
+    }
     fs::create_dir(cache.join("empty")).unwrap();
     files::set_age(cache.join("empty"), 99);
     cache.sweep("Files", json!({"maxAge": "1d", "maxSize": 1}));
-    assert_eq!(cache.files(), names(["CACHEDIR.TAG", "LOCK", "a/entry.lock", "b/.lock"]));
+    assert_eq!(cache.files(), names(["CACHEDIR.TAG", "LOCK", "a/entry.lock", "b/.lock", still_open[0], still_open[1]]));
     assert!(cache.join("empty").is_dir() && cache.join("c").is_dir());
 }
 

@@ -156,7 +156,7 @@ pub fn against_cron() {
 pub fn against_baseline() {
     const FILES: usize = 400_000;
     const BLOCK_BYTES: usize = 4096;
-    const PAIRS: usize = 7;
+    const PAIRS: usize = 8;
 
     let Some(baseline) = std::env::var_os("BASELINE") else {
         return println!("skipped: set BASELINE to the absolute path of another gleaner-agent");

@@ -5,6 +5,7 @@ use gleaner_crds::shard::Directory;
 use super::{EntryPattern, LayoutSpec};
 
 /// The names under which well-known tools keep credentials and configuration, often right beside their caches.
+/// Each is one plain name, which a hash table can match. Any other glob slows down the scan of every file.
 const CREDENTIALS: &[&str] = &[
     "**/.aws",
     "**/.azure",
@@ -19,7 +20,7 @@ const CREDENTIALS: &[&str] = &[
     "**/.git-credentials",
     "**/.gitconfig",
     "**/.gnupg",
-    "**/.kube/config",
+    "**/.kube",
     "**/.netrc",
     "**/.npmrc",
     "**/.password-store",

@@ -90,7 +90,7 @@ impl LayoutMatcher {
         let is_in = |globs: &GlobSet| globs.is_match_candidate(&candidate);
         match shape {
             Shape::Tree if self.has_trees && has_trash_name(path) => return PathRole::TrashedTree,
-            Shape::Tree | Shape::File if is_in(&self.kept) => return PathRole::Kept,
+            Shape::Tree | Shape::File if is_in(&self.kept) || is_unlinked_while_open(path) => return PathRole::Kept,
             Shape::File if is_in(&self.partial_downloads) => return PathRole::PartialDownload,
             Shape::File if is_in(&self.shared_blobs) => return PathRole::SharedBlob,
             Shape::File if self.is_every_file_an_entry => return PathRole::Entry { tier: 0 },
@@ -106,7 +106,7 @@ impl LayoutMatcher {
 
     /// Whether the path is a lock, or something else that is never an entry.
     pub fn is_kept(&self, path: &Path) -> bool {
-        self.kept.is_match(path)
+        self.kept.is_match(path) || is_unlinked_while_open(path)
     }
 
     pub fn is_credential(&self, path: &Path) -> bool {
@@ -140,6 +140,13 @@ fn role_by_condition(pattern: &EntryPattern, root: &Root, path: &Path) -> PathRo
         Condition::NotMet => PathRole::Unmatched,
         Condition::MustBeKept => PathRole::Kept,
     }
+}
+
+/// NFS and FUSE give such a name to a file that was unlinked while it was open. A glob for it would cost every file a
+/// search with a regular expression.
+fn is_unlinked_while_open(path: &Path) -> bool {
+    let name = path.as_os_str().as_bytes().rsplit(|byte| *byte == b'/').next().unwrap_or_default();
+    name.starts_with(b".fuse_hidden") || (name.starts_with(b".nfs") && name.len() >= ".nfs0123456789abcdef".len())
 }
 
 /// Whether a job has renamed this tree in order to remove it.

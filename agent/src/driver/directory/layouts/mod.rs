@@ -31,10 +31,8 @@ use super::parts::PartsSpec;
 use super::references::IndexSpec;
 use crate::host::root::Root;
 
-/// The paths that are never entries, in any layout. NFS and FUSE give the last two names to a file that was unlinked
-/// while it was open.
-const ALWAYS_KEPT: &[&str] =
-    &["lost+found", "CACHEDIR.TAG", "**/.gleaner-retain", "**/.nfs????????????????*", "**/.fuse_hidden*"];
+/// The paths that are never entries, in any layout.
+const ALWAYS_KEPT: &[&str] = &["lost+found", "CACHEDIR.TAG", "**/.gleaner-retain"];
 
 /// A glob for one hexadecimal digit.
 const HEX: &str = "[0-9a-f]";

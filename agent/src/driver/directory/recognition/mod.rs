@@ -5,6 +5,7 @@
 
 mod known_trees;
 
+use std::cell::LazyCell;
 use std::ffi::OsString;
 use std::path::Path;
 use std::sync::LazyLock;
@@ -16,6 +17,7 @@ use super::layouts::compile_globs;
 use super::small_files::stat_path;
 use super::walk::NameBatch;
 use crate::host::root::Root;
+use crate::host::stat::Stat;
 use known_trees::KNOWN_TREES;
 
 /// One kind of tree, and the ways to know it.
@@ -158,13 +160,16 @@ static SIGNS: LazyLock<Signs> = LazyLock::new(|| {
     for tree in KNOWN_TREES {
         for sign in tree.signs {
             let path = sign.path.map(|glob| push(&mut paths, format!("**/{glob}")));
-            let first_part = |glob: &'static str| glob.split_once('/').map_or(glob, |(first, _)| first);
             let holds = sign.holds.iter().map(|glob| (*glob, push(&mut names, first_part(glob)))).collect();
             list.push(CompiledSign { recognized: Recognized { tree, top: sign.top }, path, holds });
         }
     }
     Signs { list, paths: compile_globs(paths), names: compile_globs(names) }
 });
+
+fn first_part(glob: &str) -> &str {
+    glob.split_once('/').map_or(glob, |(first, _)| first)
+}
 
 /// Adds an item, and returns its index.
 fn push<T>(items: &mut Vec<T>, item: T) -> usize {
@@ -178,8 +183,12 @@ fn push<T>(items: &mut Vec<T>, item: T) -> usize {
 pub fn recognize(root: &Root, dir: &Path, first_batch: &NameBatch) -> Option<Recognized> {
     let matching_paths = SIGNS.paths.matches(root.path.join(dir).components().as_path());
     let listed_names = matching_names(&first_batch.names);
+    let dir_fd = LazyCell::new(|| root.open_dir(dir));
     let holds = |&(glob, index): &(&str, usize)| {
-        let exists = || stat_path(root, &dir.join(glob)).is_ok();
+        let exists = || {
+            let has_first_part = dir_fd.as_ref().is_ok_and(|fd| Stat::at(fd, first_part(glob)).is_ok());
+            has_first_part && stat_path(root, &dir.join(glob)).is_ok()
+        };
         if listed_names.contains(&index) {
             !glob.contains('/') || exists()
         } else {
