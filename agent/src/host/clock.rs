@@ -21,6 +21,11 @@ pub fn to_nanos(duration: Duration) -> Nanos {
     duration.as_nanos().try_into().unwrap_or(Nanos::MAX)
 }
 
+/// A time as it is shown to users, in whole seconds.
+pub fn to_timestamp(time: Nanos) -> Option<jiff::Timestamp> {
+    jiff::Timestamp::from_second(time.div_euclid(to_nanos(Duration::from_secs(1)))).ok()
+}
+
 /// One reading of a [`Clock`]: the wall time, and the forward jumps that came before it.
 #[derive(Clone, Debug, Default)]
 pub struct ClockReading {

@@ -129,11 +129,15 @@ impl Discovery {
             }
             match list(root, &dir, files_seen) {
                 Ok(listing) => {
-                    let should_enter = match recognition::recognize(root, &dir, &listing.first_names)
-                        .filter(|recognized| !is_refuted(host, *recognized, &path))
-                    {
-                        Some(recognized) => self.add_recognized(&path, recognized, scanned_path),
-                        None => self.add_if_marked_as_cache(&path, &listing.first_names),
+                    let recognized = recognition::recognize(root, &dir, &listing.first_names);
+                    let should_enter = match recognized {
+                        Some(recognized) if !is_refuted(host, recognized, &path) => {
+                            self.add_recognized(&path, recognized, scanned_path)
+                        }
+                        _ => {
+                            self.add_if_marked_as_cache(&path, &listing.first_names);
+                            true
+                        }
                     };
                     if should_enter {
                         pending_dirs.extend(listing.subdirs.iter().map(|name| dir.join(name)));
@@ -166,15 +170,13 @@ impl Discovery {
         false
     }
 
-    /// Returns true, because a known cache below `path` is the better finding.
-    fn add_if_marked_as_cache(&mut self, path: &Path, names: &NameBatch) -> bool {
+    fn add_if_marked_as_cache(&mut self, path: &Path, names: &NameBatch) {
         let is_in_cache_home =
             path.parent().is_some_and(|parent| parent.ends_with(".cache") || parent.ends_with("var/cache"));
         let is_marked = is_in_cache_home || names.names.iter().any(|name| name == "CACHEDIR.TAG");
         if is_marked && !path.ancestors().any(|ancestor| self.findings.contains_key(ancestor)) {
             self.findings.insert(path.into(), Finding::UnknownCache);
         }
-        true
     }
 
     /// Adds a finding in place of the earlier ones within it.
@@ -189,9 +191,9 @@ impl Discovery {
 }
 
 fn list(root: &Root, dir: &Path, files_seen: &AtomicU64) -> Result<Listing, Errno> {
-    let dir_fd = root.open_dir(dir)?;
+    let mut entries = Dir::new(root.open_dir(dir)?)?;
     let mut listing = Listing { first_names: NameBatch { names: Vec::new(), has_more: false }, subdirs: Vec::new() };
-    for dir_entry in Dir::new(root.open_dir(dir)?)? {
+    while let Some(dir_entry) = entries.read() {
         let dir_entry = dir_entry?;
         let name = OsStr::from_bytes(dir_entry.file_name().to_bytes());
         if name == "." || name == ".." {
@@ -200,7 +202,7 @@ fn list(root: &Root, dir: &Path, files_seen: &AtomicU64) -> Result<Listing, Errn
         files_seen.fetch_add(1, Ordering::Relaxed);
 
         let kind = match dir_entry.file_type() {
-            FileType::Unknown => Stat::at(&dir_fd, name).map_or(FileType::Unknown, |stat| stat.kind),
+            FileType::Unknown => Stat::at(entries.fd()?, name).map_or(FileType::Unknown, |stat| stat.kind),
             kind => kind,
         };
         if kind == FileType::Directory {

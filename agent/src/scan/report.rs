@@ -13,6 +13,7 @@ use super::policy;
 use crate::driver::directory::inspection::Inspection;
 use crate::driver::directory::recognition::{KnownTree, Remedy};
 use crate::driver::listing::escape_path;
+use crate::host::clock::to_timestamp;
 
 /// A measured cache.
 pub struct FoundCache {
@@ -110,7 +111,7 @@ impl FoundCache {
             entries: self.size.entries,
             idle_7d_bytes: self.size.idle_week_bytes,
             idle_30d_bytes: self.size.idle_month_bytes,
-            last_use: self.size.last_use.and_then(|time| Timestamp::from_second(time.div_euclid(1_000_000_000)).ok()),
+            last_use: self.size.last_use.and_then(to_timestamp),
             notes: self.notes(),
         }
     }

@@ -5,8 +5,6 @@ use std::sync::Mutex;
 use std::sync::atomic::AtomicU64;
 use std::time::Instant;
 
-use jiff::Timestamp;
-
 use super::cache_dir::CacheDir;
 use super::references::IndexReading;
 use super::rules::EvictionRules;
@@ -14,9 +12,7 @@ use super::scan::{Scan, ScannedDir, ScannedEntry, Visitor};
 use super::walk::{Task, Walk};
 use crate::driver::listing::{EntrySink, ListedEntry, Verdict};
 use crate::driver::{JOB_TIME, StepLimits};
-use crate::host::clock::Nanos;
-
-const NANOS_PER_SECOND: Nanos = 1_000_000_000;
+use crate::host::clock::to_timestamp;
 
 /// Gives `sink` everything in the directory, with the verdict that `rules` give it. Returns when all is listed.
 pub fn list_entries(cache: &CacheDir, rules: EvictionRules, files_seen: &AtomicU64, sink: &EntrySink<'_>) {
@@ -46,7 +42,7 @@ struct ListingVisitor<'a> {
 impl Visitor for ListingVisitor<'_> {
     fn visit_entry(&self, scanned: ScannedEntry<'_>) {
         let entry = &scanned.entry;
-        let last_use = Timestamp::from_second(entry.last_use().div_euclid(NANOS_PER_SECOND)).ok();
+        let last_use = to_timestamp(entry.last_use());
         (self.sink)(ListedEntry {
             path: &scanned.path(),
             bytes: entry.counted_size.bytes,
