@@ -20,7 +20,7 @@ use serde_json::{Value, json};
 use crate::cluster::{Cluster, NAMESPACE};
 use crate::jobs::{self, Job};
 use crate::process::{Daemon, Output, run_with_input};
-use crate::{binary, wait_until};
+use crate::{binary, wait_eq, wait_until};
 
 /// The controller's `--lease-duration`. It is short so that tests of expiry are quick, but long enough that a loaded
 /// machine seldom loses a token.
@@ -137,6 +137,19 @@ impl Fleet {
             .find(has_prefix)
             .and_then(|shard| shard.current_status().cloned())
             .unwrap_or_default()
+    }
+
+    /// Waits until a shard's readiness is `expected`, such as `False PathMissing`, and returns that very status.
+    /// A second read could find the status empty, since the controller may edit the shard at any time.
+    #[track_caller]
+    pub fn await_shard(&self, prefix: &str, expected: &str) -> CacheShardStatus {
+        let mut status = CacheShardStatus::default();
+        let read = || {
+            status = self.shard_status(prefix);
+            readiness(&status.conditions)
+        };
+        wait_eq(read, expected);
+        status
     }
 
     /// The grants that exist now, by node.

@@ -45,7 +45,7 @@ fn the_default_queries_see_a_busy_disk_and_not_its_idle_neighbour() {
     fleet.apply(&policy("p", &[shard], json!({"scheduling": {"rescoreInterval": "5s"}})));
     wait_eq(|| fleet.policy_status("p").reclaimed_bytes, 1 << 20);
     // The busy node's agent is frozen, so the test writes its status, which reports no pressure.
-    let mut report = fleet.shard_status("p-s-idle");
+    let mut report = fleet.await_shard("p-s-idle", "True NothingToReclaim");
     report.devices = vec![disks[0].device()];
     report.pressure_percent = Some(0);
     report.claim = None;

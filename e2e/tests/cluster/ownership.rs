@@ -40,14 +40,8 @@ fn let_policies_age(fleet: &Fleet) {
 }
 
 #[track_caller]
-fn await_readiness(fleet: &Fleet, shard: &str, expected: &str) {
-    wait_eq(|| readiness(&fleet.shard_status(shard).conditions), expected);
-}
-
-#[track_caller]
 fn await_loss(fleet: &Fleet, shard: &str, winner: &str) {
-    await_readiness(fleet, shard, "False PathOverlap");
-    let status = fleet.shard_status(shard);
+    let status = fleet.await_shard(shard, "False PathOverlap");
     let message = &find_true(&status.conditions, STALLED).unwrap().message;
     assert!(message.contains(winner), "{message}");
     assert_eq!(status.held_path, None);
@@ -102,7 +96,7 @@ fn the_older_policy_wins_on_a_node_that_joins_even_before_its_shard_exists() {
 
     // A suspended policy keeps its path through a restart, and one that only observes gives it up.
     fleet.patch("gcpolicy", "prod", &json!({"spec": {"suspend": true}}));
-    await_readiness(&fleet, "prod-s-a", "True Suspended");
+    fleet.await_shard("prod-s-a", "True Suspended");
     fleet.agents.get_mut("a").unwrap().stop(Signal::KILL);
     fleet.start_agents(&["a"]);
     wait_eq(|| fleet.agents["a"].find_metric("gleaner_shard_stalled", "policy=\"cleanup\""), Some(1.0));
@@ -134,8 +128,8 @@ fn a_younger_holder_gives_way_when_an_older_policy_or_a_bind_mount_appears() {
     let_policies_age(&fleet);
     fleet.apply(&by_hand("alias", eager("/cache/alias"), None));
     fleet.apply(&policy("builds", &[store(json!({"path": "/cache/late/store"}))], json!({})));
-    await_readiness(&fleet, "prod-s-a", "False NotMounted");
-    await_readiness(&fleet, "alias", "True NothingToReclaim");
+    fleet.await_shard("prod-s-a", "False NotMounted");
+    fleet.await_shard("alias", "True NothingToReclaim");
     let client = store_client(&fleet, "builds-");
     client.put("/key", b"value");
 
@@ -154,7 +148,7 @@ fn a_younger_holder_gives_way_when_an_older_policy_or_a_bind_mount_appears() {
 #[track_caller]
 fn assert_stopped(fleet: &Fleet, shards: &[[&str; 2]], expected: &str) {
     for [shard, _] in shards {
-        await_readiness(fleet, shard, expected);
+        fleet.await_shard(shard, expected);
     }
     for [_, dir] in shards {
         files::write(fleet.path("a", &format!("cache/{dir}/expired")), 4 * KIB, 30);
@@ -232,7 +226,7 @@ fn with_no_controller_an_opt_out_stops_a_running_job_and_a_store_s_collection() 
 
     fleet.kubectl(&["label", "node", "a", &format!("{OPT_OUT}=true")]).ok();
     wait_until("the job to stop", || fleet.jobs()[0].outcome() == Some("Interrupted"));
-    await_readiness(&fleet, "store", "True Suspended");
+    fleet.await_shard("store", "True Suspended");
     // These writes are far more than the store holds, so all of them fit only if it collects its garbage.
     let overwrite = |index: u32| client.try_put(&format!("/{}", index % 100), &blob(0, 20_000)).0;
     assert_eq!((0..1000).map(overwrite).find(|status| *status != 200), Some(507));

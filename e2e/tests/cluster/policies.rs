@@ -40,7 +40,7 @@ fn exactly_the_expected_files_go_and_an_edit_takes_effect() {
     assert_eq!(files::list(&cache), names(["held.lock", "old", "recent"]));
     assert!(fleet.path("a", "cache/other/expired").exists());
 
-    let status = fleet.shard_status("p-s-a");
+    let status = fleet.await_shard("p-s-a", "True NothingToReclaim");
     assert_eq!((status.used_bytes, status.reclaimable_bytes, status.active_jobs), (192 << 10, 0, 0));
     wait_eq(|| fleet.events("Reclaimed"), ["reclaimed 128.0 KiB from 2 entries"]);
     assert_eq!(fleet.agents["a"].metric("gleaner_shard_reclaimed_bytes_total", "node=\"a\""), (192 << 10) as f64);
