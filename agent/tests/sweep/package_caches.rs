@@ -1,12 +1,20 @@
 //! What package managers leave in their caches only now and then, on trees that the tests build.
 //! The tests in `tools` cover what the real programs write every day.
 
-use gleaner_e2e::files::KIB;
+use std::fs::{self, File};
+use std::time::{Duration, SystemTime};
+
+use gleaner_e2e::files::{self, KIB};
 use serde_json::json;
 
 use crate::support::{ScratchDir, one_week_max_age};
 
 const HASH: &str = "0123456789abcdef0123456789abcdef";
+
+/// An index file of npm's, a record for it, and the content that the record names.
+pub const NPM_INDEX_FILE: &str = "_cacache/index-v5/00/00/0123456789abcdef";
+pub const NPM_INDEX_RECORD: &str = "\n0\t{\"integrity\":\"sha512-AAAAAAAAAAAAAAAA\"}";
+pub const NPM_CONTENT_FILE: &str = "_cacache/content-v2/sha512/00/00/00000000000000000000";
 
 /// Sweeps a cache in which every file is a month old. The layout must know them all, and remove only `removed`.
 #[track_caller]
@@ -69,4 +77,35 @@ fn an_unfinished_installation_goes_from_a_tool_cache_and_a_stranger_s_directory_
     );
     cache.sweep("ToolCache", one_week_max_age());
     assert_eq!(Vec::from_iter(cache.files()), ["node/22.0.0/x64.complete", "scripts/lib/setup.sh"]);
+}
+
+#[test]
+fn a_maven_version_stays_if_anything_in_it_was_not_downloaded() {
+    let repository = ScratchDir::new();
+    let write_text = |path: &str, text: &str| {
+        fs::write(repository.join(path), text).unwrap();
+        let month_ago = SystemTime::now() - Duration::from_secs(30 * 86_400);
+        File::open(repository.join(path)).unwrap().set_modified(month_ago).unwrap();
+    };
+    let versions = ["downloaded", "copied", "overwritten", "published"];
+    for version in versions {
+        for suffix in ["jar", "jar.sha1", "pom.lastUpdated"] {
+            files::write(repository.join(&format!("g/a/{version}/a-{version}.{suffix}")), KIB, 30);
+        }
+        write_text(&format!("g/a/{version}/_remote.repositories"), &format!("a-{version}.jar>central=\n"));
+    }
+    files::write(repository.join("g/a/copied/a-copied-linux.tar.gz"), KIB, 30);
+    files::write(repository.join("g/a/overwritten/a-overwritten.jar"), KIB, 20);
+    write_text("g/a/maven-metadata-local.xml", "<versions><version>published</version></versions>");
+
+    repository.sweep("Maven", one_week_max_age());
+    let is_left = |version| repository.join(&format!("g/a/{version}/a-{version}.jar")).exists();
+    assert_eq!(versions.map(is_left), [false, true, true, true]);
+}
+
+#[test]
+fn gradle_s_version_catalog_accessors_go_and_its_locks_stay() {
+    let accessors = format!("caches/9.4/dependencies-accessors/{HASH}/metadata.bin");
+    let lock = format!("caches/9.4/transforms/.internal/locks/{HASH}.lock");
+    assert_sweep_removes("Gradle", &[&accessors], &[&lock, "caches/9.4/dependencies-accessors/gc.properties"]);
 }

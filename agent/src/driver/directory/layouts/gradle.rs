@@ -18,7 +18,10 @@ pub fn user_home() -> LayoutSpec {
             EntryPattern::trees("caches/modules-*/resources-*/*/*", 0),
             EntryPattern::trees("caches/modules-*/metadata-*/descriptors/*/*/*", 1),
             EntryPattern::trees(format!("caches/{{transforms,jars}}-*/{{,o_}}{hash}"), 0),
-            EntryPattern::trees(format!("caches/[0-9]*/{{transforms,groovy-dsl,kotlin-dsl/*}}/{hash}"), 0),
+            EntryPattern::trees(
+                format!("caches/[0-9]*/{{transforms,dependencies-accessors,groovy-dsl,kotlin-dsl/*}}/{hash}"),
+                0,
+            ),
             EntryPattern::trees("caches/[0-9]*/generated-gradle-jars", 0),
             EntryPattern::trees("wrapper/dists/*/*", 0),
             EntryPattern::files("daemon/*/*.out.log", 0),
@@ -33,8 +36,9 @@ pub fn user_home() -> LayoutSpec {
             "{daemon,wrapper/dists,.tmp}/CACHEDIR.TAG",
             "caches/modules-*/metadata-*/*.bin",
             "caches/{journal-*,keyrings,*/cc-keystore}",
-            "caches/[0-9]*/{file*,md-*,javaCompile,jvms,dependencies-accessors,executionHistory,scripts*,workerMain}",
-            "caches/[0-9]*/kotlin-dsl/*/{*.lock,gc.properties}",
+            "caches/[0-9]*/{file*,md-*,javaCompile,jvms,executionHistory,scripts*,workerMain}",
+            "caches/[0-9]*/{dependencies-accessors,kotlin-dsl/*}/{*.lock,*.bin,gc.properties}",
+            "caches/[0-9]*/{*,kotlin-dsl/*}/.internal",
         ],
         removable_dirs: &["caches/modules-*/{files-*,metadata-*/descriptors}/**", "wrapper/dists/*"],
         ..LayoutSpec::default()
