@@ -110,10 +110,15 @@ impl Host {
 
     /// Opens a directory that no shard names, with its mount and its filesystem.
     pub fn open_dir(&self, path: &Path) -> Result<ShardDir, Problem> {
-        let root = Arc::new(self.open(path)?);
+        let root = self.open(path)?;
         let mount = Mount::of(&root)?;
+        Ok(self.join_filesystem(root, mount))
+    }
+
+    fn join_filesystem(&self, root: Root, mount: Mount) -> ShardDir {
+        let root = Arc::new(root);
         let filesystem = self.filesystems.open(root.clone(), &mount);
-        Ok(ShardDir { root, mount, filesystem })
+        ShardDir { root, mount, filesystem }
     }
 
     fn is_allowed(&self, path: &Path) -> bool {
@@ -157,10 +162,7 @@ impl Host {
                 format!("{} is not on a disk mounted at {}: mount it, or correct mountPoint", path.0, mount_point.0);
             return Err(Problem::new(Reason::NotMounted, message));
         }
-
-        let root = Arc::new(root);
-        let filesystem = self.filesystems.open(root.clone(), &mount);
-        Ok(Some(ShardDir { root, mount, filesystem }))
+        Ok(Some(self.join_filesystem(root, mount)))
     }
 
     /// Whether `dir`, which is on `mount`, is on a disk that the node has mounted at `mount_point`.

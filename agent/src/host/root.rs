@@ -57,6 +57,12 @@ impl Root {
         self.open_file(relative, OFlags::DIRECTORY)
     }
 
+    /// Opens the directory that holds `relative`, and returns it with the name that `relative` has in it.
+    pub fn open_parent<'a>(&self, relative: &'a Path) -> Result<(OwnedFd, &'a OsStr), Errno> {
+        let (parent, name) = relative.parent().zip(relative.file_name()).ok_or(Errno::INVAL)?;
+        Ok((self.open_dir(parent)?, name))
+    }
+
     /// Opens a file below the root, leaving its atime alone where the kernel allows that.
     ///
     /// An empty path means the root itself. The call does not block, even if the file turns out to be a FIFO.

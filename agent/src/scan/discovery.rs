@@ -10,6 +10,7 @@ use gleaner_crds::conditions::Problem;
 use rustix::fs::{Dir, FileType};
 use rustix::io::Errno;
 
+use super::tops::Tops;
 use crate::driver::directory::recognition::{self, KnownTree, Recognized, Remedy, Top, Treatment};
 use crate::driver::directory::{NameBatch, inspection, read_names};
 use crate::host::Host;
@@ -42,6 +43,7 @@ pub struct Discovery {
     pub skipped_mounts: Vec<PathBuf>,
     /// The mounts that were entered. A bind mount can show a directory a second time.
     seen_mounts: HashSet<FileId>,
+    tops: Tops,
 }
 
 /// One directory's first names, and all of its subdirectories.
@@ -68,6 +70,9 @@ pub fn discover(host: &Host, path: &Path, files_seen: &AtomicU64) -> Result<Disc
                 _ => discovery.skipped_mounts.push(mount_point),
             }
         }
+    }
+    for (dir, finding) in std::mem::take(&mut discovery.tops).findings() {
+        discovery.add(dir, finding);
     }
     if discovery.findings.is_empty() {
         // Unless something says otherwise, the user may well have named a cache of their own.
@@ -97,6 +102,7 @@ fn recognize_around<'a>(host: &Host, path: &'a Path) -> Option<(&'a Path, Findin
             _ if !tree.is_cache => Finding::NoCache(tree),
             Top::LevelsUp(levels) => return Some((dir.ancestors().nth(levels)?, Finding::Cache(tree))),
             Top::AboveDomain | Top::Unknown => Finding::PartOfCache(tree),
+            Top::MayBeShared => continue,
         };
         fallback.get_or_insert((path, finding));
     }
@@ -163,10 +169,10 @@ impl Discovery {
             // A checkout or an installation may have a cache in it. A database has none.
             return tree.treatment != Treatment::Keep;
         }
-        match recognized.top.locate(path, scanned_path) {
-            Some(top) => self.add(top, Finding::Cache(tree)),
-            None => self.add(path, Finding::PartOfCache(tree)),
+        if recognized.top == Top::MayBeShared {
+            return true;
         }
+        self.tops.add(path, recognized, scanned_path);
         false
     }
 
@@ -179,8 +185,11 @@ impl Discovery {
         }
     }
 
-    /// Adds a finding in place of the earlier ones within it.
+    /// Adds a finding in place of the earlier ones within it, unless it is within a known cache itself.
     fn add(&mut self, path: &Path, finding: Finding) {
+        if self.is_in_known_cache(path) {
+            return;
+        }
         let within = self.findings.range(path.to_path_buf()..).map(|(found, _)| found);
         let within: Vec<PathBuf> = within.take_while(|found| found.starts_with(path)).cloned().collect();
         for replaced in &within {

@@ -6,6 +6,7 @@
 mod discovery;
 mod policy;
 mod report;
+mod tops;
 
 use std::collections::HashSet;
 use std::io::IsTerminal;

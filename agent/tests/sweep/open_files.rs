@@ -137,6 +137,16 @@ fn a_closed_directory_goes_with_its_tree_unless_something_in_it_is_in_use() {
 
         sweep_with(&mut owner(), std::slice::from_ref(&shard), &["--dry-run"]).ok();
         assert_eq!(mode_of("idle/in"), mode);
+        // Only the agent's own check can see this lock, since no process that it can see has the directory open.
+        if gleaner_e2e::is_root() {
+            let locked = File::open(cache.join("idle/in")).unwrap();
+            flock(&locked, FlockOperation::LockShared).unwrap();
+            let limited = owner();
+            let mut in_pod = Command::new("unshare");
+            in_pod.args(["--pid", "--fork", "--mount-proc"]).arg(limited.get_program()).args(limited.get_args());
+            sweep_summary(&mut in_pod, shard.clone());
+            assert!(cache.join("idle/f").exists(), "{mode:o}");
+        }
         sweep_summary(&mut owner(), shard);
         assert_eq!(mode_of("used/in"), mode);
         fs::set_permissions(cache.join("used/in"), Permissions::from_mode(0o700)).unwrap();

@@ -8,6 +8,7 @@ use gleaner_e2e::disk::{Disk, Mounted};
 use gleaner_e2e::files::{self, KIB, names};
 use gleaner_e2e::needs_root;
 
+use crate::package_caches::{NPM_CONTENT_FILE, NPM_INDEX_FILE, NPM_INDEX_RECORD};
 use crate::support::{agent, directory_shard, one_week_max_age, sweep, sweep_summary};
 
 fn mount_overlay(disk: &Disk) -> Mounted {
@@ -42,6 +43,22 @@ fn what_comes_from_a_lower_layer_is_left_alone_or_the_status_says_that_it_cannot
         assert_eq!(summary["usedBytes"], 32 * KIB);
         assert!(summary["reclaimedBytes"].as_u64().unwrap() < 128 << 10);
     }
+}
+
+#[test]
+fn what_an_index_in_a_lower_layer_names_stays() {
+    needs_root!();
+    let disk = Disk::new(&["ext4"], 32);
+    let index = disk.path().join("lower").join(NPM_INDEX_FILE);
+    files::write(&index, 0, 30);
+    fs::write(index, NPM_INDEX_RECORD).unwrap();
+    let _overlay = mount_overlay(&disk);
+    let merged = disk.path().join("merged");
+    files::write(merged.join(NPM_CONTENT_FILE), KIB, 30);
+    files::write(merged.join("_cacache/content-v2/sha512/ff/ff/ffffffffffffffff"), KIB, 30);
+
+    sweep(directory_shard(&merged, "Npm", one_week_max_age()));
+    assert_eq!(files::list(&merged), names([NPM_CONTENT_FILE, NPM_INDEX_FILE]));
 }
 
 #[test]

@@ -12,6 +12,7 @@ use gleaner_e2e::needs_root;
 use gleaner_e2e::process::{Output, run, run_with_input};
 use serde_json::{Value, json};
 
+use crate::package_caches::{NPM_CONTENT_FILE, NPM_INDEX_FILE, NPM_INDEX_RECORD};
 use crate::support::{ScratchDir, agent};
 
 fn scan(path: &Path, flags: &[&str]) -> Output {
@@ -160,6 +161,35 @@ fn from_inside_a_cache_it_finds_the_top_and_from_inside_something_else_it_offers
         let printed = scan(&home.join(dir), &[]).ok();
         assert!(printed.contains("not a cache") && !printed.contains("GcPolicy"), "{printed}");
     }
+}
+
+#[test]
+fn what_a_recent_index_names_is_not_idle() {
+    let dir = ScratchDir::with_files(KIB, &[(NPM_CONTENT_FILE, 60), (NPM_INDEX_FILE, 60)]);
+    std::fs::write(dir.join(NPM_INDEX_FILE), NPM_INDEX_RECORD).unwrap();
+    assert_eq!(scan(dir.path(), &["-o", "json"]).json()["caches"][0]["idle30dBytes"], 0);
+}
+
+#[test]
+fn a_stray_part_of_one_cache_hides_no_cache_beside_it() {
+    for extra in ["notes.txt", ".locks/models--a--b/1.lock"] {
+        let files = ["models--a--b/blobs/1", "npm/_npx/a/b", "hf/hub/models--a--c/blobs/1", extra];
+        let dir = ScratchDir::with_files(KIB, &files.map(|file| (file, 60)));
+        let found = caches(&scan(dir.path(), &["-o", "json"]).json(), dir.path());
+        let expected = [("hf/hub", json!("HuggingFace")), ("models--a--b", json!(null)), ("npm", json!("Npm"))];
+        let found: Vec<_> = found.into_iter().filter(|(path, _)| !path.starts_with(".locks")).collect();
+        assert_eq!(found, expected.map(|(path, layout)| (path.to_string(), layout)), "{extra}");
+    }
+}
+
+#[test]
+fn a_name_like_a_domain_above_or_within_a_maven_repository_does_not_move_its_top() {
+    let dir = ScratchDir::new();
+    for version in ["org/a/1.0", "com/b/1.0", "net/c/1.0", "org/apache/commons/io/d/1.0", "junit/junit/4"] {
+        files::write(dir.join(&format!("sites/example.com/deps/{version}/_remote.repositories")), KIB, 60);
+    }
+    let report = scan(dir.path(), &["-o", "json"]).json();
+    assert_eq!(caches(&report, dir.path()), [("sites/example.com/deps".into(), json!("Maven"))]);
 }
 
 #[test]

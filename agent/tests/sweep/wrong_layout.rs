@@ -180,3 +180,27 @@ fn a_credential_is_found_among_thousands_of_names() {
     }
     assert_eq!(cache.sweep("Trees", one_week_max_age())["removedEntries"], 0);
 }
+
+#[test]
+fn a_tmp_that_only_lies_near_a_cache_is_not_the_tool_s() {
+    let strangers = [("tmp/draft.txt", 30), ("a/meeting-notes-2026-01-01.txt", 30)];
+    let above_bazel = ScratchDir::with_files(KIB, &strangers);
+    files::write(above_bazel.join("bazel/cas/ab/abcdef0123456789"), KIB, 30);
+    let not_ccache = ScratchDir::with_files(KIB, &strangers);
+    for (layout, dir) in [("BazelDisk", above_bazel), ("Ccache", not_ccache)] {
+        dir.sweep(layout, one_week_max_age());
+        assert_eq!(dir.files(), names(strangers.map(|(name, _)| name)), "{layout}");
+    }
+}
+
+#[test]
+fn a_cache_is_recognised_among_thousands_of_names() {
+    // Each directory lists its names in another order.
+    for prefix in ["a", "b", "c"] {
+        let cache = ScratchDir::with_files(0, &[("urls.txt", 30), ("urls", 30)]);
+        for number in 0..5000 {
+            files::write(cache.join(&format!("{prefix}{number}.conda")), 0, 30);
+        }
+        assert_eq!(cache.sweep("Files", one_week_max_age())["removedEntries"], 0);
+    }
+}

@@ -43,7 +43,7 @@ pub enum Layers {
 impl CacheDir {
     pub fn new(spec: &Directory, shard_dir: &ShardDir, pins: Pins, probe: OpenFileProbe) -> Self {
         let root = shard_dir.root.clone();
-        let layout = LayoutMatcher::new(spec);
+        let mut layout = LayoutMatcher::new(spec);
         let layers = if shard_dir.mount.fs_type != "overlay" {
             Layers::NoOverlay
         } else if overlay::is_from_lower_layer(root.as_fd(), ".".as_ref()).is_some() {
@@ -59,7 +59,7 @@ impl CacheDir {
             None
         };
         Self {
-            fits_layout: layout.markers.are_found_in(&root),
+            fits_layout: layout.look_for_markers(&root),
             root,
             layout,
             pins,

@@ -10,6 +10,7 @@ use gleaner_crds::shard::{Directory, Eviction, Layout, Pins};
 use super::cache_dir::CacheDir;
 use super::layouts::LayoutMatcher;
 use super::open_files::OpenFileProbe;
+use super::references::IndexReading;
 use super::rules::EvictionRules;
 use super::scan::{Scan, ScannedDir, ScannedEntry, Visitor};
 use super::shared_use::SharersSurvey;
@@ -51,7 +52,7 @@ impl Inspection {
 
 /// Whether `dir` has one of the layout's markers, if it has any.
 pub fn fits(layout: Layout, dir: &Root) -> bool {
-    LayoutMatcher::new(&Directory { layout, ..Directory::default() }).markers.are_found_in(dir)
+    LayoutMatcher::new(&Directory { layout, ..Directory::default() }).look_for_markers(dir)
 }
 
 /// Measures `dir`, less what is below the relative paths in `left_out`. It adds the number of names that it examines to
@@ -87,12 +88,16 @@ fn scan_once(
     let totals = Mutex::default();
     let hard_links = Mutex::default();
     let sharers = Mutex::default();
+    let mut index_reading = IndexReading::start(cache);
     while !walk.is_done() {
         let deadline = Instant::now() + JOB_TIME;
+        let limits = StepLimits { deadline, threads: THREADS, winding_down: false, may_continue: &|| true };
+        let Some(references) = index_reading.advance(cache, rules, &limits) else { continue };
         Scan::new(cache, &walk, rules, files_seen, Inspector { totals: &totals, left_out, now: rules.now })
             .counting_hard_links_once(&hard_links)
             .recording_sharers(&sharers)
-            .run(&StepLimits { deadline, threads: THREADS, winding_down: false, may_continue: &|| true });
+            .following_references(Some(references))
+            .run(&limits);
     }
     (*lock(&totals), sharers.into_inner().unwrap_or_else(PoisonError::into_inner))
 }

@@ -18,17 +18,11 @@ pub struct PartsSpec {
     pub lock_of: fn(&Path) -> Option<PathBuf>,
 }
 
-/// One part of a tree.
-#[derive(Debug)]
-pub struct Part {
-    /// The part's directory, relative to the shard. All the parts of a tree have the same parent.
-    pub dir: PathBuf,
-}
-
-/// All the parts of one tree. A part is known by its index in [`Parts::list`].
+/// All the parts of one tree. A part is known by its index in [`Parts::dirs`].
 #[derive(Debug, Default)]
 pub struct Parts {
-    pub list: Vec<Part>,
+    /// Each part's directory, relative to the shard. They all have the same parent.
+    pub dirs: Vec<PathBuf>,
     index_by_dir: HashMap<PathBuf, usize>,
     /// The files outside the parts' directories that only parts need, each with those parts. The first of them counts
     /// the file's size. The file is removed after the last of them.
@@ -36,9 +30,9 @@ pub struct Parts {
 }
 
 impl Parts {
-    pub fn new(list: Vec<Part>, owners_by_file: HashMap<PathBuf, Vec<usize>>) -> Self {
-        let index_by_dir = list.iter().enumerate().map(|(index, part)| (part.dir.clone(), index)).collect();
-        Self { list, index_by_dir, owners_by_file }
+    pub fn new(dirs: Vec<PathBuf>, owners_by_file: HashMap<PathBuf, Vec<usize>>) -> Self {
+        let index_by_dir = dirs.iter().enumerate().map(|(index, dir)| (dir.clone(), index)).collect();
+        Self { dirs, index_by_dir, owners_by_file }
     }
 
     pub fn has_dir(&self, dir: &Path) -> bool {
@@ -47,7 +41,7 @@ impl Parts {
 
     /// The parts that a path belongs to. There are none if it belongs to the rest of the tree.
     pub fn owners_of(&self, path: &Path) -> &[usize] {
-        if self.list.is_empty() {
+        if self.dirs.is_empty() {
             return &[];
         }
         if let Some(owners) = self.owners_by_file.get(path) {

@@ -14,7 +14,7 @@ use rustix::io::Errno;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::cache_dir::CacheDir;
-use super::entry::{Entry, KeepReason};
+use super::entry::{Entry, EntryKind, KeepReason};
 use super::rules::EvictionRules;
 use super::scan::{Scan, ScannedEntry, Visitor};
 use super::small_files::read_text_without_trace;
@@ -124,22 +124,35 @@ struct IndexVisitor<'a> {
     references: &'a Mutex<References>,
 }
 
-impl Visitor for IndexVisitor<'_> {
-    fn visit_entry(&self, scanned: ScannedEntry<'_>) {
-        let text = match read_text_without_trace(&self.cache.root, &scanned.path()) {
+impl IndexVisitor<'_> {
+    fn read(&self, path: &Path, index_file: &Entry) {
+        let text = match read_text_without_trace(&self.cache.root, path) {
             Ok(text) => text,
             // The file has gone, or the entry is an empty directory.
             Err(Errno::NOENT | Errno::INVAL) => return,
             Err(_) => return lock(self.references).is_incomplete = true,
         };
         for named in (self.index.named_paths)(&text) {
-            lock(self.references).add(&named, &scanned.entry);
+            lock(self.references).add(&named, index_file);
         }
     }
+}
 
-    fn visit_non_entry(&self, _path: &Path, _bytes: u64, verdict: Verdict) {
-        if matches!(verdict, Verdict::Unreadable | Verdict::OtherMount) {
-            lock(self.references).is_incomplete = true;
+impl Visitor for IndexVisitor<'_> {
+    fn visit_entry(&self, scanned: ScannedEntry<'_>) {
+        self.read(&scanned.path(), &scanned.entry);
+    }
+
+    fn visit_non_entry(&self, path: &Path, _bytes: u64, verdict: Verdict) {
+        match verdict {
+            Verdict::Unreadable | Verdict::OtherMount => lock(self.references).is_incomplete = true,
+            // This index file never goes, so neither may what it names.
+            Verdict::LowerLayer => {
+                let mut index_file = Entry::new(EntryKind::Files, 0, self.cache.root.stat.id);
+                index_file.keep(KeepReason::Obstructed);
+                self.read(path, &index_file);
+            }
+            _ => {}
         }
     }
 }

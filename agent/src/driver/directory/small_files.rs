@@ -61,7 +61,6 @@ pub fn list_paths(root: &Root, dir: &Path) -> Vec<PathBuf> {
 
 /// Examines the file at `path`. A symbolic link is described itself, and none is followed on the way to it.
 pub fn stat_path(root: &Root, path: &Path) -> Result<Stat, Errno> {
-    let parent = path.parent().ok_or(Errno::INVAL)?;
-    let name = path.file_name().ok_or(Errno::INVAL)?;
-    Stat::at(root.open_dir(parent)?, name)
+    let (dir_fd, name) = root.open_parent(path)?;
+    Stat::at(dir_fd, name)
 }

@@ -97,7 +97,7 @@ impl DirectoryDriver {
         self.shard_dir.refresh_usage()?;
         self.cache.probe.repeat_failed_trial(&self.cache.root);
         self.cache.probe.forget_processes();
-        self.cache.fits_layout = self.cache.layout.markers.are_found_in(&self.cache.root);
+        self.cache.fits_layout = self.cache.layout.look_for_markers(&self.cache.root);
 
         let walk = Walk::default();
         walk.push(Task::whole_shard());

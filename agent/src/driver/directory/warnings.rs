@@ -36,7 +36,7 @@ impl DirectoryDriver {
         let found = self.cache.root.path.join(dir);
         let found = found.components().as_path();
         let subject = match recognized.top {
-            Top::LevelsUp(0) => format!("{} is", shorten(found)),
+            Top::LevelsUp(0) | Top::MayBeShared => format!("{} is", shorten(found)),
             Top::LevelsUp(_) | Top::AboveDomain | Top::Unknown => format!("{} is, or is part of,", shorten(found)),
         };
         let size = Bytes(totals.known_tree_bytes);

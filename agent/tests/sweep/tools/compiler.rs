@@ -17,6 +17,8 @@ pub struct Compiler {
     pub cache_dir: &'static str,
     /// The variable that moves the cache, if it is not in the home directory by default.
     pub cache_variable: Option<&'static str>,
+    /// Whether each item has a cache of its own, in a directory below `cache_dir`.
+    pub has_cache_per_item: bool,
     /// Inductor keeps a large precompiled header in the temporary directory, wherever its cache is.
     pub temp_dir: ScratchDir,
 }
@@ -42,7 +44,11 @@ impl Tool for Compiler {
             python.arg("whole");
         }
         python.env("TMPDIR", self.temp_dir.path());
-        python.envs(self.cache_variable.map(|variable| (variable, home.join(self.cache_dir))));
+        let mut cache = home.join(self.cache_dir);
+        if self.has_cache_per_item {
+            cache.push(item);
+        }
+        python.envs(self.cache_variable.map(|variable| (variable, cache)));
         python.env("VLLM_TARGET_DEVICE", "cpu").env("VLLM_NO_USAGE_STATS", "1").env("HF_HUB_OFFLINE", "1");
         match run(&mut python).lines().last() {
             Some("hit") => Lookup::Hit,

@@ -3,7 +3,9 @@
 use serde_json::json;
 
 use super::compiler::Compiler;
-use super::cut_offs::{Extent, Lookup, Tool, assert_generic_layouts_do_no_harm, max_size, spread};
+use super::cut_offs::{
+    Extent, Lookup, Tool, assert_generic_layouts_do_no_harm, assert_layout_evicts_only_the_idle, max_size, spread,
+};
 use super::snapshot::{file_bytes, pass_days, regular_files};
 use crate::support::{ScratchDir, directory_shard, one_week_max_age, sweep, warning_reasons};
 
@@ -14,6 +16,7 @@ fn inductor() -> Compiler {
         layout: "Trees",
         cache_dir: "caches/job",
         cache_variable: Some("TORCHINDUCTOR_CACHE_DIR"),
+        has_cache_per_item: false,
         temp_dir: ScratchDir::new(),
     }
 }
@@ -25,6 +28,7 @@ fn vllm() -> Compiler {
         layout: "Trees",
         cache_dir: ".cache/vllm/torch_compile_cache",
         cache_variable: None,
+        has_cache_per_item: false,
         temp_dir: ScratchDir::new(),
     }
 }
@@ -33,6 +37,12 @@ fn vllm() -> Compiler {
 #[ignore = "needs PyTorch"]
 fn generic_layouts_do_no_harm_to_inductor() {
     assert_generic_layouts_do_no_harm(&inductor());
+}
+
+#[test]
+#[ignore = "needs PyTorch"]
+fn trees_evicts_only_the_idle_caches_of_inductor() {
+    assert_layout_evicts_only_the_idle(&Compiler { cache_dir: "caches", has_cache_per_item: true, ..inductor() });
 }
 
 /// vLLM takes too long to start for the whole loop, so most sweeps here must remove nothing at all.

@@ -11,6 +11,7 @@ fn triton() -> Compiler {
         layout: "Triton",
         cache_dir: ".triton/cache",
         cache_variable: None,
+        has_cache_per_item: false,
         temp_dir: ScratchDir::new(),
     }
 }

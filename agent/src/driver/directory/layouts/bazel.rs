@@ -18,6 +18,8 @@ pub fn disk_cache() -> LayoutSpec {
         last_use_rule: LastUseRule::Mtime { slack: Duration::ZERO },
         // Older releases have no `tmp`, and write to a file at the top that is named by a UUID.
         partial_downloads: &["tmp/**", "{blake3,sha*}/tmp/*", "????????-????-4???-????-????????????"],
+        // The shard may be the directory above a cache, and the `tmp` there is not Bazel's.
+        download_markers: &["{ac,cas}/[0-9a-f][0-9a-f]", "{blake3,sha*}/{ac,cas}/[0-9a-f][0-9a-f]"],
         kept: vec!["gc"],
         locks: &[OwnerLock { path: "gc/lock", kind: LockKind::Fcntl }],
         required_dirs: &["tmp", "*/tmp"],

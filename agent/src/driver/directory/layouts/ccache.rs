@@ -4,15 +4,25 @@ use std::time::Duration;
 
 use super::{EntryPattern, HEX, LastUseRule, LayoutSpec};
 
+/// A glob for a name that starts with 20 digits and lower-case letters.
+macro_rules! key {
+    () => {
+        "[0-9a-z][0-9a-z][0-9a-z][0-9a-z][0-9a-z][0-9a-z][0-9a-z][0-9a-z][0-9a-z][0-9a-z]\
+         [0-9a-z][0-9a-z][0-9a-z][0-9a-z][0-9a-z][0-9a-z][0-9a-z][0-9a-z][0-9a-z][0-9a-z]*"
+    };
+}
+
 pub fn cache() -> LayoutSpec {
     LayoutSpec {
         markers: &[
             "ccache.conf",
-            "[0-9a-f]/{stats,CACHEDIR.TAG,????????????????????*}",
-            "[0-9a-f]/[0-9a-f]/{stats,????????????????????*}",
-            "[0-9a-f]/[0-9a-f]/[0-9a-f]/????????????????????*",
+            "[0-9a-f]/{stats,CACHEDIR.TAG}",
+            "[0-9a-f]/[0-9a-f]/stats",
+            concat!("[0-9a-f]/", key!()),
+            concat!("[0-9a-f]/[0-9a-f]/", key!()),
+            concat!("[0-9a-f]/[0-9a-f]/[0-9a-f]/", key!()),
         ],
-        entries: vec![EntryPattern::files(format!("{HEX}/**/{}*", "[0-9a-z]".repeat(20)), 0)],
+        entries: vec![EntryPattern::files(format!("{HEX}/**/{}", key!()), 0)],
         last_use_rule: LastUseRule::Mtime { slack: Duration::ZERO },
         partial_downloads: &["?/**/*.tmp.*", "?/**/*.tmp", "tmp/*"],
         kept: vec![

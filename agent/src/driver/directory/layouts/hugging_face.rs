@@ -13,7 +13,7 @@ use rustix::fs::{FileType, readlinkat};
 use rustix::io::Errno;
 
 use super::{EntryPattern, LayoutSpec, has_trash_name};
-use crate::driver::directory::parts::{Part, Parts, PartsSpec};
+use crate::driver::directory::parts::{Parts, PartsSpec};
 use crate::driver::directory::shared_blobs;
 use crate::driver::directory::small_files::{list_names, list_paths, read_text, stat_path};
 use crate::host::clock::Nanos;
@@ -71,7 +71,7 @@ fn revisions_without_ref(root: &Root, repository: &Path) -> Option<Parts> {
             owners_by_file.insert(listing, owners);
         }
     }
-    let parts = parts.iter().map(|snapshot| Part { dir: snapshot.dir.clone() }).collect();
+    let parts = parts.iter().map(|snapshot| snapshot.dir.clone()).collect();
     Some(Parts::new(parts, owners_by_file))
 }
 
@@ -111,8 +111,8 @@ fn size_of_blob(root: &Root, blob: &Path) -> Option<u64> {
     if stat.kind != FileType::Symlink {
         return Some(stat.bytes);
     }
-    let dir = root.open_dir(blob.parent()?).ok()?;
-    let target = shared_blobs::read_link_target(&dir, blob.file_name()?).ok()??;
+    let (dir_fd, name) = root.open_parent(blob).ok()?;
+    let target = shared_blobs::read_link_target(&dir_fd, name).ok()??;
     Some(stat_path(root, &target).ok()?.bytes)
 }
 
@@ -183,7 +183,8 @@ fn files_below(root: &Root, top: &Path, count: &mut usize) -> Result<Vec<(PathBu
 
 /// A link's text ends in `blobs/NAME`. Some releases wrote it as an absolute path.
 fn linked_blob(root: &Root, repository: &Path, link: &Path) -> Option<PathBuf> {
-    let text = readlinkat(root.open_dir(link.parent()?).ok()?, link.file_name()?, Vec::new()).ok()?;
+    let (dir_fd, name) = root.open_parent(link).ok()?;
+    let text = readlinkat(dir_fd, name, Vec::new()).ok()?;
     let target = Path::new(OsStr::from_bytes(text.to_bytes()));
     if !target.parent()?.ends_with("blobs") {
         return None;

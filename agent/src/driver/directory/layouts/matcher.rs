@@ -42,7 +42,9 @@ pub struct LayoutMatcher {
     is_every_file_an_entry: bool,
     pub has_trees: bool,
     pub use_rule: UseRule,
-    pub markers: Markers,
+    markers: Markers,
+    download_markers: Markers,
+    has_download_marker: bool,
     partial_downloads: GlobSet,
     kept: GlobSet,
     credentials: GlobSet,
@@ -69,6 +71,8 @@ impl LayoutMatcher {
                 counts_arrival: directory.arrival_counts_as_use == Some(true),
             },
             markers: Markers::new(spec.markers),
+            download_markers: Markers::new(spec.download_markers),
+            has_download_marker: false,
             partial_downloads: compile_globs(spec.partial_downloads),
             kept: compile_globs(spec.kept.iter().chain(spec.credentials)),
             credentials: compile_globs(spec.credentials),
@@ -78,6 +82,12 @@ impl LayoutMatcher {
             required_dirs: compile_globs(spec.required_dirs),
             spec,
         }
+    }
+
+    /// Looks for the layout's markers, and returns whether the directory fits the layout.
+    pub fn look_for_markers(&mut self, root: &Root) -> bool {
+        self.has_download_marker = self.download_markers.are_found_in(root);
+        self.markers.are_found_in(root)
     }
 
     pub fn tier_count(&self) -> u8 {
@@ -91,7 +101,9 @@ impl LayoutMatcher {
         match shape {
             Shape::Tree if self.has_trees && has_trash_name(path) => return PathRole::TrashedTree,
             Shape::Tree | Shape::File if is_in(&self.kept) || is_unlinked_while_open(path) => return PathRole::Kept,
-            Shape::File if is_in(&self.partial_downloads) => return PathRole::PartialDownload,
+            Shape::File if self.has_download_marker && is_in(&self.partial_downloads) => {
+                return PathRole::PartialDownload;
+            }
             Shape::File if is_in(&self.shared_blobs) => return PathRole::SharedBlob,
             Shape::File if self.is_every_file_an_entry => return PathRole::Entry { tier: 0 },
             Shape::Tree | Shape::File => {}
@@ -114,7 +126,7 @@ impl LayoutMatcher {
     }
 
     pub fn is_partial_download(&self, path: &Path) -> bool {
-        self.partial_downloads.is_match(path)
+        self.has_download_marker && self.partial_downloads.is_match(path)
     }
 
     /// Whether this file's timestamps count as the use of the entry that it is in.

@@ -53,6 +53,8 @@ pub struct LayoutSpec {
     pub open_proxies: Option<RelatedFilesFn>,
     /// Downloads under way. One that is growing protects its entry, and one that was abandoned is removed.
     pub partial_downloads: &'static [&'static str],
+    /// If there are any of these markers, nothing is a partial download unless one of them exists.
+    pub download_markers: &'static [&'static str],
     /// The owner's own files, and whole directories of them. They are never entries.
     pub kept: Vec<&'static str>,
     /// Credentials and configuration. They are kept too, and so is a tree that has one at its top.

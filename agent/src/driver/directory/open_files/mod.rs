@@ -134,10 +134,12 @@ impl OpenFileProbe {
         is_reachable_twice: bool,
     ) -> Result<(), MayBeInUse> {
         let _guard = self.exclude_other_threads(is_reachable_twice);
+        let unchecked = |errno| self.refuse(errno).map(|()| false);
         let is_in_use = match stat.kind {
             FileType::RegularFile => return self.open_exclusively(dir, name).map(drop),
-            FileType::Directory => self.files_of_processes().contains(stat) || is_flocked(dir, name),
-            FileType::Socket => has_bound_socket(dir, name).or_else(|errno| self.refuse(errno).map(|()| false))?,
+            FileType::Directory if self.files_of_processes().contains(stat) => true,
+            FileType::Directory => is_flocked(dir, name).or_else(unchecked)?,
+            FileType::Socket => has_bound_socket(dir, name).or_else(unchecked)?,
             FileType::Symlink => false,
             _ => self.files_of_processes().contains(stat),
         };
@@ -248,9 +250,13 @@ fn open_to_read(dir: BorrowedFd<'_>, name: &OsStr) -> Result<OwnedFd, Errno> {
 }
 
 /// Whether someone holds an `flock` on a directory, which is how `systemd-tmpfiles` is told to leave one alone.
-fn is_flocked(parent: BorrowedFd<'_>, name: &OsStr) -> bool {
-    let dir = openat(parent, name, OPEN_FLAGS | OFlags::DIRECTORY, Mode::empty());
-    dir.and_then(|dir| flock(dir, FlockOperation::NonBlockingLockExclusive)) == Err(Errno::AGAIN)
+fn is_flocked(parent: BorrowedFd<'_>, name: &OsStr) -> Result<bool, Errno> {
+    match open_to_read(parent, name).and_then(|dir| flock(dir, FlockOperation::NonBlockingLockExclusive)) {
+        Err(Errno::AGAIN) => Ok(true),
+        // The directory has gone or has become a link, as the caller will find.
+        Ok(()) | Err(Errno::NOENT | Errno::LOOP) => Ok(false),
+        Err(errno) => Err(errno),
+    }
 }
 
 /// Whether a process in any container is bound to a Unix socket's file. The probe is a datagram socket, so a listener

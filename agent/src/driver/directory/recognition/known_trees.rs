@@ -32,6 +32,11 @@ impl Sign {
         Self { top: Top::AboveDomain, ..self }
     }
 
+    /// The tool is often given a directory that other programs use too.
+    const fn maybe_shared(self) -> Self {
+        Self { top: Top::MayBeShared, ..self }
+    }
+
     const fn at_any_depth(self) -> Self {
         Self { top: Top::Unknown, ..self }
     }
@@ -101,7 +106,7 @@ pub static KNOWN_TREES: &[KnownTree] = &[
         holds(&["maven-metadata-local.xml"]).below_domain(),
     ]),
     keep("Hugging Face's hub cache", Remedy::Layout(Layout::HuggingFace), &[
-        holds(&["{models,datasets,spaces,kernels}--*", "{.locks,blobs,version.txt,CACHEDIR.TAG}"]),
+        holds(&["{models,datasets,spaces,kernels}--*", "{.locks,blobs,version.txt,CACHEDIR.TAG}"]).maybe_shared(),
         named("{models,datasets,spaces,kernels}--*").at_depth(1),
         holds(&[".huggingface-shared-blobs"]).at_depth(1),
         holds(&["snapshots", "blobs", "refs"]).at_depth(1),

@@ -72,7 +72,9 @@ struct Sign {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Top {
     LevelsUp(usize),
-    /// It is the parent of the outermost directory whose name is a top-level domain, or ends in one.
+    /// It is this directory, which may hold other programs' caches beside this one's entries.
+    MayBeShared,
+    /// It is the parent of the nearest directory whose name is a top-level domain, or ends in one.
     AboveDomain,
     /// It cannot be told from here.
     Unknown,
@@ -83,13 +85,14 @@ impl Top {
     pub fn locate<'a>(self, dir: &'a Path, limit: &Path) -> Option<&'a Path> {
         match self {
             Self::LevelsUp(levels) => dir.ancestors().nth(levels),
+            Self::MayBeShared => Some(dir),
             Self::AboveDomain => {
                 let is_domain = |dir: &&Path| {
                     let last_label = dir.extension().or(dir.file_name());
                     last_label.is_some_and(|label| ["com", "org", "net", "io"].iter().any(|domain| label == *domain))
                 };
-                let below_limit = dir.ancestors().take_while(|dir| *dir != limit);
-                below_limit.filter(is_domain).last()?.parent()
+                let mut below_limit = dir.ancestors().take_while(|dir| *dir != limit);
+                below_limit.find(is_domain)?.parent()
             }
             Self::Unknown => None,
         }
@@ -185,18 +188,25 @@ pub fn recognize(root: &Root, dir: &Path, first_batch: &NameBatch) -> Option<Rec
     let listed_names = matching_names(&first_batch.names);
     let dir_fd = LazyCell::new(|| root.open_dir(dir));
     let holds = |&(glob, index): &(&str, usize)| {
-        let exists = || {
-            let has_first_part = dir_fd.as_ref().is_ok_and(|fd| Stat::at(fd, first_part(glob)).is_ok());
-            has_first_part && stat_path(root, &dir.join(glob)).is_ok()
+        let exists = |path: &str| {
+            let has_first_part = dir_fd.as_ref().is_ok_and(|fd| Stat::at(fd, first_part(path)).is_ok());
+            has_first_part && stat_path(root, &dir.join(path)).is_ok()
         };
         if listed_names.contains(&index) {
-            !glob.contains('/') || exists()
+            !glob.contains('/') || exists(glob)
         } else {
-            first_batch.has_more && !glob.contains(['*', '?', '[', '{']) && exists()
+            first_batch.has_more && spelled_out_names(glob).any(exists)
         }
     };
     let has_path = |sign: &CompiledSign| sign.path.is_none_or(|index| matching_paths.contains(&index));
     SIGNS.list.iter().find(|sign| has_path(sign) && sign.holds.iter().all(holds)).map(|sign| sign.recognized)
+}
+
+/// The glob itself, or the alternatives of a glob such as `{a,b}`, less those that have a wildcard.
+fn spelled_out_names(glob: &str) -> impl Iterator<Item = &str> {
+    let list = glob.strip_prefix('{').and_then(|rest| rest.strip_suffix('}'));
+    let names = list.map_or(vec![glob], |list| list.split(',').collect());
+    names.into_iter().filter(|name| !name.contains(['*', '?', '[', '{']))
 }
 
 fn matching_names(names: &[OsString]) -> Vec<usize> {

@@ -57,8 +57,7 @@ impl Remover<'_> {
             return;
         }
         for dir in start.ancestors().take_while(|dir| self.cache.is_removable_dir(dir)) {
-            let Some((parent, name)) = dir.parent().zip(dir.file_name()) else { return };
-            let Ok(parent_fd) = self.cache.root.open_dir(parent) else { return };
+            let Ok((parent_fd, name)) = self.cache.root.open_parent(dir) else { return };
             let Ok(stat) = Stat::at(&parent_fd, name) else { return };
             if self.cache.is_in_lower_layer(parent_fd.as_fd(), name)
                 || self.remove_unused_dir(parent_fd.as_fd(), dir, &stat).is_err()

@@ -8,7 +8,6 @@ use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::FileType;
-use rustix::io::Errno;
 
 use super::{NotRemoved, Remover};
 use crate::driver::directory::entry::Entry;
@@ -66,7 +65,7 @@ impl Remover<'_> {
         let trashed_dirs: HashSet<&Path> = trashed.iter().map(|part| part.dir.as_path()).collect();
         let is_released = |parts: &Parts, file: &Path| {
             let owners = parts.owners_by_file.get(file);
-            owners.is_some_and(|owners| owners.iter().all(|&owner| trashed_dirs.contains(&*parts.list[owner].dir)))
+            owners.is_some_and(|owners| owners.iter().all(|&owner| trashed_dirs.contains(&*parts.dirs[owner])))
         };
         let mut all_parts = trashed[0].entry;
         for part in trashed {
@@ -95,8 +94,7 @@ impl Remover<'_> {
     }
 
     fn remove_released_file(&self, file: &Path, parts: &Entry) -> Result<(), NotRemoved> {
-        let (dir, name) = file.parent().zip(file.file_name()).ok_or(Errno::INVAL)?;
-        let dir_fd = self.cache.root.open_dir(dir)?;
+        let (dir_fd, name) = self.cache.root.open_parent(file)?;
         let stat = Stat::at(&dir_fd, name)?;
         // The data of a file with another name, or of a link's target, stays for whoever is using it.
         let holds_data = stat.kind == FileType::RegularFile && stat.links == 1;

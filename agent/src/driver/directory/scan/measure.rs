@@ -69,8 +69,7 @@ impl<V: Visitor> Scan<'_, V> {
             return;
         }
         for proxy in proxies_of(&self.cache.root, path) {
-            let Some((dir, name)) = proxy.parent().zip(proxy.file_name()) else { continue };
-            let Ok(dir_fd) = self.cache.root.open_dir(dir) else { continue };
+            let Ok((dir_fd, name)) = self.cache.root.open_parent(&proxy) else { continue };
             let Ok(stat) = Stat::at(&dir_fd, name) else { continue };
             self.predict_open_check(&stat, entry);
 

@@ -20,9 +20,28 @@ pub struct Piece {
     /// The piece's size, and the use of the files that only it reaches.
     own: Entry,
     /// The files that something else reaches too. Whether their use counts is decided when `own` is complete.
-    shared_files: Vec<Entry>,
+    shared_files: Vec<(Entry, Sharing)>,
     /// The last use of the piece's own files, as the first pass found it.
     earlier_own_use: Option<Nanos>,
+}
+
+/// What else reaches one of a piece's files.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sharing {
+    None,
+    /// Only other parts of the same tree.
+    AmongParts,
+    AmongTrees,
+}
+
+impl Sharing {
+    pub fn new(has_other_links: bool, owners: &[usize]) -> Self {
+        match owners {
+            _ if has_other_links => Self::AmongTrees,
+            [_] => Self::None,
+            _ => Self::AmongParts,
+        }
+    }
 }
 
 /// A piece whose files have all been measured.
@@ -45,22 +64,24 @@ impl Piece {
         Self { earlier_own_use: measured.own_use, ..Self::new(own) }
     }
 
-    fn add_shared_file(&mut self, file: &Entry) {
+    fn add_shared_file(&mut self, file: &Entry, sharing: Sharing) {
         // A pin or an obstacle is about the file's name in this tree, whoever is using the file.
         if file.keep_reason >= Some(KeepReason::Obstructed) || self.shared_files.len() >= MAX_SHARED_FILES {
             self.own.add_use_of(file);
         } else {
-            self.shared_files.push(*file);
+            self.shared_files.push((*file, sharing));
         }
     }
 
     fn finish(self, sharers: &Sharers, survey: Option<&Mutex<SharersSurvey>>) -> MeasuredPiece {
         let own_use = self.own.recorded_use;
         let mut entry = self.own;
-        for file in &self.shared_files {
+        for (file, sharing) in &self.shared_files {
             let credit = sharers.credit(file.id, own_use);
             match credit {
                 Credit::Use => entry.add_use_of(file),
+                // Any of these parts may be the one that is being read, and to remove the others would not free the file.
+                Credit::Protection if *sharing == Sharing::AmongParts => entry.add_use_of(file),
                 Credit::Protection => entry.add_protection_of(file),
                 Credit::Nothing => {}
             }
@@ -78,12 +99,12 @@ impl Pieces {
     }
 
     /// Adds a measured file to the pieces with these indexes. The first of them counts its size.
-    pub fn add_file(&mut self, owners: &[usize], file: &Entry, is_shared: bool) {
+    pub fn add_file(&mut self, owners: &[usize], file: &Entry, sharing: Sharing) {
         self.0[owners[0]].own.add_size_of(file);
         for &owner in owners {
-            if is_shared {
+            if sharing != Sharing::None {
                 self.0[owner].own.has_linked_files = true;
-                self.0[owner].add_shared_file(file);
+                self.0[owner].add_shared_file(file, sharing);
             } else {
                 self.0[owner].own.add_use_of(file);
             }

@@ -11,7 +11,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use rustix::fs::FileType;
 
 use super::directories::PendingDir;
-use super::pieces::{MeasuredPiece, Piece, Pieces};
+use super::pieces::{MeasuredPiece, Piece, Pieces, Sharing};
 use super::{Scan, ScannedEntry, ScannedFile, Visitor};
 use crate::driver::directory::access::{self, WidenedMode};
 use crate::driver::directory::entry::{Entry, EntryKind, KeepReason};
@@ -54,7 +54,7 @@ impl PendingTree {
         Arc::new(Self {
             place,
             kind,
-            rest_index: parts.list.len(),
+            rest_index: parts.dirs.len(),
             parts,
             is_second_pass,
             pieces: Mutex::new(Pieces::new(pieces)),
@@ -97,9 +97,9 @@ impl<V: Visitor> Scan<'_, V> {
         }
         let parts = (self.cache.layout.spec.parts?.find)(&self.cache.root, tree)?;
         let mut pieces = Vec::new();
-        for part in &parts.list {
-            let kind = if has_trash_name(&part.dir) { EntryKind::TrashedTree } else { EntryKind::Tree };
-            pieces.push(Piece::new(Entry::new(kind, 0, stat_path(&self.cache.root, &part.dir).ok()?.id)));
+        for dir in &parts.dirs {
+            let kind = if has_trash_name(dir) { EntryKind::TrashedTree } else { EntryKind::Tree };
+            pieces.push(Piece::new(Entry::new(kind, 0, stat_path(&self.cache.root, dir).ok()?.id)));
         }
         Some((parts, pieces))
     }
@@ -108,7 +108,7 @@ impl<V: Visitor> Scan<'_, V> {
         let mut measured = self.measure(top, tree.kind, 0);
         self.add_use_of_proxies(top.path, &mut measured);
         self.check_open_proxies(top.path, &mut measured, tree.is_second_pass);
-        self.add_measured(&tree, tree.owners_of(top.path), top, measured, false);
+        self.add_measured(&tree, tree.owners_of(top.path), top, measured, Sharing::None);
         self.enter(&tree, top, tree.kind == EntryKind::TrashedTree);
         self.release_tree(tree);
     }
@@ -141,7 +141,7 @@ impl<V: Visitor> Scan<'_, V> {
         if self.cache.is_in_lower_layer(file.dir_fd, file.name) {
             measured.keep(KeepReason::Obstructed);
         }
-        self.add_measured(tree, owners, file, measured, measured.has_linked_files || owners.len() > 1);
+        self.add_measured(tree, owners, file, measured, Sharing::new(measured.has_linked_files, owners));
 
         match stat.kind {
             FileType::Directory => self.enter(tree, file, goes_whole),
@@ -158,8 +158,7 @@ impl<V: Visitor> Scan<'_, V> {
         if self.cache.layout.role(root, &blob, Shape::File) != PathRole::SharedBlob {
             return;
         }
-        let Some((dir, name)) = blob.parent().zip(blob.file_name()) else { return };
-        let Ok(dir_fd) = root.open_dir(dir) else { return };
+        let Ok((dir_fd, name)) = root.open_parent(&blob) else { return };
         let Ok(stat) = Stat::at(&dir_fd, name) else { return };
 
         let links = shared_blobs::count_links(root, &blob);
@@ -172,7 +171,7 @@ impl<V: Visitor> Scan<'_, V> {
         self.predict_open_check(&stat, &mut measured);
 
         let file = ScannedFile { dir: link.dir, dir_fd: dir_fd.as_fd(), name, path: &blob, stat: &stat };
-        self.add_measured(tree, owners, &file, measured, links != Some(1) || owners.len() > 1);
+        self.add_measured(tree, owners, &file, measured, Sharing::new(links != Some(1), owners));
     }
 
     /// Adds a measured file to its pieces. In the second pass, it first checks whether the file is in use.
@@ -182,8 +181,9 @@ impl<V: Visitor> Scan<'_, V> {
         owners: &[usize],
         file: &ScannedFile<'_>,
         mut measured: Entry,
-        is_shared: bool,
+        sharing: Sharing,
     ) {
+        let is_shared = sharing != Sharing::None;
         let needs_check = tree.is_second_pass
             && measured.keep_reason.is_none()
             && !self.rules.is_young(measured.last_activity)
@@ -194,7 +194,7 @@ impl<V: Visitor> Scan<'_, V> {
         {
             measured.keep(reason.into());
         }
-        lock(&tree.pieces).add_file(owners, &measured, is_shared);
+        lock(&tree.pieces).add_file(owners, &measured, sharing);
     }
 
     /// Queues the listing of one of a tree's directories. If its mode shuts out its owner, the agent, then the mode is
@@ -265,11 +265,10 @@ impl<V: Visitor> Scan<'_, V> {
     }
 
     fn deliver_parts(&self, tree: &Path, parts: &Parts, pieces: &[MeasuredPiece]) {
-        let Some(dir) = parts.list[0].dir.parent() else { return };
+        let Some(dir) = parts.dirs[0].parent() else { return };
         let Ok(dir_fd) = self.cache.root.open_dir(dir) else { return };
         let dir = Arc::new(dir.to_path_buf());
-        let names: Vec<OsString> =
-            parts.list.iter().map(|part| part.dir.file_name().unwrap_or_default().into()).collect();
+        let names: Vec<OsString> = parts.dirs.iter().map(|part| part.file_name().unwrap_or_default().into()).collect();
         let scanned = pieces.iter().zip(names.chunks(1));
         let scanned =
             scanned.map(|(piece, names)| ScannedEntry { entry: piece.entry, dir: &dir, dir_fd: dir_fd.as_fd(), names });
