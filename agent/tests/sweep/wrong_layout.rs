@@ -195,11 +195,11 @@ fn a_tmp_that_only_lies_near_a_cache_is_not_the_tool_s() {
 
 #[test]
 fn a_cache_is_recognised_among_thousands_of_names() {
-    // Each directory lists its names in another order.
-    for prefix in ["a", "b", "c"] {
-        let cache = ScratchDir::with_files(0, &[("urls.txt", 30), ("urls", 30)]);
+    // A name's place in a listing depends on its hash, so one of these is likely to come late.
+    for sign in ["urls", "cache", "https"] {
+        let cache = ScratchDir::with_files(0, &[("urls.txt", 30), (sign, 30)]);
         for number in 0..5000 {
-            files::write(cache.join(&format!("{prefix}{number}.conda")), 0, 30);
+            files::write(cache.join(&format!("{number}.conda")), 0, 30);
         }
         assert_eq!(cache.sweep("Files", one_week_max_age())["removedEntries"], 0);
     }

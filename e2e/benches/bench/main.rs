@@ -6,6 +6,7 @@ mod engine;
 mod faults;
 mod figures;
 mod idle;
+mod layouts;
 mod planning;
 mod retain;
 mod scale;
@@ -20,10 +21,11 @@ struct Benchmark {
     run: fn(),
 }
 
-const BENCHMARKS: [Benchmark; 14] = [
+const BENCHMARKS: [Benchmark; 15] = [
     Benchmark { name: "sweep", needs_root: true, run: sweep::against_cron },
     Benchmark { name: "baseline", needs_root: true, run: sweep::against_baseline },
     Benchmark { name: "growth", needs_root: true, run: sweep::growth },
+    Benchmark { name: "layouts", needs_root: true, run: layouts::memory },
     Benchmark { name: "idle", needs_root: true, run: idle::run },
     Benchmark { name: "planning", needs_root: false, run: planning::run },
     Benchmark { name: "scale", needs_root: false, run: scale::run },

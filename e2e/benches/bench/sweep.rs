@@ -70,9 +70,9 @@ enum InodeCache {
 }
 
 /// What it cost to run a script.
-struct Cost {
-    seconds: f64,
-    peak_mib: f64,
+pub struct Cost {
+    pub seconds: f64,
+    pub peak_mib: f64,
 }
 
 impl Cost {
@@ -88,20 +88,25 @@ impl Cost {
 /// Runs `script` on a fresh copy of a disk with `count` files, and checks that it removed exactly the old half.
 fn measure(original: &Disk, count: usize, script: &str, inode_cache: InodeCache) -> Cost {
     let disk = original.copy();
-    let scratch = tempfile::tempdir().unwrap();
     if inode_cache == InodeCache::Warm {
         run_shell("du -s cache", disk.path());
     }
-
-    let memory_file = scratch.path().join("memory");
-    let mut command = Command::new("/usr/bin/time");
-    command.args(["-f", "%M", "-o"]).arg(&memory_file).args(["bash", "-c", script]).current_dir(disk.path());
-    let began = Instant::now();
-    run(&mut command);
-    let seconds = began.elapsed().as_secs_f64();
+    let cost = run_measured(script, disk.path());
 
     let count_by_age = "find cache -type f \\( -mtime +7 -printf 'old\\n' -o -printf 'new\\n' \\) | uniq -c";
     assert_eq!(run_shell(count_by_age, disk.path()).trim(), format!("{} new", count / 2), "after {script}");
+    cost
+}
+
+/// Runs a shell script in `dir`.
+pub fn run_measured(script: &str, dir: &Path) -> Cost {
+    let scratch = tempfile::tempdir().unwrap();
+    let memory_file = scratch.path().join("memory");
+    let mut command = Command::new("/usr/bin/time");
+    command.args(["-f", "%M", "-o"]).arg(&memory_file).args(["bash", "-c", script]).current_dir(dir);
+    let began = Instant::now();
+    run(&mut command);
+    let seconds = began.elapsed().as_secs_f64();
 
     let peak_kib: u64 = fs::read_to_string(memory_file).unwrap().trim().parse().unwrap();
     Cost { seconds, peak_mib: mib(peak_kib << 10) }
