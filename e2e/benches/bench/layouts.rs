@@ -85,7 +85,7 @@ pub fn memory() {
 /// Fills a disk, and evicts by size until half of the files' bytes are left.
 fn measure(layout: &str, fill: fn(&mut Filler<'_>)) {
     let inodes = (FILES * 3 / 2).to_string();
-    let disk = Disk::new(&["ext4", "-N", &inodes, "-b", &BLOCK_BYTES.to_string()], 9 << 10);
+    let disk = Disk::new(&["ext4", "-O", "large_dir", "-N", &inodes, "-b", &BLOCK_BYTES.to_string()], 9 << 10);
     fill(&mut Filler { cache: &disk.path().join("cache"), random: fastrand::Rng::with_seed(1) });
 
     let eviction = json!({"maxSize": FILES / 2 * BLOCK_BYTES, "headroomPercent": 0, "minAge": "0s"});
@@ -99,7 +99,7 @@ fn measure(layout: &str, fill: fn(&mut Filler<'_>)) {
 
     println!("{layout}: {:.0} s", cost.seconds);
     at_least(
-        &format!("{layout}: share of the files removed"),
+        &format!("{layout}: share of the inodes freed"),
         (free_inodes() - free_before) as f64 / FILES as f64,
         0.49,
     );
