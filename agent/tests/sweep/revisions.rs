@@ -78,6 +78,18 @@ fn a_read_of_weights_that_only_dead_revisions_share_keeps_them_all() {
 }
 
 #[test]
+fn a_shared_file_that_was_read_with_one_revision_s_weights_keeps_only_that_revision() {
+    let cache = five_revisions(true);
+    for number in [0, 1] {
+        symlink("../../blobs/shared", cache.join(&format!("{REPO}/snapshots/r{number}/shared"))).unwrap();
+    }
+    files::write(cache.join(&format!("{REPO}/blobs/shared")), KIB, 4);
+    files::write(cache.join(&format!("{REPO}/blobs/w0")), 256 * KIB, 4);
+    cache.sweep("HuggingFace", one_week_max_age());
+    assert_eq!(whole_revisions(&cache), ["r0", "r4"]);
+}
+
+#[test]
 fn a_revision_stays_if_it_is_read_open_pinned_or_tagged() {
     let cache = five_revisions(true);
     files::set_timestamps(cache.join(&format!("{REPO}/blobs/w0")), SystemTime::now(), days_ago(60));

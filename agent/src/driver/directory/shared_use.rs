@@ -32,6 +32,8 @@ pub struct Sharers {
 struct LatestSharer {
     own_use: Nanos,
     is_in_use: bool,
+    /// A read of the file up to this time can have been part of a sharer's use of its own files.
+    explains_reads_until: Nanos,
 }
 
 /// What a shared file does for one of the trees that reach it.
@@ -52,6 +54,11 @@ impl Sharers {
             Some((own_use, latest)) if own_use < latest.own_use => Credit::Protection,
             _ => Credit::Use,
         }
+    }
+
+    /// Whether one of the sharers used its own files at about the time that `file` was last used.
+    pub fn explains_use_of(&self, file: &Entry) -> bool {
+        self.latest.get(&file.id).is_some_and(|latest| file.last_use() <= latest.explains_reads_until)
     }
 }
 
@@ -117,7 +124,8 @@ impl SharersSurvey {
         let mut latest = HashMap::new();
         for (file, seen) in self.by_file.into_iter().filter(|(_, seen)| seen.earliest < seen.latest) {
             let is_in_use = seen.latest_own > now.saturating_sub(MAX_PAUSE_IN_USE);
-            latest.insert(file, LatestSharer { own_use: seen.latest, is_in_use });
+            let explains_reads_until = seen.latest_own.saturating_add(MAX_PAUSE_IN_USE);
+            latest.insert(file, LatestSharer { own_use: seen.latest, is_in_use, explains_reads_until });
         }
         Sharers { latest }
     }

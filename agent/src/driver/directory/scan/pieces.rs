@@ -80,8 +80,10 @@ impl Piece {
             let credit = sharers.credit(file.id, own_use);
             match credit {
                 Credit::Use => entry.add_use_of(file),
-                // Any of these parts may be the one that is being read, and to remove the others would not free the file.
-                Credit::Protection if *sharing == Sharing::AmongParts => entry.add_use_of(file),
+                // Any of these parts may be the one that was read, and to remove the others would not free the file.
+                Credit::Protection if *sharing == Sharing::AmongParts && !sharers.explains_use_of(file) => {
+                    entry.add_use_of(file);
+                }
                 Credit::Protection => entry.add_protection_of(file),
                 Credit::Nothing => {}
             }
